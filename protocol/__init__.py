@@ -1,0 +1,1 @@
+"""What crosses a wire or lies on disk. docs/protocol.md is the specification."""

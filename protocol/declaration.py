@@ -1,0 +1,136 @@
+"""What a sensor says of itself, in its hello and in the header of its log."""
+
+from dataclasses import dataclass
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol import limits
+from protocol.errors import FormatError
+from protocol.matrix import KINDS, MeasurementMatrix
+from protocol.schema import Seed
+
+SMALLEST_MESSAGE = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dac:
+    """A threshold DAC: code c stands for low + c·step, in the units of A·f for the centred f."""
+
+    bits: int
+    low: float
+    step: float
+
+    def __post_init__(self) -> None:
+        limits.check("the DAC's number of bits", self.bits, 1, 32)
+        limits.check("the DAC's step", self.step, limits.SMALLEST, limits.LARGEST)
+        limits.check("the DAC's lowest threshold", self.low, -limits.LARGEST, limits.LARGEST)
+
+    def codes(self, thresholds: NDArray[np.float64]) -> NDArray[Any]:
+        """The nearest codes. A tie goes up, and a threshold out of range takes the end code."""
+        top = 2**self.bits - 1
+        nearest = np.floor((thresholds - self.low) / self.step + 0.5)
+        return np.asarray(np.clip(nearest, 0, top), np.min_scalar_type(top))
+
+    def thresholds(self, codes: NDArray[Any]) -> NDArray[np.float64]:
+        """What the codes stand for."""
+        return np.asarray(self.low + codes * self.step, float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Datasheet:
+    """The nominal figures of a sensor's front end. Its true faults are never declared."""
+
+    noise: float = 0.0  # rms at the comparator, in the units of A·f
+    flip: float = 0.0  # the chance that a decision is inverted
+    gain: float = 1.0  # volts at the comparator per unit of A·f, for reporting only
+    dac: Dac | None = None
+
+    def __post_init__(self) -> None:
+        limits.check("the declared noise", self.noise, 0, limits.LARGEST)
+        limits.check("the declared flip rate", self.flip, 0, 0.499)
+        limits.check("the gain", self.gain, limits.SMALLEST, limits.LARGEST)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """A sensor and its signal."""
+
+    name: str
+    frame: tuple[int, ...]  # (n,), or a tile's (rows, columns)
+    input_range: tuple[float, ...] | None = None  # (low, high); or
+    norm_bound: float | None = None
+    matrix: str
+    seed: Seed
+    matrix_digest: int
+    max_batch: int
+    max_message: int
+    datasheet: Datasheet = Datasheet()
+    shape: tuple[int, ...] | None = None  # of the whole signal, if known
+    source_digest: bytes | None = None  # of a recording; a live source has none
+    rate: float | None = None  # in Hz
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        limits.check("the length of the sensor's name", len(self.name), 1, limits.NAME_CHARACTERS)
+        limits.check("the number of axes of a frame", len(self.frame), 1, 2)
+        limits.check("the number of samples in a frame", self.size, 1, limits.FRAME_SAMPLES)
+        limits.check("the sensor's largest batch", self.max_batch, 1, limits.COUNT)
+        limits.check(
+            "the sensor's largest message", self.max_message, SMALLEST_MESSAGE, limits.COUNT
+        )
+        if not isinstance(self.matrix, str) or self.matrix not in KINDS:
+            raise FormatError(f"unknown matrix {self.matrix!r}. Known: {', '.join(KINDS)}")
+        if self.rate is not None:
+            limits.check("the sample rate", self.rate, limits.SMALLEST, limits.LARGEST)
+        if self.shape is not None:
+            limits.check("the signal's size", prod(self.shape), 1, limits.COUNT)
+        if len(self.frame) != (1 if self.shape is None else len(self.shape)):
+            raise FormatError(f"frames of shape {self.frame} do not fit a signal of {self.shape}")
+        self._check_range()
+
+    def _check_range(self) -> None:
+        if (self.input_range is None) == (self.norm_bound is None):
+            raise FormatError("a sensor declares either input_range or norm_bound")
+        if self.norm_bound is not None:
+            limits.check("norm_bound", self.norm_bound, limits.SMALLEST, limits.LARGEST)
+        if self.input_range is not None:
+            limits.check("the number of values in input_range", len(self.input_range), 2, 2)
+            low, high = self.input_range
+            limits.check("the size of the range's ends", max(-low, high), 0, limits.LARGEST)
+            limits.check("the range's width", high - low, limits.SMALLEST, 2 * limits.LARGEST)
+
+    @property
+    def size(self) -> int:
+        """n, the samples in a full frame."""
+        return prod(self.frame)
+
+    @property
+    def centre(self) -> float:
+        """What the sensor subtracts from every sample."""
+        return 0.0 if self.input_range is None else sum(self.input_range) / 2
+
+    def radius(self, valid_samples: int) -> float:
+        """r, the bound on the norm of a centred frame."""
+        if self.input_range is None:
+            return self.norm_bound or 0.0
+        return (self.input_range[1] - self.input_range[0]) / 2 * sqrt(valid_samples)
+
+    def open_matrix(self) -> MeasurementMatrix:
+        """A, checked against the sensor's digest of it."""
+        generator = MeasurementMatrix(self.matrix, self.seed, self.size)
+        if generator.digest() != self.matrix_digest:
+            raise FormatError(
+                f"the sensor's {self.matrix} matrix has digest {self.matrix_digest:#010x}, but "
+                f"seed {self.seed} gives {generator.digest():#010x}: its generator is wrong"
+            )
+        return generator
+
+    def applied(self, thresholds: NDArray[Any]) -> NDArray[np.float64]:
+        """Thresholds as they cross the wire, which may be DAC codes, in the units of A·f."""
+        dac = self.datasheet.dac
+        if (dac is None) != (thresholds.dtype.kind == "f"):
+            raise FormatError("thresholds are integer codes if there is a DAC, and only then")
+        return thresholds if dac is None else dac.thresholds(thresholds)

@@ -1,0 +1,13 @@
+"""Every error that onebit raises on purpose."""
+
+
+class OnebitError(Exception):
+    """Base of every error raised for bad input. Its text says what is wrong and what to do."""
+
+
+class FormatError(OnebitError):
+    """A message or a log record breaks docs/protocol.md."""
+
+
+class AcquisitionError(OnebitError):
+    """The input was good, but the work failed: a peer died or refused, or the disk filled."""

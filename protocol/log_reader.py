@@ -1,0 +1,128 @@
+"""Read a log record by record, in constant memory, stepping over damage."""
+
+import os
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from protocol import limits, log_format
+from protocol.errors import FormatError, OnebitError
+from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX
+from protocol.records import Record
+
+_SCAN_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Bytes that hold no record."""
+
+    start: int
+    stop: int
+
+
+class LogReader:
+    """Iterate for the records and the damage. Iterating again picks up what has been appended."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        try:
+            self._file = self.path.open("rb")
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", error)
+            raise OnebitError(f"cannot read the log {self.path}: {cause}") from None
+        self.position = 0  # the end of the last record or damage; beyond it lies a torn tail
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._file.close()
+
+    @property
+    def size(self) -> int:
+        """The file's length now."""
+        return os.fstat(self._file.fileno()).st_size
+
+    def __iter__(self) -> Iterator[Record | Damage]:
+        if self.position == 0 and not self._open():
+            return
+        while True:
+            start = self.position
+            body = self._body_at(start)
+            if body is _TORN:
+                return
+            if body is None:
+                self.position = self._next_record(start + 1)
+                if self.position == self.size and self._all_zero(start):
+                    self.position = start  # what a power cut leaves of unsynced records
+                    return
+                yield Damage(start, self.position)
+                continue
+            try:
+                record = log_format.decode(body)
+            except FormatError as error:
+                raise FormatError(f"{self.path}, record at byte {start:,}: {error}") from None
+            self.position = start + PREFIX.size + len(body) + CRC.size
+            if record is not None:
+                yield record
+
+    def _read(self, start: int, count: int) -> bytes:
+        try:
+            return os.pread(self._file.fileno(), count, start)
+        except OSError as error:
+            raise OnebitError(f"cannot read the log {self.path}: {error.strerror}") from None
+
+    def _open(self) -> bool:
+        preamble = self._read(0, len(PREAMBLE))
+        if preamble == PREAMBLE:
+            self.position = len(PREAMBLE)
+        elif not PREAMBLE.startswith(preamble):
+            if not preamble.startswith(MAGIC):
+                raise FormatError(f"{self.path} is not a onebit log")
+            version = int.from_bytes(preamble[len(MAGIC) :], "little")
+            raise FormatError(
+                f"{self.path} is a log of format version {version}, and this onebit reads up to "
+                f"version {log_format.VERSION}: upgrade it"
+            )
+        return self.position > 0
+
+    def _body_at(self, start: int) -> memoryview | None:
+        """The body of the record here, None if it is damaged, or _TORN if the file ends first."""
+        prefix = self._read(start, PREFIX.size)
+        if len(prefix) < PREFIX.size:
+            return _TORN
+        length, crc = PREFIX.unpack(prefix)
+        if zlib.crc32(prefix[:4]) != crc or length > limits.MESSAGE_BYTES:
+            return None
+        if start + PREFIX.size + length + CRC.size > self.size:
+            return _TORN
+        data = memoryview(self._read(start + PREFIX.size, length + CRC.size))
+        intact = len(data) > length and CRC.pack(zlib.crc32(data[:length])) == data[length:]
+        return data[:length] if intact else None
+
+    def _next_record(self, start: int) -> int:
+        """Where the next intact record begins, or the end of the file."""
+        lead = PREFIX.size + 1  # from a record's start to its first key
+        while len(window := self._read(start + lead, _SCAN_BYTES)) >= len(FIRST_KEY):
+            found = -1
+            while (found := window.find(FIRST_KEY, found + 1)) >= 0:
+                if self._body_at(start + found) is not None:
+                    return start + found
+            start += len(window) - len(FIRST_KEY) + 1
+        return self.size
+
+    def _all_zero(self, start: int) -> bool:
+        while window := self._read(start, _SCAN_BYTES):
+            if window.count(0) < len(window):
+                return False
+            start += len(window)
+        return True
+
+
+_TORN = memoryview(b"torn")

@@ -1,0 +1,105 @@
+"""Append to a log, as its only writer."""
+
+import fcntl
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from protocol import log_format
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.records import Record
+
+SYNC_SECONDS = 0.5
+
+
+class LogInUseError(OnebitError):
+    """Another process is writing this log."""
+
+
+class LogWriteError(AcquisitionError):
+    """The disk took no more. Every record before this one is intact."""
+
+
+class LogWriter:
+    """Each record is with the operating system when `append` returns, and on disk soon after."""
+
+    def __init__(self, path: Path, *, must_be_new: bool) -> None:
+        self.path = path
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | (os.O_EXCL if must_be_new else 0)
+        try:
+            self._descriptor = os.open(path, flags, 0o666)
+        except FileExistsError:
+            raise OnebitError(
+                f"{path} exists, and a log is never overwritten: pick another name"
+            ) from None
+        except OSError as error:
+            raise OnebitError(f"cannot write the log {path}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(self._descriptor)
+            raise LogInUseError(f"another controller is writing {path}") from None
+        self.size = os.fstat(self._descriptor).st_size
+        self._closed = threading.Event()
+        self._sync_error: OSError | None = None
+        self._syncer = threading.Thread(target=self._keep_syncing, daemon=True)
+        self._syncer.start()
+
+    def cut(self, size: int) -> None:
+        """Drop a torn tail."""
+        if size < self.size:
+            os.ftruncate(self._descriptor, size)
+            self.size = size
+
+    def append(self, record: Record) -> None:
+        """Write one whole record, or none of it."""
+        data = log_format.encode(record)
+        rest = memoryview(data if self.size else log_format.PREAMBLE + data)
+        length = len(rest)
+        try:
+            if self._sync_error:
+                raise self._sync_error
+            while rest:
+                rest = rest[os.write(self._descriptor, rest) :]
+        except OSError as error:
+            with suppress(OSError):
+                os.ftruncate(self._descriptor, self.size)
+            raise self._failure(error) from None
+        self.size += length
+
+    def sync(self) -> None:
+        """Return once everything so far is on disk."""
+        try:
+            os.fsync(self._descriptor)
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def close(self) -> None:
+        """Sync, and let another writer in."""
+        if not self._closed.is_set():
+            self._closed.set()
+            self._syncer.join()
+            os.close(self._descriptor)
+
+    def _failure(self, error: OSError) -> LogWriteError:
+        return LogWriteError(
+            f"cannot write the log {self.path}: {error.strerror}. It is intact so far"
+        )
+
+    def _keep_syncing(self) -> None:
+        with suppress(OSError):  # the new file's name is in its folder, which not all can sync
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+        synced, closing = 0, False
+        while not closing:
+            closing = self._closed.wait(SYNC_SECONDS)
+            if (size := self.size) != synced:
+                try:
+                    os.fsync(self._descriptor)
+                except OSError as error:
+                    self._sync_error = error
+                synced = size

@@ -1,0 +1,71 @@
+"""The measurement matrix A, which is never sent: both ends generate its rows from the seed."""
+
+import zlib
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+KINDS = ("gaussian", "rademacher")
+GAUSSIAN_UNIT = 4096
+_DIGEST_ROWS = 4
+_CACHE_BYTES = 16 * 2**20
+_SLAB_ENTRIES = 2**20
+
+
+def philox(key: int, counter: int, blocks: int) -> NDArray[np.uint64]:
+    """The four Philox4x64-10 words of each of `blocks` consecutive counter values."""
+    # NumPy increments the counter before it generates. Only these raw words are stable in NumPy.
+    generator = np.random.Philox(key=key, counter=(counter - 1) % 2**256)
+    return generator.random_raw(4 * blocks).astype("<u8", copy=False)
+
+
+@cache
+def gaussian_table() -> NDArray[np.int16]:
+    """T[k] = round(4096·Φ⁻¹((k + ½)/65536)), for every 16-bit k."""
+    quantile = NormalDist().inv_cdf
+    upper = np.array(
+        [round(GAUSSIAN_UNIT * quantile((k + 0.5) / 2**16)) for k in range(2**15, 2**16)]
+    )
+    return np.concatenate([-upper[::-1], upper]).astype(np.int16)
+
+
+class MeasurementMatrix:
+    """Any run of A's rows, for frames of `columns` samples."""
+
+    def __init__(self, kind: str, seed: int, columns: int) -> None:
+        self._gaussian, self._seed, self._columns = kind == "gaussian", seed, columns
+        self._kept: dict[tuple[int, int], NDArray[np.float64]] = {}
+        self._kept_bytes = 0
+
+    def rows(self, first: int, count: int) -> NDArray[np.float64]:
+        """Rows `first` to `first + count − 1`, read-only.
+
+        Every batch walks the same rows from the top, so the first few megabytes are kept.
+        """
+        if (kept := self._kept.get((first, count))) is not None:
+            return kept
+        block = np.empty((count, self._columns))
+        slab = _SLAB_ENTRIES // self._columns
+        for start in range(0, count, slab):
+            part = block[start : start + slab]
+            unit = GAUSSIAN_UNIT if self._gaussian else 1
+            np.multiply(self._integers(first + start, len(part)), 1 / unit, out=part)
+        block.flags.writeable = False
+        if self._kept_bytes + block.nbytes <= _CACHE_BYTES:
+            self._kept[first, count] = block
+            self._kept_bytes += block.nbytes + 256
+        return block
+
+    def digest(self) -> int:
+        """The CRC-32 of the first rows as 16-bit integers. Ends that share it share A."""
+        return zlib.crc32(self._integers(0, _DIGEST_ROWS).astype("<i2").tobytes())
+
+    def _integers(self, first: int, count: int) -> NDArray[np.int16]:
+        per_row = -(-self._columns // (16 if self._gaussian else 256))
+        words = philox(self._seed, first * per_row, count * per_row).reshape(count, -1)
+        if self._gaussian:
+            return np.asarray(gaussian_table()[words.view("<u2")[:, : self._columns]])
+        bits = np.unpackbits(words.view(np.uint8), axis=1, count=self._columns, bitorder="little")
+        return (2 * bits.astype(np.int16) - 1).astype(np.int16)

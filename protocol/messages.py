@@ -1,0 +1,165 @@
+"""The messages between a sensor and a controller.
+
+    sensor                              controller
+    Hello ───────────────────────────►
+                                     ◄─ Welcome    (or Busy, or Error)
+    Ack ─────────────────────────────►
+    for each batch:                  ◄─ Hold
+    Held (or Lost) ──────────────────►
+        for each block:              ◄─ Compare
+        Decisions ───────────────────►
+                                     ◄─ Release
+    Ack ─────────────────────────────►
+                                     ◄─ End
+    Ack ─────────────────────────────►
+
+`protocol.link` fills in the session, sequence number and CRC.
+"""
+
+from dataclasses import dataclass
+
+from protocol import limits
+from protocol.declaration import Declaration
+from protocol.errors import FormatError
+from protocol.schema import Counts, CountTable, SignTable, Thresholds
+
+VERSIONS = (1,)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Request:
+    """From the controller, which has one outstanding at a time."""
+
+    session: int = 0
+    seq: int = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reply:
+    """From the sensor. It echoes its request's session, sequence number and CRC."""
+
+    session: int = 0
+    seq: int = 0
+    crc: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hello:
+    """A sensor asks to be served, or says that it does not know the controller's session."""
+
+    versions: tuple[int, ...]
+    sensor: Declaration
+    time: float | None = None  # of the first sample, in seconds since 1970, if the sensor knows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Welcome(Request):
+    """Opens a session."""
+
+    version: int
+    method: str
+    batch: int
+    blocks: int  # how many a frame usually gets, for showing progress
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Hold(Request):
+    """Hold the next `count` frames, or as many as remain."""
+
+    frame: int
+    count: int
+    sample: int  # the index after the last sample of the frames before
+    again: bool = False  # these frames were held before, and only the same samples will do
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Held(Reply):
+    """The frames that are held."""
+
+    starts: Counts  # each one's first sample, as an index into the flattened signal
+    valid: CountTable  # each one's extent along each axis
+    over_range: Counts  # 1 where it was clipped, or lies outside the norm bound
+    last: bool
+    gap: bool = False  # an unknown number of samples was lost before the first
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Lost(Reply):
+    """A live sensor cannot hold the same frames again."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Compare(Request):
+    """Compare some held frames with thresholds, along a run of rows of A."""
+
+    frame: int  # the batch's first
+    members: Counts  # k positions in the batch
+    block: int
+    row: int  # of A, where the run starts
+    offset: int  # how many of the block's rows came before this run
+    thresholds: Thresholds  # k × rows
+
+    def __post_init__(self) -> None:
+        check_run(self.members, self.row, self.thresholds)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Decisions(Reply):
+    """sign(A·f − φ), shaped like the thresholds."""
+
+    decisions: SignTable
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Release(Request):
+    """The held frames will not be asked about again."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class End(Request):
+    """The whole acquisition is in the log."""
+
+    decisions: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ack(Reply):
+    """Answers Welcome, Release and End."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Busy:
+    """The controller cannot answer a hello yet. The sensor goes on repeating it."""
+
+    reason: str
+    working: bool = False  # on this very sensor's frames, so the wait is no cause to give up
+
+
+@dataclass(frozen=True, kw_only=True)
+class Error:
+    """Either end gives up."""
+
+    reason: str
+    bad_input: bool = False  # trying again with the same settings would fail again
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ping:
+    """Either end asks whether the other is there."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pong:
+    """Answers Ping."""
+
+
+Message = Request | Reply | Hello | Busy | Error | Ping | Pong
+
+
+def check_run(members: Counts, row: int, thresholds: Thresholds) -> None:
+    """Refuse a run of rows whose parts do not fit each other."""
+    if len(members) != len(thresholds) or thresholds.size == 0:
+        raise FormatError("there must be one row of thresholds for each member, and none empty")
+    if not (members[1:] > members[:-1]).all():
+        raise FormatError("members must be in rising order")
+    limits.check("the last row of A", row + thresholds.shape[1], 1, limits.FRAME_DECISIONS)

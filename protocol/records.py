@@ -1,0 +1,183 @@
+"""The records of a log:
+
+    Header  DictionaryChunk*  ( Prior? Calibration? Gap? Frames Block* Released )*  End
+
+Whatever one batch hands to the next stands before its Frames record, so a batch decodes alone.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from protocol import limits
+from protocol.declaration import Declaration
+from protocol.errors import FormatError
+from protocol.messages import check_run
+from protocol.schema import Counts, CountTable, Reals, Seed, SignTable, Thresholds
+
+OWN_DICTIONARY = "own"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What the controller chose, with every default resolved."""
+
+    method: str
+    parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own constants
+    dictionary: str  # a name, or "own" for the matrix that follows the header
+    dictionary_atoms: int | None = None  # N of that matrix
+    dictionary_digest: bytes | None = None  # its SHA-256
+    block_size: int  # q
+    stages: int  # T
+    bits_per_sample: float | None = None  # if set, a cap on the whole acquisition
+    target_error: float | None = None
+    sparsity: float | None = None
+    solver: str
+    seed: Seed  # of the dither
+    batch: int
+
+    def __post_init__(self) -> None:
+        limits.check(
+            "the number of decisions a frame",
+            self.block_size * self.stages,
+            1,
+            limits.FRAME_DECISIONS,
+        )
+        limits.check("the number of frames in a batch", self.batch, 1, limits.BATCH_FRAMES)
+        for name in ("bits_per_sample", "target_error", "sparsity"):
+            if (value := getattr(self, name)) is not None:
+                limits.check(name, value, limits.SMALLEST, limits.LARGEST)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """All that decoding needs, except a user's own dictionary."""
+
+    sensor: Declaration
+    settings: Settings
+    time: float  # of the first sample, in seconds since 1970
+    part: int = 1  # of a log that rolls over
+    first_frame: int = 0  # of this part
+
+    def __post_init__(self) -> None:
+        n, settings = self.sensor.size, self.settings
+        limits.check(
+            "the number of entries in one block of A",
+            settings.block_size * n,
+            1,
+            limits.BLOCK_ENTRIES,
+        )
+        if settings.dictionary == OWN_DICTIONARY:
+            entries = n * (settings.dictionary_atoms or 0)
+            limits.check(
+                "the number of entries in the dictionary", entries, n * n, limits.DICTIONARY_ENTRIES
+            )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DictionaryChunk:
+    """The next entries of a user's own n×N dictionary, row by row."""
+
+    values: Reals
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prior:
+    """What earlier batches taught the method and the budget, for the batch at `frame`."""
+
+    frame: int
+    values: Mapping[str, Reals]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration:
+    """What earlier batches showed of the front end, for the batch at `frame`."""
+
+    frame: int
+    values: Mapping[str, Reals]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gap:
+    """An unknown number of samples was lost before `frame`."""
+
+    frame: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Frames:
+    """The sensor holds a batch."""
+
+    frame: int  # its first
+    starts: Counts
+    valid: CountTable
+    over_range: Counts
+    last: bool
+    samples_before: int  # valid samples in all earlier batches
+    decisions_before: int
+    preceded_by: tuple[str, ...] = ()  # the types of record that belong to it, so a loss shows
+
+    def __post_init__(self) -> None:
+        if not len(self.starts) == len(self.valid) == len(self.over_range):
+            raise FormatError("starts, valid and over_range must have one entry for each frame")
+
+    @property
+    def samples(self) -> int:
+        """The valid samples in this batch."""
+        return int(self.valid.prod(axis=1, dtype="i8").sum())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Block:
+    """One answered request: a block, or a run of its rows, for some frames of the batch."""
+
+    frame: int  # the batch's first
+    members: Counts
+    block: int
+    row: int
+    offset: int
+    total: int  # rows in the whole block
+    thresholds: Thresholds
+    decisions: SignTable
+
+    def __post_init__(self) -> None:
+        check_run(self.members, self.row, self.thresholds)
+        if self.decisions.shape != self.thresholds.shape:
+            raise FormatError(
+                f"{self.decisions.shape} decisions answer {self.thresholds.shape} thresholds"
+            )
+        if self.offset > self.row or self.offset + self.thresholds.shape[1] > self.total:
+            raise FormatError("a run of rows lies outside its block")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Released:
+    """The batch at `frame` is over."""
+
+    frame: int
+    blocks: Counts  # how many each frame got
+    lost: bool = False  # the sensor lost the frames before the controller had finished
+
+
+@dataclass(frozen=True, kw_only=True)
+class End:
+    """The acquisition is complete, or goes on in the next part."""
+
+    frames: int
+    length: int  # the index after the last sample
+    decisions: int
+    continued: bool = False
+
+
+Record = Header | DictionaryChunk | Prior | Calibration | Gap | Frames | Block | Released | End
+
+TYPES: dict[str, type] = {
+    "header": Header,
+    "dictionary": DictionaryChunk,
+    "prior": Prior,
+    "calibration": Calibration,
+    "gap": Gap,
+    "frames": Frames,
+    "block": Block,
+    "released": Released,
+    "end": End,
+}

@@ -1,0 +1,131 @@
+"""What several test files need."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+import zlib
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from acquisition.controller import Controller
+from acquisition.loop import run_loop
+from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.outcome import Outcome
+from acquisition.plan import Planner
+from acquisition.sensor import Sensor, declare
+from acquisition.source import ArraySource
+from protocol import log_format
+from protocol.log_reader import LogReader
+
+ROOT = Path(__file__).parents[1]
+ONEBIT = [sys.executable, "-m", "onebit"]
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / "signals" / name
+    if not path.exists():
+        pytest.skip("the public sample signals are not in ../shared/signals")
+    return path
+
+
+def snr_db(signal, estimate):
+    return 20 * np.log10(np.linalg.norm(signal) / np.linalg.norm(signal - estimate))
+
+
+def wave(length, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(length)
+    return 3 + np.sin(np.arange(length) / 5) + 0.05 * noise
+
+
+def cli(*arguments, **options):
+    done = subprocess.run(
+        [*ONEBIT, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def cli_json(*arguments, status=0, **options):
+    done = cli(*arguments, "--json", **options)
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout)
+
+
+def free_endpoint():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return result
+
+
+def wait_for_line(process, text):
+    for line in process.stderr:
+        if text in line:
+            return line
+    raise AssertionError(f"the process ended without saying {text!r}")
+
+
+def has_grown(path, size):
+    return Path(path).exists() and Path(path).stat().st_size > size
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def make_sensor(signal, name="test", **options):
+    source = ArraySource(signal) if isinstance(signal, np.ndarray) else signal
+    return Sensor(source, declare(source, SensorOptions(**options), name=name))
+
+
+def make_plan(sensor, **options):
+    return Planner(ControllerOptions(**options)).plan(sensor.declaration, start_time=1.0)
+
+
+def records_of(sensor, plan):
+    """The records of an undisturbed acquisition."""
+    outputs = run_loop(sensor, Controller(plan))
+    return [*plan.opening(), *(out for out in outputs if not isinstance(out, Outcome))]
+
+
+def log_bytes(records):
+    return log_format.PREAMBLE + b"".join(map(log_format.encode, records))
+
+
+def read_records(path):
+    with LogReader(path) as reader:
+        return list(reader)
+
+
+def crc(data):
+    return zlib.crc32(data).to_bytes(4, "little")
+
+
+def raw_message(fields):
+    body = msgpack.packb(fields)
+    return body + crc(body)
+
+
+def raw_record(fields):
+    body = msgpack.packb(fields)
+    length = len(body).to_bytes(4, "little")
+    return length + crc(length) + body + crc(body)
+
+
+def fields_of(record):
+    return msgpack.unpackb(log_format.encode(record)[8:-4])
