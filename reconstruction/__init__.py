@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: dictionaries, the paper's algorithms and the other estimators."""

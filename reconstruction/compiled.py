@@ -1,0 +1,111 @@
+"""Compilation with Numba, and the BLAS and LAPACK routines that compiled code calls.
+
+Kernels release the GIL, so plain threads spread them over the cores and share one copy of A.
+
+Matrices here are C-ordered, and a symmetric or triangular one lives in its lower triangle.
+Fortran sees the transpose, hence the "U" in every call.
+"""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.extending import get_cython_function_address
+
+from reconstruction.arrays import Matrix, Vector
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile on first use, and keep the machine code on disk if anywhere is writable."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # NaN and infinity keep their meaning
+        "no_cfunc_wrapper": True,
+    }
+    try:
+        return cast(Callable[P, R], numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Callable[P, R], numba.njit(**options)(function))
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    """Link one of SciPy's routines by name: Numba cannot cache code that holds an address."""
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    binding.add_symbol(f"onebit_{name}", address)
+    types: Any = numba.types
+    return types.ExternalFunction(f"onebit_{name}", types.void(*[types.uintp] * arguments))
+
+
+_dgemv = _routine("blas", "dgemv", 11)
+_dsyrk = _routine("blas", "dsyrk", 10)
+_dtrsv = _routine("blas", "dtrsv", 8)
+_dpotrf = _routine("lapack", "dpotrf", 5)
+
+_UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
+
+
+@kernel
+def _by_reference(a: int, b: int, c: int, d: int, x: float, y: float) -> Vector:
+    """Lay out four integers and two reals 8 bytes apart, as Fortran takes only addresses."""
+    cells = np.empty(6)
+    integers = cells.view(np.int32)
+    integers[0], integers[2], integers[4], integers[6] = a, b, c, d
+    cells[4], cells[5] = x, y
+    return cells
+
+
+@kernel
+def multiply(matrix: Matrix, vector: Vector, out: Vector, transpose: np.bool_) -> float:
+    """Set out = M·v, or Mᵀ·v."""
+    rows, n = matrix.shape
+    if rows == 0:
+        out[: n if transpose else 0] = 0.0
+        return 0.0
+    cells = _by_reference(_PLAIN if transpose else _TRANSPOSED, n, rows, 1, 1.0, 0.0)
+    at, m, v, o = cells.ctypes.data, matrix.ctypes.data, vector.ctypes.data, out.ctypes.data
+    _dgemv(at, at + 8, at + 16, at + 32, m, at + 8, v, at + 24, at + 40, o, at + 24)
+    return float(cells[5])  # reading the cells keeps them alive until the call has returned
+
+
+@kernel
+def add_gram(rows: Matrix, weights: Vector, gram: Matrix) -> float:
+    """Add Mᵀ·diag(w)·M to the lower triangle of `gram`, for w ≥ 0, a cache-sized slab at a time."""
+    count, n = rows.shape
+    slab = np.empty((min(count, 256), n))
+    for first in range(0, count, 256):
+        size = min(256, count - first)
+        for i in range(size):
+            root = np.sqrt(weights[first + i])
+            for j in range(n):
+                slab[i, j] = root * rows[first + i, j]
+        cells = _by_reference(_UPPER, _PLAIN, n, size, 1.0, 1.0)
+        at, s, g = cells.ctypes.data, slab.ctypes.data, gram.ctypes.data
+        _dsyrk(at, at + 8, at + 16, at + 24, at + 32, s, at + 16, at + 40, g, at + 16)
+        slab[0, 0] = cells[5]
+    return float(slab.size)
+
+
+@kernel
+def cholesky(matrix: Matrix) -> bool:
+    """Replace the lower triangle of H by L, with H = LLᵀ. False if H is not positive definite."""
+    cells = _by_reference(_UPPER, len(matrix), 0, 0, 0.0, 0.0)
+    at = cells.ctypes.data
+    _dpotrf(at, at + 8, matrix.ctypes.data, at + 8, at + 16)
+    return bool(cells.view(np.int32)[4] == 0)
+
+
+@kernel
+def cholesky_solve(factor: Matrix, vector: Vector) -> float:
+    """Replace v by (LLᵀ)⁻¹·v."""
+    cells = _by_reference(_UPPER, _TRANSPOSED, _PLAIN, len(factor), 0.0, 0.0)
+    cells.view(np.int32)[8] = 1
+    at, f, v = cells.ctypes.data, factor.ctypes.data, vector.ctypes.data
+    _dtrsv(at, at + 8, at + 16, at + 24, f, at + 24, v, at + 32)
+    _dtrsv(at, at + 16, at + 16, at + 24, f, at + 24, v, at + 32)
+    return float(cells[5])

@@ -1,0 +1,78 @@
+"""What every method implements. The controller and the decoder drive it the same way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import prod
+
+import numpy as np
+
+from reconstruction.arrays import Flags, Indices, Matrix, Signs, Vector
+from reconstruction.dictionaries import Dictionary
+
+# Refining ends this far below r, where double precision does.
+PRECISION = 2.0**-45
+
+Prior = Mapping[str, Vector]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that an estimator knows of its frames before the first decision."""
+
+    shape: tuple[int, ...]
+    dictionary: Dictionary
+    radius: float  # r ≥ ‖f‖₂
+    block_size: int  # q
+    stages: int  # T
+    sparsity: float | None = None  # s
+    solver: str = "fast"
+    seed: int = 0
+    parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
+
+    @property
+    def size(self) -> int:
+        """n, the samples in a frame."""
+        return prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One block of A, and the frames that are measured with it."""
+
+    index: int  # from 0
+    matrix: Matrix  # A⁽ⁱ⁾, q×n
+    members: Indices  # k positions among the estimator's frames, rising
+
+
+class Estimator(ABC):
+    """The state of some frames of one batch. Frames do not influence each other.
+
+    Each frame meets its blocks in order, but frames need not keep step. `update` must depend on
+    nothing but its arguments and earlier updates, because the decoder never calls `thresholds`.
+    """
+
+    def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
+        count = len(frames)
+        self.problem = problem
+        self.frames = frames  # their indices in the signal, which key any randomness
+        self.prior = prior  # what `learnt` returned for the batch before
+        self.estimates: Matrix = np.zeros((count, problem.size))
+        self.predicted_error: Vector = np.full(count, problem.radius)  # of ‖f − f̂‖₂
+        self.lost: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
+        self.exhausted: Flags = np.zeros(count, bool)  # more decisions would not help
+
+    @abstractmethod
+    def thresholds(self, stage: Stage) -> Matrix:
+        """Propose φ⁽ⁱ⁾ for each member, k×q, without changing any state."""
+
+    @abstractmethod
+    def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
+        """Take in the thresholds that were applied and the decisions, both k×q."""
+
+    def conclude(self) -> None:  # noqa: B027
+        """Finish any work put off until the last block."""
+
+    def learnt(self) -> Prior:
+        """What the next batch should start from. It goes through the log."""
+        return {}

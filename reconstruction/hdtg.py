@@ -1,0 +1,25 @@
+"""HDTG, the high-dimensional threshold generator."""
+
+import numpy as np
+
+from reconstruction.arrays import Matrix, Vector
+
+_DITHER = 1  # this stream's purpose, among those keyed by one seed
+
+
+def generate_thresholds(
+    matrix: Matrix, estimate: Vector, dither_std: float, rng: np.random.Generator
+) -> Vector:
+    """HDTG, Algorithm 1: φ = A·f̂ + τ with τ ~ N(0, σ²I).
+
+    Subtracting A·f̂ leaves the comparator with the residual f − f̂. Signs alone would give only
+    its direction; the dither gives its size.
+    """
+    return matrix @ estimate + dither_std * rng.standard_normal(len(matrix))
+
+
+def dither_source(seed: int, frame: int, block: int) -> np.random.Generator:
+    """The dither of one block, the same whatever the workers, retries and restarts."""
+    return np.random.Generator(
+        np.random.Philox(key=seed + (_DITHER << 64), counter=(frame << 192) + (block << 128))
+    )

@@ -1,0 +1,74 @@
+"""Spread work over the cores with threads, which share A and cannot outlive their process."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it can be limited too)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits the object but not its threads."""
+    return ThreadPoolExecutor(max(1, cores() - 1), f"onebit-{process}")
+
+
+def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
+    """Call `function` on every item. The caller works too, so it never waits on a busy pool."""
+    waiting = iter(list(items))  # a list's iterator may be shared between threads
+
+    def work() -> None:
+        try:
+            for item in waiting:
+                function(item)
+        finally:
+            list(waiting)  # an error or Ctrl-C in one thread stops the others
+
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(min(cores(), len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+class _BlasLimit:
+    """A process-wide limit that lasts as long as any thread wants it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._libraries = ThreadpoolController()
+        self._users = 0
+        self._limit = ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.close()
+
+
+# Frames are the unit of parallel work. One BLAS thread each is faster, and rounds the same way
+# on any number of cores.
+one_blas_thread = _BlasLimit()

@@ -1,0 +1,161 @@
+"""Solve a `Program` on the few terms that shape its optimum, and verify on all of them.
+
+A wall far from z adds nothing, and an atom far from changing sign adds only a linear term. The
+program without such terms is a lower bound that touches the whole one wherever they keep their
+side, so an optimum at which they all do is the true optimum.
+"""
+
+import numpy as np
+
+from reconstruction.arrays import Flags, Indices, Matrix, Vector
+from reconstruction.compiled import kernel
+from reconstruction.solver import interior_point as ip
+from reconstruction.solver.program import HARD, Program
+
+_WIDE, _NARROW = 3.6, 1.8  # walls per unknown, far from the optimum and near it
+_NEAR_GAP, _FINAL_GAP, _ACCEPTABLE_GAP = 1e-3, 1e-11, 1e-7
+_ATOMS_PER_WALL = 1.2
+_ROUNDING = 1e-8
+
+
+def solve(program: Program, guess: Vector) -> Vector | None:
+    """The optimum, or None if hard walls leave no point of the unit ball."""
+    n = len(guess)
+    search = _Search(program, guess)
+    size = int(_WIDE * n) + 32
+    wide = search.nearest(size)
+    while True:
+        search.restart(wide)
+        if not search.advance(wide, _NEAR_GAP):
+            return None
+        if np.count_nonzero(search.crossed(wide)) <= n // 4:
+            narrow = search.nearest(int(size * _NARROW / _WIDE))
+            search.admit(narrow & ~wide)
+            if not search.advance(narrow, _FINAL_GAP):
+                return None
+            if search.converged and not search.crossed(narrow).any():
+                return search.z
+            if narrow.all():
+                return search.z if search.feasible else None
+        size += size // 2
+        wide |= search.nearest(size - size // 3)
+
+
+def _smallest(distance: Vector, count: int) -> Flags:
+    if count >= len(distance):
+        return np.ones(len(distance), bool)
+    return np.asarray(distance <= np.partition(distance, count)[count])
+
+
+@kernel
+def _centre(
+    terms: Matrix,
+    residual: Vector,
+    chosen: Flags,
+    walls: int,
+    price: float,
+    span: float,
+    gap: float,
+) -> None:
+    for j in range(len(chosen)):
+        if chosen[j]:
+            width = price if j < walls else span
+            minus, plus = max(-residual[j], 0) + 0.1 * gap, max(residual[j], 0) + 0.1 * gap
+            above = width * plus / (plus + minus)
+            if width >= HARD:
+                above, plus = gap / minus, gap / HARD
+            terms[ip.PLUS, j], terms[ip.MINUS, j] = plus, minus
+            terms[ip.ABOVE_LOW, j], terms[ip.BELOW_HIGH, j] = above, width - above
+
+
+class _Search:
+    """A point, and the state of every term there: the walls, the long atoms, the short atoms."""
+
+    def __init__(self, program: Program, guess: Vector) -> None:
+        self._program = program
+        self._long, short = program.dictionary.split
+        self._scale = 1 / program.dictionary.atom_norm
+        self._short = (
+            short.indptr.astype(np.int64),
+            short.indices.astype(np.int64),
+            short.data * self._scale,
+        )
+        self.z = guess
+        self._measure()
+        self._walls = len(self._residual) - program.dictionary.atoms.shape[0]
+        self._dense = self._walls + len(self._long)
+        self._terms = np.zeros((ip.RESIDUAL + 1, len(self._residual)))
+        self._terms[ip.LOW, self._walls :] = -program.sparsity_weight
+        self._assumed = np.zeros(len(self._long))
+        self._ball = np.zeros(2)
+        self._gap = np.inf
+
+    @property
+    def converged(self) -> bool:
+        return self._gap <= _ACCEPTABLE_GAP and self.feasible
+
+    @property
+    def feasible(self) -> bool:
+        hard = self._program.price >= HARD
+        return not hard or bool(np.all(self._residual[: self._walls] <= _ROUNDING))
+
+    def _measure(self) -> None:
+        atoms = np.empty(self._program.dictionary.atoms.shape[0])
+        ip.apply(ip.Rows(self._long, *self._short), self.z, atoms)
+        atoms[: len(self._long)] *= self._scale
+        self._residual = np.concatenate([self._program.walls.excess(self.z), atoms])
+
+    def nearest(self, count: int) -> Flags:
+        """The `count` nearest walls, the long atoms nearest to a kink, and every short atom."""
+        chosen = np.ones(len(self._residual), bool)
+        atoms = slice(self._walls, self._dense)
+        chosen[: self._walls] = _smallest(np.maximum(-self._residual[: self._walls], 0), count)
+        distance = np.abs(self._residual[atoms]) / self._program.dictionary.long_norms
+        chosen[atoms] = _smallest(distance, int(_ATOMS_PER_WALL * count))
+        return chosen
+
+    def crossed(self, chosen: Flags) -> Flags:
+        """The terms left out that are not on the side they were assumed to be."""
+        wrong = self._residual[: self._dense].copy()
+        wrong[self._walls :] *= -self._assumed
+        return np.asarray((wrong > _ROUNDING) & ~chosen[: self._dense])
+
+    def restart(self, chosen: Flags) -> None:
+        """Start the method afresh from the current point."""
+        self.z = self.z / max(1.0, 1.05 * float(np.linalg.norm(self.z)))
+        self._measure()
+        self._gap = 1 / np.sqrt(len(self.z))
+        self._ball[:] = 0.5, 2 * self._gap
+        self.admit(chosen)
+
+    def admit(self, chosen: Flags) -> None:
+        """Give terms their starting values: on the central path, but never too near a kink."""
+        price, weight = self._program.price, self._program.sparsity_weight
+        _centre(self._terms, self._residual, chosen, self._walls, price, 2 * weight, self._gap)
+
+    def advance(self, chosen: Flags, goal: float) -> bool:
+        """Iterate on the chosen terms until the gap falls to `goal`. False if infeasible."""
+        program, index = self._program, np.flatnonzero(chosen)
+        rows, offsets = self._gather(index)
+        terms = np.take(self._terms, index, axis=1)
+        terms[ip.OFFSET, : len(offsets)] = offsets
+        atoms = slice(self._walls, self._dense)
+        self._assumed = np.where(chosen[atoms], 0, np.sign(self._residual[atoms]))
+        linear = program.sparsity_weight * self._scale * (self._assumed @ self._long)
+        if program.linear is not None:
+            linear += program.linear
+        # No point of the ball costs more than this, unless it breaks a wall.
+        ceiling = 2.0 * (len(chosen) - self._walls) if program.price >= HARD else np.inf
+        status, self._gap = ip.iterate(
+            rows, terms, self.z, self._ball, linear, program.curvature, goal, ceiling
+        )
+        if goal > _FINAL_GAP:
+            self._terms[:, index] = terms
+        self._measure()
+        return status != ip.TOO_COSTLY
+
+    def _gather(self, index: Indices) -> tuple[ip.Rows, Vector]:
+        walls, dense = np.searchsorted(index, [self._walls, self._dense])
+        rows, offsets = self._program.walls.select(index[:walls])
+        atoms: Matrix = self._long[index[walls:dense] - self._walls] * self._scale
+        return ip.Rows(np.concatenate([rows, atoms]), *self._short), offsets

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+import onebit
+from acquisition.comparator import compare
+from benchmarks.paper import mean_error_db
+from protocol.matrix import MeasurementMatrix
+from reconstruction import parallel
+from reconstruction.adaptive import Track, adaptive_recovery, adaptive_sampling, refine
+from reconstruction.dictionaries import from_name
+from reconstruction.estimator import Problem
+from reconstruction.hdtg import generate_thresholds
+from tests.support import snr_db, wave
+
+SIGNAL = np.random.default_rng(0).standard_normal(16) / 5
+PROBLEM = Problem((16,), from_name("dct", (16,)), radius=1.0, block_size=200, stages=8, seed=4)
+
+
+@pytest.mark.parametrize(
+    ("method", "measurements", "stages", "limit"),
+    [
+        ("ssr", 10_000, 10, -65),
+        ("ssr", 20_500, 30, -175),
+        ("lp", 20_500, 1, -29),
+        ("cp", 20_500, 1, -28),
+    ],
+)
+def test_the_papers_setting(method, measurements, stages, limit):
+    assert mean_error_db(method, measurements, stages, trials=8) <= limit
+
+
+def test_the_loop_is_the_papers_as_and_ar():
+    matrix = MeasurementMatrix("gaussian", 4, 16)
+    blocks = [matrix.rows(200 * stage, 200) for stage in range(8)]
+    measured = list(adaptive_sampling(PROBLEM, blocks, lambda a, phi: compare(a @ SIGNAL, phi)))
+    result = onebit.acquire(SIGNAL, norm_bound=1, measurements=1600, stages=8, seed=4, log="log")
+    for block, (_, thresholds, decisions) in zip(onebit.read_log("log"), measured, strict=True):
+        np.testing.assert_allclose(block.thresholds, thresholds, atol=1e-12)
+        assert np.array_equal(block.bits, decisions)
+    np.testing.assert_allclose(adaptive_recovery(PROBLEM, measured), result.estimate, atol=1e-12)
+    assert np.linalg.norm(result.estimate - SIGNAL) <= 2.0 ** (1 - 8)  # the theorem, with ε = 1
+
+
+def test_the_dither_has_the_radius_as_its_standard_deviation():
+    thresholds = generate_thresholds(
+        np.ones((40_000, 2)), np.ones(2), 9.0, np.random.default_rng(0)
+    )
+    assert (thresholds.mean(), thresholds.std()) == pytest.approx((2, 9), abs=0.15)
+
+
+@pytest.mark.parametrize(("scale", "flips", "radius"), [(1, 0, 0.5), (0.3, 10, 1.0), (5, 0, 2.0)])
+def test_the_radius_halves_holds_or_widens(scale, flips, radius):
+    rng = np.random.default_rng(1)
+    matrix, thresholds = rng.standard_normal((400, 16)), rng.standard_normal(400)
+    decisions = compare(matrix @ SIGNAL * scale, thresholds)
+    decisions[:flips] *= -1
+    track = refine(PROBLEM, Track.start(PROBLEM), matrix, thresholds, decisions)
+    assert (track.radius, track.fell_back) == (radius, radius > 0.5)
+
+
+@pytest.mark.parametrize("measurements", [20, 200, 1200])
+def test_too_few_decisions_a_stage_are_named_and_the_error_is_still_known(measurements):
+    signal = np.random.default_rng(0).uniform(-1, 1, 64)
+    result = onebit.acquire(signal, frame=32, measurements=measurements, stages=20)
+    assert "frames 0-1: lost track" in result.warnings[0]
+    ratio = np.linalg.norm(signal - result.estimate) / np.linalg.norm(result.predicted_error)
+    assert 0.2 < ratio < 5
+
+
+def test_sparsity_bounds_the_estimate_and_a_wrong_one_is_named():
+    options = {"dictionary": "identity", "norm_bound": 1}
+    wrong = onebit.acquire(SIGNAL, sparsity=2, **options)
+    assert np.abs(wrong.estimate).sum() == pytest.approx(np.sqrt(2), rel=1e-6)
+    assert wrong.warnings
+    assert snr_db(SIGNAL, onebit.acquire(SIGNAL, sparsity=16, **options).estimate) > 75
+
+
+def test_the_oracle_can_drive_the_loop():
+    fast, slow = (onebit.acquire(SIGNAL, stages=3, solver=s).estimate for s in ("fast", "cvxpy"))
+    np.testing.assert_allclose(fast, slow, atol=1e-4)
+    assert not np.array_equal(fast, slow)
+
+
+def test_the_number_of_cores_changes_no_bit(monkeypatch):
+    estimates = []
+    for count in (1, 3):
+        monkeypatch.setattr(parallel, "cores", lambda count=count: count)
+        estimates.append(onebit.acquire(wave(200), frame=16).estimate)
+    assert np.array_equal(*estimates)
