@@ -1,0 +1,220 @@
+"""The estimators of one batch, fed with logged blocks. The controller and the decoder share it.
+
+A short frame's padding is known, so its estimator gets only the valid samples and their columns
+of A. No method need know of padding, and none spends decisions on it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from acquisition.outcome import Outcome
+from acquisition.plan import Plan, allowance
+from acquisition.source import layout
+from protocol.errors import FormatError
+from protocol.matrix import MeasurementMatrix
+from protocol.records import Block, Frames, Header
+from reconstruction import dictionaries
+from reconstruction.arrays import Flags, Indices, Matrix, Vector
+from reconstruction.estimator import Estimator, Prior, Problem, Stage
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The frames of one valid extent."""
+
+    members: Indices  # positions in the batch
+    columns: Indices | None  # of A, if the frames are short
+    estimator: Estimator
+
+
+class Batch:
+    """Every array here has an entry for each frame."""
+
+    def __init__(self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior) -> None:
+        check_geometry(plan.header, record)
+        self.record = record
+        self._plan, self._matrix = plan, matrix
+        count = len(record.starts)
+        self.samples: Indices = record.valid.prod(axis=1, dtype=np.int64)
+        self.blocks: Indices = np.zeros(count, np.int64)  # taken in so far
+        self.block_size: Indices = np.zeros(count, np.int64)
+        self.stages: Indices = np.zeros(count, np.int64)
+        self.group: Indices = np.zeros(count, np.int64)
+        self._position: Indices = np.zeros(count, np.int64)  # within the group
+        self._groups: list[_Group] = []
+        self._stage: tuple[tuple[int, int], Matrix] | None = None
+        ungrouped = np.ones(count, bool)
+        while ungrouped.any():
+            extent = record.valid[ungrouped.argmax()]
+            members = np.flatnonzero((record.valid == extent).all(axis=1))
+            self._add_group(members, tuple(extent.tolist()), prior)
+            ungrouped[members] = False
+
+    def _add_group(self, members: Indices, extent: tuple[int, ...], prior: Prior) -> None:
+        plan, frame = self._plan, self._plan.header.sensor.frame
+        columns = None
+        if extent != frame:
+            columns = np.arange(prod(frame)).reshape(frame)[tuple(map(slice, extent))].reshape(-1)
+        problem = _problem(plan, extent, columns)
+        frames: Sequence[int] = (self.record.frame + members).tolist()
+        self.block_size[members], self.stages[members] = problem.block_size, problem.stages
+        self.group[members], self._position[members] = len(self._groups), np.arange(len(members))
+        estimator = plan.method.estimator(problem, frames, prior if columns is None else {})
+        self._groups.append(_Group(members, columns, estimator))
+
+    def _gather(self, name: str) -> np.typing.NDArray[np.generic]:
+        parts = [getattr(group.estimator, name) for group in self._groups]
+        whole: np.typing.NDArray[np.generic] = parts[0]
+        if len(parts) > 1:
+            whole = np.empty(len(self.blocks), whole.dtype)
+            for group, part in zip(self._groups, parts, strict=True):
+                whole[group.members] = part
+        return whole
+
+    @property
+    def predicted_error(self) -> Vector:
+        """Of each frame's ℓ₂ norm."""
+        return np.asarray(self._gather("predicted_error"), float)
+
+    @property
+    def exhausted(self) -> Flags:
+        """Where more decisions would not help."""
+        return np.asarray(self._gather("exhausted"), bool)
+
+    @property
+    def lost(self) -> Flags:
+        """Where the decisions contradict the estimate."""
+        return np.asarray(self._gather("lost"), bool)
+
+    @property
+    def off_target(self) -> Flags:
+        """Where a target error is set and not yet met."""
+        target = self._plan.header.settings.target_error or np.inf
+        return np.asarray(self.predicted_error > target * np.sqrt(self.samples))
+
+    def first_row(self, block: int) -> int:
+        """Where a block starts in A. A short frame may use only its first rows."""
+        return block * self._plan.header.settings.block_size
+
+    def _stage_for(self, members: Indices, block: int) -> tuple[Estimator, Stage]:
+        index = int(self.group[members[0]])
+        group = self._groups[index]
+        if self._stage is None or self._stage[0] != (index, block):
+            self._stage = None  # hold one block of A at a time
+            rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
+            if group.columns is not None:
+                rows = np.ascontiguousarray(rows[:, group.columns])
+            self._stage = (index, block), rows
+        positions = members if len(self._groups) == 1 else self._position[members]
+        return group.estimator, Stage(block, self._stage[1], positions)
+
+    def thresholds(self, members: Indices, block: int) -> Matrix:
+        """The method's thresholds for frames of one group that are all due this block."""
+        estimator, stage = self._stage_for(members, block)
+        return estimator.thresholds(stage)
+
+    def update(self, block: Block, wanted: Flags | None = None) -> None:
+        """Take in a whole block, for those of its frames that have had every block before it."""
+        members = block.members.astype(np.int64)
+        if members[-1] >= len(self.blocks):
+            raise FormatError(f"block {block.block} names a frame beyond its batch")
+        if (
+            block.row != self.first_row(block.block)
+            or block.total != self.block_size[members[0]]
+            or (len(self._groups) > 1 and np.ptp(self.group[members]) > 0)
+        ):
+            raise FormatError(f"block {block.block} does not use the rows that the header fixes")
+        thresholds, decisions = self._plan.header.sensor.applied(block.thresholds), block.decisions
+        due = self.blocks[members] == block.block
+        if wanted is not None:
+            due &= wanted[members]
+        if not due.all():
+            members, thresholds, decisions = members[due], thresholds[due], decisions[due]
+        if len(members):
+            estimator, stage = self._stage_for(members, block.block)
+            estimator.update(stage, thresholds, decisions)
+            self.blocks[members] = block.block + 1
+
+    def conclude(self, short: Flags, after: int | None) -> Outcome:
+        """The estimates. `short` marks frames whose blocks did not all arrive.
+
+        `after` is the index at which the batch before ended, if that is known.
+        """
+        sensor, record = self._plan.header.sensor, self.record
+        estimates = np.zeros((len(self.blocks), sensor.size))
+        for group in self._groups:
+            group.estimator.conclude()
+            where = group.members if group.columns is None else np.ix_(group.members, group.columns)
+            estimates[where] = group.estimator.estimates
+        estimates += sensor.centre
+        missing, over_range = short & (self.blocks == 0), record.over_range > 0
+        estimates[missing] = np.nan
+        after_gap = np.zeros(len(short), bool)
+        if len(sensor.frame) == 1:
+            ends = record.starts.astype(np.int64) + self.samples
+            after_gap[1:] = record.starts[1:] != ends[:-1]
+            after_gap[0] = after is not None and record.starts[0] != after
+        troubles = {
+            "missing": missing,
+            "short": short & ~missing,
+            "over_range": over_range,
+            "lost": self.lost & ~over_range,
+            "off_target": self.off_target & ~short,
+            "gap": after_gap,
+        }
+        error = np.where(missing, np.nan, self.predicted_error)
+        return Outcome(sensor, record, estimates, error, self.blocks * self.block_size, troubles)
+
+    def learnt(self) -> Prior:
+        """What the full frames taught the method."""
+        full = [group for group in self._groups if group.columns is None]
+        return full[0].estimator.learnt() if full else {}
+
+
+def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Problem:
+    sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
+    block_size, stages = settings.block_size, settings.stages
+    if columns is not None and settings.bits_per_sample is not None:
+        block_size = max(1, block_size * size // sensor.size)
+        stages = min(stages, allowance(settings.bits_per_sample, size) // block_size)
+    if plan.own is None:
+        dictionary = dictionaries.from_name(settings.dictionary, extent)
+    else:
+        dictionary = (
+            plan.own if columns is None else dictionaries.Dictionary(plan.own.atoms[:, columns])
+        )
+    return Problem(
+        shape=extent,
+        dictionary=dictionary,
+        radius=sensor.radius(size),
+        block_size=block_size,
+        stages=stages,
+        sparsity=settings.sparsity if columns is None else None,  # s describes a whole frame
+        solver=settings.solver,
+        seed=settings.seed,
+        parameters=settings.parameters,
+    )
+
+
+def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
+    """Refuse frames that are no batch of this signal, or that start before sample `earliest`."""
+    sensor, batch, count = header.sensor, header.settings.batch, len(record.starts)
+    if record.frame % batch or not (count == batch or (record.last and 0 < count < batch)):
+        raise FormatError(f"{count} frames from frame {record.frame} are no batch of {batch}")
+    valid, starts = record.valid.astype(np.int64), record.starts.astype(np.int64)
+    if valid.shape[1] != len(sensor.frame) or valid.min() < 1 or (valid > sensor.frame).any():
+        raise FormatError(f"a frame's valid extent lies outside its shape, {sensor.frame}")
+    if sensor.shape is not None and len(sensor.shape) == 2:
+        expected = layout(sensor.shape, sensor.frame, record.frame, batch)
+        fits = np.array_equal(starts, expected[0]) and np.array_equal(valid, expected[1])
+    else:
+        ends = starts + valid[:, 0]
+        fits = (
+            bool((starts >= np.append(earliest, ends[:-1])).all())
+            and ends[-1] <= (sensor.shape or ends[-1:])[0]
+        )
+    if not fits:
+        raise FormatError("frames overlap, or lie outside the signal")

@@ -1,0 +1,71 @@
+"""A sensor on the network: the I/O around `Sensor`."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from acquisition.sensor import Sensor
+from protocol import codec
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.link import Responder
+from protocol.messages import Busy, Error, Ping, Pong, Request
+from protocol.transport import Connection
+
+HELLO_SECONDS = 1.0
+_POLL_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """The sensor has nothing to do."""
+
+    reason: str | None  # None while the controller is at work on this sensor's frames
+
+
+def serve_controller(
+    sensor: Sensor,
+    connection: Connection,
+    timeout: float | None = None,
+    clock: Callable[[], float] = time.monotonic,
+) -> Iterator[Request | Waiting]:
+    """Answer the controller until it ends the acquisition. Yields at least ten times a second.
+
+    `timeout` bounds each wait for a controller, or for a turn with it.
+    """
+    link = Responder(sensor.hello, sensor.answer)
+    served = spoke = clock()
+    connections, refusal = 0, None
+    while sensor.end is None:
+        data = connection.receive(_POLL_SECONDS)
+        request = None
+        try:
+            match message := data and codec.decode(data):
+                case Request():
+                    request, refusal = message, None
+                    if reply := link.respond(message, codec.crc_of(data or b"")):
+                        connection.send(reply)
+                    served = spoke = clock()
+                case Ping():
+                    connection.send(codec.encode(Pong()))
+                case Busy(working=True):
+                    served, refusal = clock(), None
+                case Busy():
+                    refusal = message.reason
+        except codec.GarbledError:
+            message = None
+        except OnebitError as error:
+            connection.send(codec.encode(Error(reason=str(error))))
+            raise
+        if isinstance(message, Error):
+            kind = OnebitError if message.bad_input else AcquisitionError
+            raise kind(f"the controller gave up: {message.reason}")
+        if connection.connections > connections or clock() - spoke > HELLO_SECONDS:
+            connection.send(link.hello)
+            connections, spoke = connection.connections, clock()
+        idle = clock() - served
+        reason = refusal if connection.connected else None
+        if reason is None and idle > (3 if connection.connected else 0.5) * HELLO_SECONDS:
+            reason = f"no controller answers at {connection.endpoint}"
+        if timeout is not None and idle > timeout and reason:
+            raise AcquisitionError(f"timed out after {timeout:g} s: {reason}")
+        yield request or Waiting(reason)

@@ -1,0 +1,14 @@
+"""The whole loop in one process: the two state machines, joined directly."""
+
+from collections.abc import Iterator
+
+from acquisition.controller import Controller
+from acquisition.outcome import Outcome
+from acquisition.sensor import Sensor
+from protocol.records import Record
+
+
+def run_loop(sensor: Sensor, controller: Controller) -> Iterator[Record | Outcome]:
+    """Everything that the controller gives out, until the acquisition is over."""
+    while not controller.done:
+        yield from controller.accept(sensor.answer(controller.request()))

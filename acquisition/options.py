@@ -1,0 +1,145 @@
+"""Every option of an acquisition, declared once for the Python API and the command line.
+
+This module imports nothing heavy, so that `onebit --help` is quick.
+"""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from protocol import limits
+from protocol.errors import OnebitError
+
+
+def option(default: Any, kind: Any, text: str, lowest: float = 0, highest: float = 0) -> Any:
+    """A field that is also a flag. `kind` is the flag's type; numbers are checked and converted."""
+    return field(
+        default=default, metadata={"kind": kind, "help": text, "limits": (lowest, highest)}
+    )
+
+
+def number(name: str, value: object, kind: type, lowest: float, highest: float) -> Any:
+    """`value` as a plain int or float within its limits."""
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    finite = real and (isinstance(value, Integral) or math.isfinite(value))  # type: ignore[arg-type]
+    plain: Any = value
+    if not finite or (kind is int and plain != int(plain)):
+        wanted = "a whole number" if kind is int else "a finite number"
+        raise OnebitError(f"{name} must be {wanted}, not {value!r}")
+    plain = int(plain) if kind is int or isinstance(value, Integral) else float(plain)
+    if plain <= 0 < lowest:
+        raise OnebitError(f"{name} must be positive, not {plain}")
+    limits.check(name, plain, lowest, highest)
+    return kind(plain)
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """`value` as a (low, high) pair."""
+    try:
+        low, high = (number(name, end, float, -limits.LARGEST, limits.LARGEST) for end in value)
+    except (TypeError, ValueError):
+        raise OnebitError(f"{name} must be a pair (low, high), not {value!r}") from None
+    if low >= high:
+        raise OnebitError(f"{name} must have low < high, not {low:g} and {high:g}")
+    return low, high
+
+
+def check_options(options: Any) -> None:
+    """Check and convert, in place, the fields of a frozen dataclass that `option` declared."""
+    for spec in fields(options):
+        value, kind = getattr(options, spec.name), spec.metadata.get("kind")
+        if value is None and spec.default is None:
+            continue
+        if kind in (int, float):
+            value = number(spec.name, value, kind, *spec.metadata["limits"])
+        elif kind == tuple[float, float]:
+            value = interval(spec.name, value)
+        object.__setattr__(options, spec.name, value)
+
+
+_POSITIVE = (limits.SMALLEST, limits.LARGEST)
+_SEED = (0, 2**64 - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorOptions:
+    """What the sensor owns."""
+
+    frame: int | None = option(
+        None,
+        int,
+        "Samples in a frame, or a tile's side for an image. By default it suits the method.",
+        1,
+        limits.FRAME_SAMPLES,
+    )
+    input_range: tuple[float, float] | None = option(
+        None,
+        tuple[float, float],
+        "LOW HIGH. Samples outside are clipped and flagged. By default, the file's own extremes.",
+    )
+    norm_bound: float | None = option(
+        None, float, "The paper's r ≥ ‖f‖₂, instead of a range. Nothing is centred.", *_POSITIVE
+    )
+    matrix: str = option("gaussian", str, "The entries of A: gaussian, or rademacher for ±1.")
+    seed: int = option(0, int, "Seeds the matrix and the dither.", *_SEED)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.input_range is not None and self.norm_bound is not None:
+            raise OnebitError("input_range and norm_bound both fix r: give only one of them")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControllerOptions:
+    """What the controller owns."""
+
+    method: Any = option("ssr", str, "ssr is the paper's loop; lp and cp are its baselines.")
+    measurements: int | None = option(
+        None, int, "Decisions a frame, the paper's m.", 1, limits.FRAME_DECISIONS
+    )
+    bits_per_sample: float | None = option(
+        None, float, "Decisions a sample: a hard cap, instead of --measurements.", *_POSITIVE
+    )
+    stages: int | None = option(
+        None,
+        int,
+        "Blocks a frame, the paper's T. By default the method chooses.",
+        1,
+        limits.FRAME_DECISIONS,
+    )
+    target_error: float | None = option(
+        None, float, "Stop each frame at this predicted rms error a sample.", *_POSITIVE
+    )
+    dictionary: Any = option(
+        None,
+        str,
+        "identity, dct, dft, haar or another PyWavelets name, each also as redundant-NAME; "
+        "gradient; or a .npy file with an n×N matrix. By default it suits the signal.",
+    )
+    sparsity: float | None = option(
+        None, float, "The paper's effective sparsity s. By default nothing is excluded.", *_POSITIVE
+    )
+    solver: str = option("fast", str, "For SSR: fast, or cvxpy, the slow oracle.")
+    batch: int | None = option(
+        None, int, "Frames held at once. By default it suits the method.", 1, limits.BATCH_FRAMES
+    )
+    seed: int | None = option(None, int, "Seeds the dither. By default, the sensor's seed.", *_SEED)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.measurements is not None and self.bits_per_sample is not None:
+            raise OnebitError("measurements and bits_per_sample both set the budget: give only one")
+        if self.measurements is not None:
+            check_budget(self.measurements, self.stages)
+
+
+def check_budget(measurements: int, stages: int | None) -> None:
+    """Refuse a budget that leaves a stage without a decision."""
+    if measurements < 1:
+        raise OnebitError("the budget is less than one decision a frame: raise it")
+    if stages is not None and measurements < stages:
+        raise OnebitError(
+            f"{measurements:,} decisions a frame are fewer than the {stages:,} stages: "
+            "raise the budget or lower stages"
+        )

@@ -1,0 +1,136 @@
+"""What a finished batch gives, and the running account of a whole acquisition."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from math import prod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.declaration import Declaration
+from protocol.records import Frames
+
+# What can be wrong with a frame, and how a warning says so.
+TROUBLES = {
+    "missing": "missing from the log, so the samples there are NaN",
+    "short": "short of decisions that the log lacks, so less accurate than planned",
+    "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
+    "lost": "lost track, as the decisions contradict the estimate: allow more decisions a stage",
+    "off_target": "ended above target_error: the budget or double precision ran out first",
+    "gap": "preceded by a gap in the samples, which is left as NaN",
+}
+_RANGES_NAMED = 12
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The estimates of one batch."""
+
+    sensor: Declaration
+    record: Frames
+    estimates: NDArray[np.float64]  # k×n, uncentred; NaN for a frame of which nothing is known
+    predicted_error: NDArray[np.float64]
+    decisions: NDArray[np.int64]
+    troubles: dict[str, NDArray[np.bool_]]  # by the keys of TROUBLES
+
+    def runs(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
+        """Stretches of valid samples, each with its first index in the flattened signal."""
+        starts, valid = self.record.starts.astype(np.int64), self.record.valid.astype(np.int64)
+        frame, shape = self.sensor.frame, self.sensor.shape
+        if shape is not None and len(shape) == 2:
+            for tile, start, (rows, columns) in zip(self.estimates, starts, valid, strict=True):
+                for row, values in enumerate(tile.reshape(frame)[:rows, :columns]):
+                    yield int(start + row * shape[1]), values
+            return
+        breaks = np.flatnonzero((np.diff(starts) != frame[0]) | (valid[:-1, 0] != frame[0])) + 1
+        for first, stop in zip([0, *breaks], [*breaks, len(starts)], strict=True):
+            yield (
+                int(starts[first]),
+                self.estimates[first:stop].reshape(-1)[: valid[first:stop].sum()],
+            )
+
+    def only(self, frames: range) -> "Outcome":
+        """The part of the batch that lies among `frames`."""
+        record = self.record
+        part = slice(max(0, frames.start - record.frame), max(0, frames.stop - record.frame))
+        return Outcome(
+            self.sensor,
+            Frames(
+                frame=record.frame + part.start,
+                starts=record.starts[part],
+                valid=record.valid[part],
+                over_range=record.over_range[part],
+                last=record.last,
+                samples_before=record.samples_before,
+                decisions_before=record.decisions_before,
+            ),
+            self.estimates[part],
+            self.predicted_error[part],
+            self.decisions[part],
+            {name: flags[part] for name, flags in self.troubles.items()},
+        )
+
+
+@dataclass
+class Tally:
+    """Totals and warnings, in memory that grows only with the troubles."""
+
+    frames: int = 0
+    samples: int = 0
+    decisions: int = 0
+    squared_error: float = 0.0  # predicted
+    notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
+    troubles: dict[str, list[range]] = field(default_factory=dict)
+
+    def add(self, outcome: Outcome) -> None:
+        """Count one batch."""
+        self.frames += len(outcome.estimates)
+        self.samples += outcome.record.samples
+        self.decisions += int(outcome.decisions.sum())
+        self.squared_error += float(np.nansum(outcome.predicted_error**2))
+        for name, flags in outcome.troubles.items():
+            for member in np.flatnonzero(flags).tolist():
+                frame = outcome.record.frame + member
+                self.mark(name, range(frame, frame + 1))
+
+    def mark(self, trouble: str, frames: range) -> None:
+        """Note a trouble with some frames, which come after those noted before."""
+        if not frames:
+            return
+        ranges = self.troubles.setdefault(trouble, [])
+        if ranges and ranges[-1].stop >= frames.start:
+            frames = range(ranges.pop().start, frames.stop)
+        ranges.append(frames)
+
+    @property
+    def predicted_rms(self) -> float:
+        """The predicted error of one sample."""
+        return float(np.sqrt(self.squared_error / max(1, self.samples)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """One line for each kind of trouble."""
+        named = (
+            f"{name_frames(self.troubles[trouble])}: {text}"
+            for trouble, text in TROUBLES.items()
+            if trouble in self.troubles
+        )
+        return [*self.notes, *named]
+
+
+def name_frames(ranges: Iterable[range]) -> str:
+    """Such as "frames 3, 7-9"."""
+    ranges = list(ranges)
+    count = sum(len(part) for part in ranges)
+    names = [f"{r.start}" if len(r) == 1 else f"{r.start}-{r[-1]}" for r in ranges[:_RANGES_NAMED]]
+    more = sum(len(part) for part in ranges[_RANGES_NAMED:])
+    return f"frame{'s' * (count > 1)} {', '.join(names)}{f' and {more:,} more' if more else ''}"
+
+
+def end_of(record: Frames, sensor: Declaration) -> int:
+    """The index after a batch's last sample, in the flattened signal."""
+    start, extent = int(record.starts[-1]), record.valid[-1].tolist()
+    width = prod((sensor.shape or ())[1:])
+    return int(
+        start + extent[0] if len(extent) == 1 else start + (extent[0] - 1) * width + extent[1]
+    )
