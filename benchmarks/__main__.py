@@ -1,0 +1,13 @@
+"""Run the named parts, or all of them, and print each as a Markdown table."""
+
+import sys
+from importlib import import_module
+
+PARTS = ("paper", "solver", "streaming")
+
+for name in sys.argv[1:] or PARTS:
+    if name not in PARTS:
+        sys.exit(f"unknown benchmark {name}. Known: {', '.join(PARTS)}")
+    part = import_module(f"benchmarks.{name}")
+    print(f"\n## {part.__doc__}\n", flush=True)
+    part.main()

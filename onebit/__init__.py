@@ -1,0 +1,52 @@
+"""Closed-loop one-bit acquisition: rebuild a signal from comparator decisions alone.
+
+Names load on first use, so that the command line starts quickly and the sensor stays light.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from protocol.errors import OnebitError
+
+if TYPE_CHECKING:
+    from onebit.acquiring import acquire
+    from onebit.decoding import decode
+    from onebit.log_blocks import LoggedBlock, read_log
+    from onebit.result import Result
+    from onebit.signals import Signal, read_signal
+    from onebit.solving import solve_ssr
+
+__version__ = "0.1.0"
+__all__ = [
+    "LoggedBlock",
+    "OnebitError",
+    "Result",
+    "Signal",
+    "acquire",
+    "decode",
+    "read_log",
+    "read_signal",
+    "solve_ssr",
+]
+
+_HOMES = {
+    "LoggedBlock": "log_blocks",
+    "Result": "result",
+    "Signal": "signals",
+    "acquire": "acquiring",
+    "decode": "decoding",
+    "read_log": "log_blocks",
+    "read_signal": "signals",
+    "solve_ssr": "solving",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'onebit' has no attribute {name!r}")
+        return getattr(import_module(f"onebit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

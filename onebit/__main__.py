@@ -1,0 +1,5 @@
+"""`python -m onebit`."""
+
+from onebit.cli.app import main
+
+main()

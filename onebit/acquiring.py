@@ -1,0 +1,81 @@
+"""`acquire`: the loop in one process."""
+
+import os
+from contextlib import ExitStack, closing
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from acquisition.controller import Controller
+from acquisition.logbook import Logbook
+from acquisition.loop import run_loop
+from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.outcome import Outcome, Tally
+from acquisition.plan import Planner
+from acquisition.sensor import Sensor, declare, fit_to_dictionary
+from acquisition.source import ArraySource
+from onebit.files.paths import as_path
+from onebit.result import Collector, Result
+from onebit.signals import Signal, as_samples
+from protocol.errors import OnebitError
+from reconstruction.parallel import one_blas_thread
+
+
+def acquire(
+    signal: ArrayLike | Signal,
+    *,
+    method: str = "ssr",
+    frame: int | None = None,
+    measurements: int | None = None,
+    bits_per_sample: float | None = None,
+    stages: int | None = None,
+    dictionary: str | ArrayLike | None = None,
+    sparsity: float | None = None,
+    input_range: tuple[float, float] | None = None,
+    norm_bound: float | None = None,
+    target_error: float | None = None,
+    matrix: str = "gaussian",
+    solver: str = "fast",
+    batch: int | None = None,
+    front_end: None = None,
+    seed: int = 0,
+    log: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Acquire a 1-D signal or a 2-D image through a comparator, and return the estimate.
+
+    The estimate comes from the decisions alone. docs/api.md describes each option; the budget is
+    `measurements` a frame or `bits_per_sample`, and by default the method chooses. `log` names a
+    new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
+    """
+    given = locals()
+    sensing = _pick(SensorOptions, given)
+    planner = Planner(_pick(ControllerOptions, given))
+    if front_end is not None:
+        raise OnebitError("front_end must be None: the comparator is ideal")
+    signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
+    source = ArraySource(as_samples(signal.samples))
+    declaration = declare(
+        source,
+        fit_to_dictionary(sensing, source.shape, planner.own.size if planner.own else None),
+        name="acquire",
+        rate=signal.rate,
+        unit=signal.unit,
+        default_frame=planner.method.frame,
+    )
+    plan = planner.plan(declaration)
+    collector, tally = Collector(plan.header), Tally()
+    with one_blas_thread(), ExitStack() as stack:
+        logbook = None
+        if log is not None:
+            logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
+        for output in run_loop(Sensor(source, declaration), Controller(plan)):
+            if isinstance(output, Outcome):
+                collector.put(output)
+                tally.add(output)
+            elif logbook:
+                logbook.append(output)
+    return collector.result(tally, plan.header.settings.method)
+
+
+def _pick(options: Any, given: dict[str, Any]) -> Any:
+    return options(**{name: given[name] for name in options.__dataclass_fields__})

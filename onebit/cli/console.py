@@ -1,0 +1,98 @@
+"""All printing. Results go to standard output; progress and notices to standard error."""
+
+import json
+import sys
+import time
+import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+Advance = Callable[[float, str], None]  # frames done, and a word on the work in hand
+_LINE_SECONDS = 10.0
+
+_LABELS: dict[str, tuple[str, str]] = {
+    "method": ("method", "{}"),
+    "samples": ("samples", "{:,}"),
+    "frames": ("frames", "{:,}"),
+    "decisions": ("decisions", "{:,}"),
+    "bits_per_sample": ("decisions a sample", "{:.4g}"),
+    "snr_db": ("SNR", "{:.1f} dB"),
+    "psnr_db": ("PSNR", "{:.1f} dB"),
+    "rms_error": ("rms error", "{:.3g}"),
+    "predicted_rms_error": ("predicted rms error", "{:.3g}"),
+    "seconds": ("time", "{:.1f} s"),
+    "log": ("log", "{}"),
+    "out": ("estimate", "{}"),
+}
+
+
+def printable(text: str) -> str:
+    """Text from a file or a peer, with its control characters spelt out."""
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
+        for c in text
+    )
+
+
+@cache
+def terminal() -> "Console":
+    """Standard error, with no markup, since names come from outside."""
+    from rich.console import Console
+
+    return Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def notice(text: str) -> None:
+    """One line on standard error. On a terminal it goes above any progress bar."""
+    if sys.stderr.isatty():
+        terminal().print(printable(text), soft_wrap=True)
+    else:
+        sys.stderr.write(f"{printable(text)}\n")
+        sys.stderr.flush()
+
+
+def report(summary: dict[str, Any], as_json: bool) -> None:
+    """A command's result."""
+    for warning in summary.get("warnings", ()):
+        notice(f"warning: {warning}")
+    if as_json:
+        print(json.dumps(summary, allow_nan=False), flush=True)
+        return
+    for key, (label, form) in _LABELS.items():
+        if summary.get(key) is not None:
+            print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
+
+
+@contextmanager
+def progress(title: str, frames: int | None) -> Iterator[Advance]:
+    """A bar on a terminal; elsewhere, a line now and then."""
+    if not sys.stderr.isatty():
+        due = time.monotonic() + _LINE_SECONDS
+
+        def line(done: float, detail: str) -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                due = time.monotonic() + _LINE_SECONDS
+                share = f"{done / frames:.0%}" if frames else f"{done:,.0f} frames"
+                notice(f"{title}: {share}, {detail}")
+
+        yield line
+        return
+
+    from rich import progress as bars
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.fields[detail]}", markup=False),
+    )
+    with bars.Progress(*columns, console=terminal(), redirect_stdout=False) as bar:
+        task = bar.add_task(printable(title), total=frames, detail="starting")
+        yield lambda done, detail: bar.update(task, completed=done, detail=detail)

@@ -1,0 +1,72 @@
+"""`onebit decode`."""
+
+import re
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from acquisition.decoder import EVERY_FRAME
+from onebit.cli.console import progress, report
+from onebit.cli.controller import summarise
+from onebit.cli.delivery import deliver
+from onebit.decoding import Decoding
+from onebit.files.estimate_file import EstimateFile
+from onebit.files.opening import open_signal
+from onebit.files.output import Output
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+
+
+def decode(
+    log: Path,
+    method: str | None,
+    frames: str | None,
+    out: Path | None,
+    reference: str | None,
+    channel: str | None,
+    as_json: bool,
+) -> bool:
+    """Decode, score and write. Returns whether the result is complete."""
+    started = time.monotonic()
+    with ExitStack() as stack:
+        decoding = Decoding(stack.enter_context(LogReader(log)), method, _parse_frames(frames))
+        sensor, tally = decoding.header.sensor, decoding.decoder.tally
+        if out is not None:
+            Output(out).check(len(sensor.frame), log, reference)
+        truth = None if reference is None else stack.enter_context(open_signal(reference, channel))
+        if truth and sensor.shape not in (None, truth.shape):
+            raise OnebitError(
+                f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
+            )
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onebit-")))
+        estimate = EstimateFile(
+            scratch / "estimate.npy", decoding.header, from_start=decoding.from_start
+        )
+        with closing(estimate), progress(log.name, decoding.frames) as advance:
+            for outcome in decoding.outcomes():
+                estimate.put(outcome)
+                advance(tally.frames, f"{tally.frames:,} frames")
+            estimate.settle(decoding.to_end)
+        if truth and len(truth.shape) == 1 and truth.shape[0] < estimate.extent.stop:
+            raise OnebitError(
+                f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"
+            )
+        first = estimate.extent.origin or 0
+        summary = summarise(tally, decoding.method) | deliver(
+            estimate.path, sensor, out, truth, first
+        )
+    complete = decoding.decoder.complete
+    summary |= {"complete": complete, "first_sample": first, "seconds": time.monotonic() - started}
+    report(summary, as_json)
+    return complete
+
+
+def _parse_frames(text: str | None) -> range | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d{0,18}):(\d{0,18})", text)
+    frames = range(int(found[1] or 0), int(found[2] or EVERY_FRAME.stop)) if found else None
+    if not frames:
+        raise OnebitError(f"--frames takes A:B with A < B, such as 0:10, not {text!r}")
+    return frames

@@ -1,0 +1,106 @@
+"""`onebit run`: this process is the sensor, and starts the controller as its child."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.sensor import fit_to_dictionary
+from onebit.cli.console import report
+from onebit.cli.delivery import deliver
+from onebit.cli.sensor import announce, answer, make_sensor
+from onebit.files.opening import open_signal
+from onebit.files.output import Output
+from onebit.files.paths import check_writable
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.transport import Connection
+
+
+def run(
+    source: str,
+    channel: str | None,
+    sensing: SensorOptions,
+    control: ControllerOptions,
+    out: Path | None,
+    log: Path | None,
+    as_json: bool,
+) -> None:
+    """Acquire a file over loopback, and score the estimate once the loop is over."""
+    started = time.monotonic()
+    if log is not None:
+        check_writable(log)
+        if os.path.lexists(log):
+            raise OnebitError(f"{log} exists, and a log is never overwritten: pick another name")
+    with _controller(control, log) as child, open_signal(source, channel) as recording:
+        if out is not None:
+            Output(out).check(len(recording.shape), source, log, control.dictionary)
+        ready = child.listen()
+        sensing = fit_to_dictionary(sensing, recording.shape, ready["dictionary_size"])
+        sensor = make_sensor(source, recording, sensing, default_frame=tuple(ready["frame"]))
+        announce(source, recording)
+        with closing(Connection(ready["endpoint"])) as connection:
+            answer(sensor, connection, None, child.check)
+        summary = child.listen()["summary"]
+        summary |= deliver(child.estimate, sensor.declaration, out, recording)
+    report(summary | {"seconds": time.monotonic() - started}, as_json)
+
+
+class _Child:
+    """The controller process."""
+
+    def __init__(self, process: "subprocess.Popen[str]", estimate: Path) -> None:
+        self._process, self.estimate = process, estimate
+
+    def listen(self) -> dict[str, Any]:
+        """Its next answer."""
+        line = self._process.stdout.readline() if self._process.stdout else ""
+        if not line:
+            self._process.wait()
+            self.check()
+        said: dict[str, Any] = json.loads(line)
+        if "error" in said:
+            raise (OnebitError if said["bad_input"] else AcquisitionError)(said["error"])
+        return said
+
+    def check(self) -> None:
+        """Fail if it has died."""
+        if (status := self._process.poll()) is not None:
+            how = (
+                f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            )
+            raise AcquisitionError(f"the controller process {how}")
+
+
+@contextmanager
+def _controller(options: ControllerOptions, log: Path | None) -> Iterator[_Child]:
+    # -P: a folder named `protocol` where the user stands must not shadow ours.
+    command = [sys.executable, "-P", "-m", "onebit.cli.run_controller"]
+    pipe = subprocess.PIPE
+    with (
+        tempfile.TemporaryDirectory(prefix="onebit-", ignore_cleanup_errors=True) as scratch,
+        # In its own session, Ctrl-C reaches only this process, which then ends both in order.
+        subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, text=True, start_new_session=True
+        ) as process,
+    ):
+        estimate = Path(scratch, "estimate.npy")
+        orders = {
+            "options": asdict(options),
+            "log": log and str(log),
+            "scratch": scratch,
+            "estimate": str(estimate),
+        }
+        try:
+            with suppress(BrokenPipeError):
+                print(json.dumps(orders), file=process.stdin, flush=True)
+            yield _Child(process, estimate)
+        finally:
+            process.kill()

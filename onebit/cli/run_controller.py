@@ -1,0 +1,70 @@
+"""The controller process of `onebit run`. It is never told where the signal is.
+
+It reads its orders as one line of JSON, answers in lines of JSON, and ends the moment that its
+standard input closes, which happens however its parent dies.
+"""
+
+import json
+import os
+import shutil
+import sys
+import threading
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from protocol.errors import AcquisitionError, OnebitError
+
+
+def main() -> None:
+    """Serve the one sensor that the parent runs."""
+    orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
+    threading.Thread(target=_end_with_parent, args=[orders["scratch"]], daemon=True).start()
+    try:
+        _say(summary=_serve(orders))
+    except OnebitError as error:
+        _say(error=str(error), bad_input=not isinstance(error, AcquisitionError))
+    threading.Event().wait()
+
+
+def _end_with_parent(scratch: str) -> None:
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(0)  # each record of the log is written whole, so there is nothing to unwind
+
+
+def _say(**answer: Any) -> None:
+    print(json.dumps(answer), flush=True)
+
+
+def _serve(orders: dict[str, Any]) -> dict[str, Any]:
+    from acquisition.attendant import Storage
+    from acquisition.logbook import Logbook
+    from acquisition.options import ControllerOptions
+    from acquisition.server import Server
+    from onebit.cli.controller import attend, make_planner, summary_of
+    from onebit.files.estimate_file import EstimateFile
+    from protocol.transport import Listener
+
+    planner, log = make_planner(ControllerOptions(**orders["options"])), orders["log"]
+    storage = Storage(
+        lambda plan: Logbook.create(Path(log), plan) if log else None,
+        lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
+    )
+    with closing(Listener("tcp://127.0.0.1:*")) as listener:
+        size = planner.own and planner.own.size
+        _say(endpoint=listener.endpoint, frame=planner.method.frame, dictionary_size=size)
+        server = Server(
+            listener,
+            planner,
+            storage,
+            lambda text: None,
+            capacity=1,
+            memory=2**62,
+            idle_seconds=float("inf"),
+        )
+        return summary_of(attend(server, once=True, timeout=None))
+
+
+if __name__ == "__main__":
+    main()

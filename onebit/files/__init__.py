@@ -1,0 +1,1 @@
+"""Users' signal files, in and out."""

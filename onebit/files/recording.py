@@ -1,0 +1,58 @@
+"""An open signal file. Samples are read when asked for, so a long file takes no memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from acquisition.source import Samples
+from protocol.errors import OnebitError
+
+Channel = int | str | None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One channel of a file."""
+
+    shape: tuple[int, ...]
+    read: Callable[[int, int], Samples]  # a slice along the first axis
+    rate: float | None = None
+    unit: str = ""
+    channels: Sequence[str] = ("0",)
+    channel: int = 0
+    notices: Sequence[str] = ()
+
+    def describe(self) -> str:
+        """One line that says what was read."""
+        parts = [f"{self.shape[0]:,} sample{'s' * (self.shape[0] > 1)}"]
+        if len(self.shape) == 2:
+            parts = [f"an image of {self.shape[0]}×{self.shape[1]} pixels"]
+        if self.rate:
+            parts.append(f"at {self.rate:,.10g} Hz")
+        if self.unit:
+            parts.append(f"in {self.unit}")
+        if others := [name for i, name in enumerate(self.channels) if i != self.channel]:
+            parts.append(f"from channel {self.channels[self.channel]} (others: {_listed(others)})")
+        return " ".join(parts)
+
+
+def numbered(count: int) -> list[str]:
+    """Names for channels that have none."""
+    return [str(index) for index in range(count)]
+
+
+def pick_channel(names: Sequence[str], wanted: Channel) -> int:
+    """The channel with this name, or else this number, counted from 0."""
+    if wanted is None:
+        return 0
+    folded = [name.casefold() for name in names]
+    if isinstance(wanted, str) and wanted.casefold() in folded:
+        return names.index(wanted) if wanted in names else folded.index(wanted.casefold())
+    if str(wanted).isdecimal() and int(wanted) < len(names):
+        return int(wanted)
+    raise OnebitError(
+        f"there is no channel {wanted!r}. Give a number from 0, or one of: {_listed(names)}"
+    )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

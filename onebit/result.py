@@ -1,0 +1,123 @@
+"""What `acquire` and `decode` return."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acquisition.outcome import Outcome, Tally
+from acquisition.source import Samples
+from protocol.errors import OnebitError
+from protocol.records import Header
+
+_LARGEST_HOLE = 2**27  # samples of NaN: a log's word alone must not claim all memory or disk
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """An estimate, with its cost and what is known of its error."""
+
+    estimate: Samples  # shaped and scaled like the signal; NaN where the log has nothing
+    decisions: int  # in all
+    predicted_error: Samples  # of each frame's ℓ₂ norm, computed without the truth
+    frame_decisions: NDArray[np.int64]
+    warnings: list[str]
+    complete: bool  # False if the log was unfinished or damaged
+    method: str
+    first_sample: int  # the index of estimate[0], if only part of a signal was decoded
+    rate: float | None
+    unit: str
+
+    def __repr__(self) -> str:
+        size = "×".join(f"{side:,}" for side in self.estimate.shape)
+        rms = np.sqrt(np.nansum(self.predicted_error**2) / max(1, self.estimate.size))
+        head = (
+            f"Result({self.method}: {size} samples from {self.decisions:,} decisions, "
+            f"predicted rms error {rms:.2g}{f' {self.unit}' * bool(self.unit)})"
+        )
+        return "\n".join([head, *(f"  warning: {warning}" for warning in self.warnings)])
+
+
+@dataclass
+class Extent:
+    """The stretch of the flattened signal that an estimate covers, found as its runs come."""
+
+    header: Header
+    from_start: bool  # or from the first sample that comes
+    origin: int | None = None
+    stop: int = 0
+
+    def __post_init__(self) -> None:
+        if self.from_start or len(self.header.sensor.frame) == 2:
+            self.origin = 0
+
+    def cover(self, start: int, count: int) -> int:
+        """Take in a run, and return its place in the estimate."""
+        if self.origin is None:
+            self.origin = self.stop = start
+        if start < self.origin or start - self.stop > _LARGEST_HOLE:
+            raise OnebitError(
+                f"the samples jump from {self.stop:,} to {start:,}, and the limit of a gap is 2²⁷: "
+                "decode each side with --frames"
+            )
+        self.stop = max(self.stop, start + count)
+        return start - self.origin
+
+    def shape(self, to_end: bool) -> tuple[int, ...]:
+        """The estimate's shape. `to_end` extends it over samples that never came."""
+        whole, origin = self.header.sensor.shape or (0,), self.origin or 0
+        stop, width = self.stop, prod(whole[1:])
+        if (to_end or len(whole) == 2) and 0 <= prod(whole) - stop <= _LARGEST_HOLE:
+            stop = prod(whole)
+        return (-(-(stop - origin) // width), *whole[1:])
+
+
+class Collector:
+    """Gathers outcomes in memory."""
+
+    def __init__(self, header: Header, from_start: bool = True) -> None:
+        self._header, self._extent = header, Extent(header, from_start)
+        self._first = header.first_frame if from_start else None
+        self._runs: list[tuple[int, Samples]] = []
+        self._frames: list[tuple[int, Samples, Samples]] = []
+
+    def put(self, outcome: Outcome) -> None:
+        """Keep a batch."""
+        for start, values in outcome.runs():
+            self._runs.append((self._extent.cover(start, len(values)), values))
+        if self._first is None:
+            self._first = outcome.record.frame
+        place = outcome.record.frame - self._first
+        self._frames.append((place, outcome.predicted_error, outcome.decisions.astype(float)))
+
+    def result(
+        self, tally: Tally, method: str, complete: bool = True, to_end: bool = True
+    ) -> Result:
+        """Everything so far."""
+        shape, sensor = self._extent.shape(to_end), self._header.sensor
+        count = max((place + len(errors) for place, errors, _ in self._frames), default=0)
+        if count > prod(shape):
+            raise OnebitError("the log numbers more frames than it has samples")
+        return Result(
+            estimate=_lay_out(prod(shape), self._runs, np.nan).reshape(shape),
+            decisions=tally.decisions,
+            predicted_error=_lay_out(count, ((p, e) for p, e, _ in self._frames), np.nan),
+            frame_decisions=_lay_out(count, ((p, d) for p, _, d in self._frames), 0).astype(
+                np.int64
+            ),
+            warnings=tally.warnings,
+            complete=complete,
+            method=method,
+            first_sample=self._extent.origin or 0,
+            rate=sensor.rate,
+            unit=sensor.unit,
+        )
+
+
+def _lay_out(size: int, runs: Iterable[tuple[int, Samples]], blank: float) -> Samples:
+    whole = np.full(size, blank, float)
+    for start, values in runs:
+        whole[start : start + len(values)] = values
+    return whole

@@ -1,0 +1,35 @@
+"""Compare an estimate with the truth. This happens outside the loop."""
+
+import math
+
+import numpy as np
+
+from acquisition.source import check_finite, chunks
+from onebit.files.recording import Recording
+
+EXACT_DB = 400.0  # stands for an exact estimate, since JSON has no infinity
+
+
+def decibels(size: float, error: float) -> float:
+    """20·log₁₀ of a ratio of norms."""
+    if error == 0 or size == 0:
+        return EXACT_DB if error == 0 else -EXACT_DB
+    return 20 * (math.log10(size) - math.log10(error))
+
+
+def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[str, float]:
+    """The SNR, the rms error and, for an image, the PSNR, over the samples that are there."""
+    energy = squared_error = peak = 0.0
+    count = 0
+    for start, stop in chunks(estimate.shape):
+        guess = estimate.read(start, stop)
+        actual = truth.read(first_sample + start, first_sample + stop)
+        check_finite(actual, first_sample + start)
+        there = ~np.isnan(guess)
+        actual, error = actual[there], (actual - guess)[there]
+        energy += float(actual @ actual)
+        squared_error += float(error @ error)
+        peak, count = max(peak, np.abs(actual).max(initial=0)), count + len(actual)
+    rms = math.sqrt(squared_error / max(1, count))
+    figures = {"snr_db": decibels(math.sqrt(energy), math.sqrt(squared_error)), "rms_error": rms}
+    return figures | ({"psnr_db": decibels(peak, rms)} if len(truth.shape) == 2 else {})

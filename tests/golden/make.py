@@ -1,0 +1,35 @@
+"""Add a golden log for each case that has none: `python tests/golden/make.py`.
+
+A stored log is never made again. It stands for the logs that users already hold.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+import onebit
+from protocol.log_format import VERSION
+
+FOLDER = Path(__file__).parent
+WAVE = 3 + np.sin(np.arange(21) / 3)
+IMAGE = np.add.outer(np.arange(5) > 1, np.arange(6) / 8)
+OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
+CASES = {
+    "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
+    "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
+    "ssr-own": (WAVE[:4], {"dictionary": OWN, "norm_bound": 9, "stages": 3, "sparsity": 7}),
+    "lp": (WAVE[:8], {"method": "lp", "measurements": 200, "dictionary": "db2"}),
+    "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
+}
+
+if __name__ == "__main__":
+    for name, (signal, options) in CASES.items():
+        log = FOLDER / f"v{VERSION}-{name}.oblog"
+        if not log.exists():
+            result = onebit.acquire(signal, log=log, **options)
+            np.savez(
+                log.with_suffix(".npz"),
+                signal=signal,
+                estimate=result.estimate,
+                decisions=result.decisions,
+            )

@@ -1,0 +1,58 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import onebit
+from tests.support import ROOT, free_endpoint
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, capsys):
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "bash")], ids=lambda p: p.name)
+def test_shell_examples(page):
+    """Blocks marked `bash` run here. Those marked `sh` install things, or need Docker."""
+    script = "\n".join(blocks(page, "bash")).replace("tcp://127.0.0.1:5555", free_endpoint())
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_links_and_named_source_files_exist():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_option_of_acquire_is_documented():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for name in [*inspect.signature(onebit.acquire).parameters, *onebit.__all__]:
+        assert f"`{name}" in text, name
+
+
+def test_the_demo_leaves_a_log_and_a_picture():
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "demo.py"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "dB" in done.stdout
+    assert onebit.decode("demo/1/ssr.oblog").complete
+    assert Path("demo/1/ecg.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,26 @@
+"""A log stored by any release opens, whole, in this one."""
+
+import numpy as np
+import pytest
+
+import onebit
+from protocol.log_format import VERSION
+from reconstruction.methods import METHODS
+from tests.support import ROOT
+
+LOGS = sorted((ROOT / "tests" / "golden").glob("*.oblog"))
+
+
+def test_each_method_has_a_golden_log_of_this_version():
+    assert {f"v{VERSION}-{method}" for method in METHODS} <= {log.stem for log in LOGS}
+
+
+@pytest.mark.parametrize("log", LOGS, ids=lambda log: log.stem)
+def test_a_golden_log_decodes_as_it_did(log):
+    result = onebit.decode(log)
+    with np.load(log.with_suffix(".npz")) as stored:
+        assert result.complete
+        assert result.decisions == stored["decisions"]
+        assert sum(len(block.bits) for block in onebit.read_log(log)) == result.decisions
+        error = np.linalg.norm(stored["estimate"] - stored["signal"])
+        assert np.linalg.norm(result.estimate - stored["estimate"]) <= 0.01 * error
