@@ -30,7 +30,9 @@ def read(path: Path, channel: Channel, stack: ExitStack) -> Recording:
     head = list(islice(lines, 100))
     if not head:
         raise OnebitError("it holds no numbers")
-    separator = next((mark for mark in ";\t," if all(mark in line for _, line in head[:2])), None)
+    separator = next(
+        (mark for mark in ";\t," if 2 * sum(mark in line for _, line in head) > len(head)), None
+    )
     names = _cells(head[0][1], separator)
     if all(_NUMBER.fullmatch(name) for name in names):
         if channel is None and all(re.fullmatch(r"[+-]?\d+,\d+", line) for _, line in head):
