@@ -12,7 +12,7 @@ from typing import Protocol
 
 from acquisition import log_names
 from acquisition.controller import Controller
-from acquisition.decoder import Decoder, read_plan
+from acquisition.decoder import Decoder, read_header, read_plan
 from acquisition.logbook import Logbook
 from acquisition.outcome import Outcome, Tally
 from acquisition.plan import Plan
@@ -44,7 +44,7 @@ class Sink(Protocol):
 class Storage:
     """Where the controller's results go."""
 
-    open_log: Callable[[Plan], Logbook | None]
+    open_log: Callable[[Plan, Hello], Logbook | None]
     open_sink: Callable[[Plan, Logbook | None], Sink | None]
 
 
@@ -54,6 +54,7 @@ class Attendant(threading.Thread):
     def __init__(
         self,
         plan: Plan,
+        hello: Hello,
         storage: Storage,
         send: Callable[["Attendant", bytes], None],
         notify: Callable[[str], None],
@@ -62,11 +63,13 @@ class Attendant(threading.Thread):
         self.plan, self.sensor = plan, plan.header.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.tally = Tally()  # of the batches that this thread finished
+        self.tally = Tally()
         self.working = True
         self.error: OnebitError | None = None
         self._storage, self._send, self._notify = storage, send, notify
         self._inbox: queue.Queue[Hello | Reply] = queue.Queue(_INBOX)
+        self._hello = hello
+        self._inbox.put(hello)
         self._dismissed = threading.Event()
         self._logbook: Logbook | None = None
         self._sink: Sink | None = None
@@ -98,7 +101,7 @@ class Attendant(threading.Thread):
             self.error = AcquisitionError(f"internal error: {error!r}")
 
     def _open(self, stack: ExitStack) -> Session:
-        logbook = self._logbook = self._storage.open_log(self.plan)
+        logbook = self._logbook = self._storage.open_log(self.plan, self._hello)
         if logbook:
             stack.enter_context(closing(logbook))
             self.plan, self.log = logbook.plan, logbook.path
@@ -109,10 +112,13 @@ class Attendant(threading.Thread):
         if logbook and logbook.resumed:
             self._notify(f"{self.sensor.name}: taking up {logbook.path}")
             self._act(controller.restore(logbook.last_batch()))
-            if self._sink:
-                _fill_from_log(self._sink, logbook.path, controller.frames)
+            self._catch_up(logbook.path, controller.frames)
         elif logbook:
-            self._notify(f"{self.sensor.name}: logging to {logbook.path}")
+            first = next(log_names.candidates(logbook.path.parent, self.sensor.name))
+            why = f", as {first.name} is damaged or holds another acquisition" * (
+                first != logbook.path
+            )
+            self._notify(f"{self.sensor.name}: logging to {logbook.path}{why}")
         self.session = Session(controller, secrets.randbits(31), time.monotonic)
         return self.session
 
@@ -143,10 +149,14 @@ class Attendant(threading.Thread):
             elif self._logbook:
                 self._logbook.append(output)
 
-
-def _fill_from_log(sink: Sink, log: Path, frames: int) -> None:
-    """Decode whichever of the first `frames` the sink lacks."""
-    for part in log_names.existing_parts(log) if frames else []:
-        with LogReader(part) as reader:
-            for outcome in Decoder(read_plan(reader), range(frames), skip=sink.has).feed(reader):
-                sink.put(outcome)
+    def _catch_up(self, log: Path, frames: int) -> None:
+        """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
+        self.tally = Tally()
+        for part in log_names.existing_parts(log) if frames else []:
+            with LogReader(part) as reader:
+                self.tally.add_logged(read_header(reader), reader)
+            if self._sink:
+                with LogReader(part) as reader:
+                    decoder = Decoder(read_plan(reader), range(frames), skip=self._sink.has)
+                    for outcome in decoder.feed(reader):
+                        self._sink.put(outcome)

@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from acquisition.outcome import Outcome
+from acquisition.outcome import Outcome, end_of, troubles_of
 from acquisition.plan import Plan, allowance
 from acquisition.source import layout
 from protocol.errors import FormatError
@@ -150,22 +150,12 @@ class Batch:
             where = group.members if group.columns is None else np.ix_(group.members, group.columns)
             estimates[where] = group.estimator.estimates
         estimates += sensor.centre
-        missing, over_range = short & (self.blocks == 0), record.over_range > 0
-        estimates[missing] = np.nan
-        after_gap = np.zeros(len(short), bool)
-        if len(sensor.frame) == 1:
-            ends = record.starts.astype(np.int64) + self.samples
-            after_gap[1:] = record.starts[1:] != ends[:-1]
-            after_gap[0] = after is not None and record.starts[0] != after
-        troubles = {
-            "missing": missing,
-            "short": short & ~missing,
-            "over_range": over_range,
-            "lost": self.lost & ~over_range,
-            "off_target": self.off_target & ~short,
-            "gap": after_gap,
-        }
-        error = np.where(missing, np.nan, self.predicted_error)
+        error = self.predicted_error
+        troubles = troubles_of(
+            self._plan.header, record, self.blocks, error, self.lost, short, after
+        )
+        estimates[troubles["missing"]] = np.nan
+        error = np.where(troubles["missing"], np.nan, error)
         return Outcome(sensor, record, estimates, error, self.blocks * self.block_size, troubles)
 
     def learnt(self) -> Prior:
@@ -195,6 +185,10 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         sparsity=settings.sparsity if columns is None else None,  # s describes a whole frame
         solver=settings.solver,
         seed=settings.seed,
+        noise=sensor.datasheet.noise,
+        flip=sensor.datasheet.flip,
+        threshold_step=sensor.datasheet.dac.step if sensor.datasheet.dac else 0.0,
+        memo=plan.memo if columns is None else {},
         parameters=settings.parameters,
     )
 
@@ -218,3 +212,5 @@ def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
         )
     if not fits:
         raise FormatError("frames overlap, or lie outside the signal")
+    if sensor.shape is not None and record.last and end_of(record, sensor) < prod(sensor.shape):
+        raise FormatError(f"the last frame ends before the declared {prod(sensor.shape):,} samples")

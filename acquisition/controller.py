@@ -15,7 +15,7 @@ from acquisition.batch import Batch, check_geometry
 from acquisition.blocks import BlockJoiner, rows_done
 from acquisition.outcome import Outcome, end_of
 from acquisition.plan import REQUEST_OVERHEAD, Plan
-from acquisition.schedule import Schedule
+from acquisition.schedule import Schedule, schedule_for
 from protocol import log_format, messages, records
 from protocol.errors import FormatError
 from protocol.messages import Ack, Compare, Decisions, Held, Hold, Lost, Reply, Request
@@ -50,6 +50,8 @@ class Controller:
         self._joiner = BlockJoiner()
         self._last = False
         self._welcomed = self._holding = False
+        self._version, self._instance = max(messages.VERSIONS), 0
+        self._outcome: Outcome | None = None
         self._asked: Request | None = None
 
     def restore(self, logged: Iterable[Record]) -> Iterator[Outcome]:
@@ -57,9 +59,11 @@ class Controller:
         for record in logged:
             yield from self._apply(record)
 
-    def greet(self) -> None:
+    def greet(self, hello: messages.Hello) -> None:
         """The sensor said hello: assume nothing about what it holds."""
         self._welcomed = self._holding = self.done = False
+        self._version = max(set(hello.versions) & set(messages.VERSIONS))
+        self._instance = hello.instance
 
     def request(self) -> Request:
         """What to ask next."""
@@ -70,7 +74,7 @@ class Controller:
         settings = self.plan.header.settings
         if not self._welcomed:
             return messages.Welcome(
-                version=max(messages.VERSIONS),
+                version=self._version,
                 method=settings.method,
                 batch=settings.batch,
                 blocks=settings.stages,
@@ -113,7 +117,12 @@ class Controller:
             yield released
             yield from self._apply(released)
         if self._batch is None and self._last and not self.ended:
-            end = records.End(frames=self.frames, length=self.length, decisions=self.decisions)
+            end = records.End(
+                frames=self.frames,
+                length=self.length,
+                decisions=self.decisions,
+                instance=self._instance,
+            )
             yield end
             yield from self._apply(end)
 
@@ -151,7 +160,7 @@ class Controller:
         return []
 
     def _begin(self, held: Held) -> list[Record]:
-        if held.last and not len(held.starts):
+        if held.last and not len(held.starts) and self.plan.header.sensor.shape is None:
             self._last = True
             return []
         before: list[Record] = []
@@ -182,7 +191,19 @@ class Controller:
         return []
 
     def _release(self, batch: Batch, lost: bool) -> Released:
-        return Released(frame=self.frames, blocks=batch.blocks.astype(np.uint32), lost=lost)
+        outcome = self._outcome_of(batch, lost)
+        return Released(
+            frame=self.frames,
+            blocks=batch.blocks.astype(np.uint32),
+            errors=np.nan_to_num(outcome.predicted_error, nan=0.0, posinf=0.0),
+            lost_track=outcome.troubles["lost"].astype(np.uint8),
+            lost=lost,
+        )
+
+    def _outcome_of(self, batch: Batch, lost: bool) -> Outcome:
+        if self._outcome is None:
+            self._outcome = batch.conclude(np.full(len(batch.blocks), lost), self.length or None)
+        return self._outcome
 
     def _apply(self, record: Record) -> Iterator[Outcome]:
         match record:
@@ -199,7 +220,7 @@ class Controller:
                 self.frames, self.samples = record.frame, record.samples_before
                 self.decisions, self._last = record.decisions_before, record.last
                 batch = Batch(self.plan, self._matrix, record, self._prior)
-                self._batch = batch, Schedule(self.plan, batch, self._prior)
+                self._batch = batch, schedule_for(self.plan, batch, self._prior)
                 self._plan_step(self._batch[1])
             case Released() if self._batch:
                 yield self._conclude(*self._batch, record.lost)
@@ -226,7 +247,7 @@ class Controller:
 
     def _conclude(self, batch: Batch, schedule: Schedule, lost: bool) -> Outcome:
         record, sensor = batch.record, self.plan.header.sensor
-        outcome = batch.conclude(np.full(len(batch.blocks), lost), self.length or None)
+        outcome, self._outcome = self._outcome_of(batch, lost), None
         self._prior = {**batch.learnt(), **schedule.learnt()}
         self.frames += len(record.starts)
         self.samples += int(batch.samples.sum())

@@ -121,15 +121,19 @@ class Decoder:
         yield from self._close(None)
         sensor, notes = self.plan.header.sensor, self.tally.notes
         total = None if sensor.shape is None else frame_count(sensor.shape, sensor.frame)
-        self._mark_missing(self.end.frames if self.end else total or self._next)
+        stop = self.end.frames if self.end else self._next
+        self._mark_missing(stop if self.end and self.end.continued else max(stop, total or 0))
         if self.end is None and not satisfied:
             notes.append("the log is unfinished: it has no end record")
         elif self.end and torn_bytes and not asked_for_part:
             notes.append(f"{torn_bytes:,} stray bytes follow the log's end")
         hurt = bool({"missing", "short"} & self.tally.troubles.keys())
         if self._damage and (hurt or not asked_for_part):
+            first = self._damage[0]
             lost = sum(damage.stop - damage.start for damage in self._damage)
-            notes.append(f"the log is damaged: {lost:,} bytes, from byte {self._damage[0].start:,}")
+            notes.append(
+                f"the log is damaged: {lost:,} bytes, from byte {first.start:,} ({first.cause})"
+            )
         self.complete = not (hurt or notes)
 
     def _open(self, record: Frames) -> None:

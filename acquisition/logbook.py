@@ -24,7 +24,7 @@ class _Survey:
     usable: bool = True  # it is a log, and undamaged
     last_batch: int | None = None  # the offset at which its records begin
     keep: int = 0  # the offset after the last record that the controller acted on
-    finished: bool = False
+    end: End | None = None  # of the whole acquisition
 
 
 class Logbook:
@@ -45,18 +45,25 @@ class Logbook:
         return logbook
 
     @classmethod
-    def open(cls, folder: Path, plan: Plan, part_bytes: int | None = None) -> "Logbook":
-        """Take up this sensor's log of the same source and settings, or begin the next one."""
+    def open(
+        cls, folder: Path, plan: Plan, instance: int = 0, part_bytes: int | None = None
+    ) -> "Logbook":
+        """Take up this sensor's log of the same source and settings, or begin the next one.
+
+        A live sensor's finished log is its own only if `instance` shows that it has not restarted.
+        """
         try:
             for path in log_names.candidates(folder, plan.header.sensor.name):
-                if logbook := cls._take(path, plan, part_bytes):
+                if logbook := cls._take(path, plan, instance, part_bytes):
                     return logbook
         except OSError as error:
             raise OnebitError(f"cannot keep logs in {folder}: {error.strerror}") from None
         raise AssertionError("there is always another name")
 
     @classmethod
-    def _take(cls, path: Path, plan: Plan, part_bytes: int | None) -> "Logbook | None":
+    def _take(
+        cls, path: Path, plan: Plan, instance: int, part_bytes: int | None
+    ) -> "Logbook | None":
         parts = log_names.existing_parts(path) or [path]
         for part in reversed(parts):
             if part.exists() and not _suits(_survey(part, header_only=True), plan):
@@ -64,7 +71,7 @@ class Logbook:
             writer = LogWriter(part, must_be_new=False)
             found = _survey(part)
             live = plan.header.sensor.source_digest is None
-            if not _suits(found, plan) or (found.finished and live):
+            if not _suits(found, plan) or (live and found.end and found.end.instance != instance):
                 writer.close()
                 return None
             if found.header and found.last_batch is not None:
@@ -160,9 +167,10 @@ def _survey(path: Path, header_only: bool = False) -> _Survey:
                     break
                 if isinstance(entry, Frames):
                     found.last_batch = found.keep
-                if isinstance(entry, End):
-                    found.finished = not entry.continued
-                if found.finished or not isinstance(entry, (End, *_BEFORE_FRAMES)):
+                if isinstance(entry, End) and not entry.continued:
+                    found.end = entry
+                    found.last_batch = found.last_batch or found.keep  # a stream may be empty
+                if found.end or not isinstance(entry, (End, *_BEFORE_FRAMES)):
                     found.keep = reader.position
     except OnebitError:
         return _Survey(usable=False)

@@ -10,5 +10,6 @@ from protocol.records import Record
 
 def run_loop(sensor: Sensor, controller: Controller) -> Iterator[Record | Outcome]:
     """Everything that the controller gives out, until the acquisition is over."""
+    controller.greet(sensor.hello)
     while not controller.done:
         yield from controller.accept(sensor.answer(controller.request()))

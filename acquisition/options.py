@@ -94,7 +94,12 @@ class SensorOptions:
 class ControllerOptions:
     """What the controller owns."""
 
-    method: Any = option("ssr", str, "ssr is the paper's loop; lp and cp are its baselines.")
+    method: Any = option(
+        "ssr",
+        str,
+        "ssr: the paper's loop. bayes: the fewest decisions. linear: the fastest. "
+        "lp, cp: the paper's baselines.",
+    )
     measurements: int | None = option(
         None, int, "Decisions a frame, the paper's m.", 1, limits.FRAME_DECISIONS
     )

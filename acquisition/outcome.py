@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.declaration import Declaration
-from protocol.records import Frames
+from protocol.records import Frames, Header, Record, Released
 
 # What can be wrong with a frame, and how a warning says so.
 TROUBLES = {
@@ -84,14 +85,37 @@ class Tally:
 
     def add(self, outcome: Outcome) -> None:
         """Count one batch."""
-        self.frames += len(outcome.estimates)
-        self.samples += outcome.record.samples
         self.decisions += int(outcome.decisions.sum())
-        self.squared_error += float(np.nansum(outcome.predicted_error**2))
-        for name, flags in outcome.troubles.items():
+        self._count(outcome.record, outcome.predicted_error, outcome.troubles)
+
+    def add_logged(self, header: Header, entries: Iterable[Record | object]) -> None:
+        """Count the finished batches of a log as its controller saw them, without solving."""
+        batch, after = None, None
+        for entry in entries:
+            if isinstance(entry, Frames):
+                batch = entry
+            elif (
+                isinstance(entry, Released)
+                and batch
+                and batch.frame == entry.frame
+                and len(entry.blocks) == len(batch.starts)
+            ):
+                short = np.full(len(entry.blocks), entry.lost)
+                troubles = troubles_of(
+                    header, batch, entry.blocks, entry.errors, entry.lost_track > 0, short, after
+                )
+                self._count(batch, entry.errors, troubles)
+                after = end_of(batch, header.sensor)
+
+    def _count(
+        self, record: Frames, errors: NDArray[np.float64], troubles: dict[str, NDArray[np.bool_]]
+    ) -> None:
+        self.frames += len(errors)
+        self.samples += record.samples
+        self.squared_error += float(np.nansum(errors**2))
+        for name, flags in troubles.items():
             for member in np.flatnonzero(flags).tolist():
-                frame = outcome.record.frame + member
-                self.mark(name, range(frame, frame + 1))
+                self.mark(name, range(record.frame + member, record.frame + member + 1))
 
     def mark(self, trouble: str, frames: range) -> None:
         """Note a trouble with some frames, which come after those noted before."""
@@ -116,6 +140,30 @@ class Tally:
             if trouble in self.troubles
         )
         return [*self.notes, *named]
+
+
+def troubles_of(
+    header: Header,
+    record: Frames,
+    blocks: NDArray[Any],
+    errors: NDArray[np.float64],
+    lost: NDArray[np.bool_],
+    short: NDArray[np.bool_],
+    after: int | None,
+) -> dict[str, NDArray[np.bool_]]:
+    """Each frame's troubles. `after` is the index at which the batch before ended, if known."""
+    samples, starts = record.valid.prod(axis=1, dtype=np.int64), record.starts.astype(np.int64)
+    missing, over_range = short & (blocks == 0), record.over_range > 0
+    after_gap = starts != np.append(starts[0] if after is None else after, (starts + samples)[:-1])
+    target = header.settings.target_error or np.inf
+    return {
+        "missing": missing,
+        "short": short & ~missing,
+        "over_range": over_range,
+        "lost": lost & ~over_range,
+        "off_target": (errors > target * np.sqrt(samples)) & ~short,
+        "gap": after_gap & (len(header.sensor.frame) == 1),
+    }
 
 
 def name_frames(ranges: Iterable[range]) -> str:

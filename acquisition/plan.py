@@ -3,8 +3,9 @@
 import hashlib
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import floor
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Plan:
     header: Header
     method: Method
     own: Dictionary | None = None
+    memo: dict[str, Any] = field(default_factory=dict)  # the method's, for its full frames
 
     def __post_init__(self) -> None:
         settings = self.header.settings
@@ -47,6 +49,7 @@ class Plan:
         """About how much memory the controller needs for this acquisition."""
         n, settings = self.header.sensor.size, self.header.settings
         shared = 8 * n * (settings.block_size + 16 * n) + 16 * 2**20
+        shared += self.method.shared_bytes(n, settings.block_size, settings.stages)
         return shared + settings.batch * _frame_bytes(self.method, n, settings.block_size)
 
     @property

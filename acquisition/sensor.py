@@ -4,6 +4,7 @@ It alone sees the signal. Of what it computes from a frame, only the decisions a
 flag leave it.
 """
 
+import secrets
 from dataclasses import replace
 from math import isqrt, prod
 
@@ -85,7 +86,10 @@ class Sensor:
 
     def __init__(self, source: Source, declaration: Declaration) -> None:
         self.declaration = declaration
-        self.hello = messages.Hello(versions=messages.VERSIONS, sensor=declaration)
+        instance = 0 if declaration.source_digest else 1 + secrets.randbits(30)
+        self.hello = messages.Hello(
+            versions=messages.VERSIONS, sensor=declaration, instance=instance
+        )
         self.clipped = 0  # samples outside the range
         self.end: End | None = None
         self._source = source
@@ -102,6 +106,8 @@ class Sensor:
                 return self._compare(request)
             case Hold():
                 return self._hold(request)
+            case messages.Welcome() if request.version not in messages.VERSIONS:
+                raise FormatError(f"the controller chose the unknown version {request.version}")
             case End():
                 self.end = request
             case messages.Release():

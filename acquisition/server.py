@@ -141,9 +141,8 @@ class Server:
                 if not self._answers_probe(seat):
                     seat.attendant.dismiss()
             return
-        attendant = Attendant(plan, self._storage, self._post, self._notify)
+        attendant = Attendant(plan, hello, self._storage, self._post, self._notify)
         self._seats[name] = _Seat(attendant, peer)
-        attendant.deliver(hello)
         attendant.start()
 
     def _post(self, attendant: Attendant, data: bytes) -> None:

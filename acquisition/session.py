@@ -10,7 +10,7 @@ from protocol.records import Record
 
 
 class Session:
-    """One rule covers every restart: a hello starts again from the welcome, and loses nothing."""
+    """A hello from outside the session, after a restart of either end, starts it again."""
 
     def __init__(self, controller: Controller, identifier: int, clock: Callable[[], float]) -> None:
         self.controller = controller
@@ -21,10 +21,11 @@ class Session:
     def receive(self, message: Hello | Reply) -> Iterator[Record | Outcome | bytes]:
         """What to log, what is finished and what to send, in the order in which to do it."""
         if isinstance(message, Hello):
-            if self._welcoming and self.link.outstanding:
-                yield self.link.outstanding
+            in_step = self._welcoming or message.session == self.link.session
+            if in_step and self.link.outstanding:
+                yield self.link.outstanding  # it crossed the hello, or was lost
                 return
-            self.controller.greet()
+            self.controller.greet(message)
         elif self.link.accept(message):
             yield from self.controller.accept(message)
         else:

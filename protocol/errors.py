@@ -9,5 +9,9 @@ class FormatError(OnebitError):
     """A message or a log record breaks docs/protocol.md."""
 
 
+class LaterVersionError(FormatError):
+    """A message or a log record is sound, but needs something that this version lacks."""
+
+
 class AcquisitionError(OnebitError):
     """The input was good, but the work failed: a peer died or refused, or the disk filled."""

@@ -17,7 +17,7 @@ class Requester:
     """The controller's end."""
 
     def __init__(self, session: int) -> None:
-        self._session, self._seq = session, 0
+        self.session, self._seq = session, 0
         self._wait = self._deadline = 0.0
         self.outstanding: bytes | None = None
         self.retries = 0
@@ -25,7 +25,7 @@ class Requester:
     def send(self, request: Request, now: float) -> bytes:
         """Number a new request. Any earlier one is abandoned."""
         self._seq += 1
-        self.outstanding = codec.encode(replace(request, session=self._session, seq=self._seq))
+        self.outstanding = codec.encode(replace(request, session=self.session, seq=self._seq))
         self._wait = FIRST_RETRY_SECONDS
         self._deadline = now + self._wait
         return self.outstanding
@@ -34,7 +34,7 @@ class Requester:
         """Whether this is the first answer to the outstanding request."""
         if self.outstanding is None:
             return False
-        expected = (self._session, self._seq, codec.crc_of(self.outstanding))
+        expected = (self.session, self._seq, codec.crc_of(self.outstanding))
         if (reply.session, reply.seq, reply.crc) != expected:
             return False
         self.outstanding = None
@@ -54,10 +54,14 @@ class Responder:
     """The sensor's end."""
 
     def __init__(self, hello: Hello, answer: Callable[[Request], Reply]) -> None:
-        self.hello = codec.encode(hello)
-        self._answer = answer
+        self._hello, self._answer = hello, answer
         self._last: tuple[int, int, int] | None = None  # session, sequence number, CRC
         self._reply = b""
+
+    @property
+    def hello(self) -> bytes:
+        """What to send to a controller that may not know this sensor."""
+        return codec.encode(replace(self._hello, session=self._last[0] if self._last else None))
 
     def respond(self, request: Request, crc: int) -> bytes | None:
         """What to send back: nothing to a stale request, and a hello to a stranger's."""

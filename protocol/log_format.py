@@ -5,7 +5,7 @@ import zlib
 from typing import cast
 
 from protocol import records, schema
-from protocol.errors import FormatError
+from protocol.errors import LaterVersionError
 from protocol.records import Record
 
 MAGIC = b"\x89OBLOG\r\n"
@@ -25,7 +25,7 @@ def name_of(record: Record) -> str:
 
 def encode(record: Record) -> bytes:
     """One framed record."""
-    body = schema.pack(name_of(record), record, skippable=False)
+    body = schema.pack(name_of(record), record, terse=True)
     prefix = PREFIX.pack(len(body), zlib.crc32(CRC.pack(len(body))))
     return b"".join([prefix, body, CRC.pack(zlib.crc32(body))])
 
@@ -38,4 +38,4 @@ def decode(body: bytes | memoryview) -> Record | None:
         return cast(Record, schema.build(records.TYPES[kind], fields, kind))
     if fields.get("skippable") is True:
         return None
-    raise FormatError(f"a record of type {kind!r:.60} needs a later version of onebit")
+    raise LaterVersionError(f"a record of type {kind!r:.60} needs a later version of onebit")

@@ -9,7 +9,7 @@ from types import TracebackType
 from typing import Self
 
 from protocol import limits, log_format
-from protocol.errors import FormatError, OnebitError
+from protocol.errors import FormatError, LaterVersionError, OnebitError
 from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX
 from protocol.records import Record
 
@@ -22,6 +22,7 @@ class Damage:
 
     start: int
     stop: int
+    cause: str = "its CRC fails"
 
 
 class LogReader:
@@ -59,16 +60,20 @@ class LogReader:
                 return
             if body is None:
                 self.position = self._next_record(start + 1)
-                if self.position == self.size and self._all_zero(start):
+                if self.position == self.size and self._torn_but_for_zeros(start):
                     self.position = start  # what a power cut leaves of unsynced records
                     return
                 yield Damage(start, self.position)
                 continue
+            record: Record | Damage | None
+            stop = start + PREFIX.size + len(body) + CRC.size
             try:
                 record = log_format.decode(body)
             except FormatError as error:
-                raise FormatError(f"{self.path}, record at byte {start:,}: {error}") from None
-            self.position = start + PREFIX.size + len(body) + CRC.size
+                if isinstance(error, LaterVersionError) or start == len(PREAMBLE):
+                    raise FormatError(f"{self.path}, record at byte {start:,}: {error}") from None
+                record = Damage(start, stop, str(error))
+            self.position = stop
             if record is not None:
                 yield record
 
@@ -92,15 +97,16 @@ class LogReader:
             )
         return self.position > 0
 
-    def _body_at(self, start: int) -> memoryview | None:
+    def _body_at(self, start: int, stop: int | None = None) -> memoryview | None:
         """The body of the record here, None if it is damaged, or _TORN if the file ends first."""
         prefix = self._read(start, PREFIX.size)
-        if len(prefix) < PREFIX.size:
+        stop = self.size if stop is None else stop
+        if len(prefix) < PREFIX.size or start + PREFIX.size > stop:
             return _TORN
         length, crc = PREFIX.unpack(prefix)
         if zlib.crc32(prefix[:4]) != crc or length > limits.MESSAGE_BYTES:
             return None
-        if start + PREFIX.size + length + CRC.size > self.size:
+        if start + PREFIX.size + length + CRC.size > stop:
             return _TORN
         data = memoryview(self._read(start + PREFIX.size, length + CRC.size))
         intact = len(data) > length and CRC.pack(zlib.crc32(data[:length])) == data[length:]
@@ -117,12 +123,15 @@ class LogReader:
             start += len(window) - len(FIRST_KEY) + 1
         return self.size
 
-    def _all_zero(self, start: int) -> bool:
-        while window := self._read(start, _SCAN_BYTES):
-            if window.count(0) < len(window):
-                return False
-            start += len(window)
-        return True
+    def _torn_but_for_zeros(self, start: int) -> bool:
+        """Whether the record here runs into zeros that last to the end of the file."""
+        stop = size = self.size
+        while stop > start:
+            first = max(start, stop - _SCAN_BYTES)
+            stop = first + len(self._read(first, stop - first).rstrip(b"\0"))
+            if stop > first:
+                break
+        return size - stop >= CRC.size and self._body_at(start, stop) is _TORN
 
 
 _TORN = memoryview(b"torn")

@@ -45,11 +45,13 @@ class Reply:
 
 @dataclass(frozen=True, kw_only=True)
 class Hello:
-    """A sensor asks to be served, or says that it does not know the controller's session."""
+    """A sensor asks to be served."""
 
     versions: tuple[int, ...]
     sensor: Declaration
     time: float | None = None  # of the first sample, in seconds since 1970, if the sensor knows
+    session: int | None = None  # the one that it is in, if any
+    instance: int = 0  # differs each time that a live sensor starts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

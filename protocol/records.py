@@ -134,7 +134,7 @@ class Block:
     members: Counts
     block: int
     row: int
-    offset: int
+    offset: int = 0
     total: int  # rows in the whole block
     thresholds: Thresholds
     decisions: SignTable
@@ -155,7 +155,13 @@ class Released:
 
     frame: int
     blocks: Counts  # how many each frame got
+    errors: Reals  # each one's predicted error
+    lost_track: Counts  # 1 where the decisions contradicted the estimate
     lost: bool = False  # the sensor lost the frames before the controller had finished
+
+    def __post_init__(self) -> None:
+        if not len(self.blocks) == len(self.errors) == len(self.lost_track):
+            raise FormatError("blocks, errors and lost_track must have one entry for each frame")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +172,7 @@ class End:
     length: int  # the index after the last sample
     decisions: int
     continued: bool = False
+    instance: int = 0  # of the live sensor that it ended with
 
 
 Record = Header | DictionaryChunk | Prior | Calibration | Gap | Frames | Block | Released | End

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol import limits
-from protocol.errors import FormatError
+from protocol.errors import FormatError, LaterVersionError
 
 _MAX_ITEMS, _MAX_CONTAINERS = 256, 1024  # so that a small input cannot unpack to a huge one
 _Reader = Callable[[Any, str], Any]
@@ -37,9 +37,13 @@ SignTable = Annotated[NDArray[np.int8], Array(2, ("sign",))]
 Seed = Annotated[int, 2**64 - 1]
 
 
-def pack(kind: str, value: Any, **extra: object) -> bytes:
-    """A msgpack map with `type` first, then the value's fields that are not None."""
-    return bytes(msgpack.packb({"type": kind, **extra, **_plain(value)}, default=_plain))
+def pack(kind: str, value: Any, terse: bool = False) -> bytes:
+    """A msgpack map: `type`, then the fields that are not None, nor if `terse` zero by default."""
+    fields = {"type": kind, **_plain(value)}
+    for field in dataclasses.fields(value) if terse else ():
+        if field.default in (0, ()) and fields[field.name] == field.default:
+            del fields[field.name]
+    return bytes(msgpack.packb(fields, default=_plain))
 
 
 def _plain(value: Any) -> Any:
@@ -90,7 +94,7 @@ def build(cls: type, fields: object, where: str) -> Any:
     readers, mandatory = _layout(cls)
     for key in _reader(tuple[str, ...])(fields.get("required", []), f"{where}.required"):
         if key not in readers:
-            raise FormatError(f"{where} requires {key!r}, which this version of onebit lacks")
+            raise LaterVersionError(f"{where} requires {key!r}, which this version of onebit lacks")
     if missing := mandatory - fields.keys():
         raise FormatError(f"{where} lacks {', '.join(sorted(missing))}")
     values = {k: readers[k](v, f"{where}.{k}") for k, v in fields.items() if k in readers}

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
 
-from reconstruction.arrays import Matrix, Vector
+from reconstruction.arrays import Matrix, Singles, Vector
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -44,8 +44,12 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 
 _dgemv = _routine("blas", "dgemv", 11)
 _dsyrk = _routine("blas", "dsyrk", 10)
+_dgemm = _routine("blas", "dgemm", 13)
+_sgemm = _routine("blas", "sgemm", 13)
+_ssyrk = _routine("blas", "ssyrk", 10)
 _dtrsv = _routine("blas", "dtrsv", 8)
 _dpotrf = _routine("lapack", "dpotrf", 5)
+_dpotri = _routine("lapack", "dpotri", 5)
 
 _UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
 
@@ -92,6 +96,50 @@ def add_gram(rows: Matrix, weights: Vector, gram: Matrix) -> float:
 
 
 @kernel
+def add_product(a: Matrix, b: Matrix, out: Matrix, factor: float, transpose: np.bool_) -> float:
+    """Add factor·AB to `out`, or factor·AᵀB."""
+    sizes = _by_reference(out.shape[1], len(out), len(b), a.shape[1], factor, 1.0)
+    modes = _by_reference(_PLAIN, _TRANSPOSED if transpose else _PLAIN, 0, 0, 0.0, 0.0)
+    at, mode, x, y = sizes.ctypes.data, modes.ctypes.data, a.ctypes.data, b.ctypes.data
+    _dgemm(
+        mode,
+        mode + 8,
+        at,
+        at + 8,
+        at + 16,
+        at + 32,
+        y,
+        at,
+        x,
+        at + 24,
+        at + 40,
+        out.ctypes.data,
+        at,
+    )
+    return float(sizes[5] + modes[5])
+
+
+@kernel
+def single_product(a: Singles, square: Singles, out: Singles) -> float:
+    """Set out = A·S in single precision."""
+    cells = _by_reference(_PLAIN, len(square), len(a), 0, 0.0, 0.0)
+    cells.view(np.float32)[8] = 1.0
+    at, x, s, o = cells.ctypes.data, a.ctypes.data, square.ctypes.data, out.ctypes.data
+    _sgemm(at, at, at + 8, at + 16, at + 8, at + 32, s, at + 8, x, at + 8, at + 40, o, at + 8)
+    return float(cells[5])
+
+
+@kernel
+def single_gram(a: Singles, out: Singles) -> float:
+    """Set the lower triangle of `out` to AᵀA in single precision."""
+    cells = _by_reference(_UPPER, _PLAIN, len(out), len(a), 0.0, 0.0)
+    cells.view(np.float32)[8] = 1.0
+    at, x, o = cells.ctypes.data, a.ctypes.data, out.ctypes.data
+    _ssyrk(at, at + 8, at + 16, at + 24, at + 32, x, at + 16, at + 40, o, at + 16)
+    return float(cells[5])
+
+
+@kernel
 def cholesky(matrix: Matrix) -> bool:
     """Replace the lower triangle of H by L, with H = LLᵀ. False if H is not positive definite."""
     cells = _by_reference(_UPPER, len(matrix), 0, 0, 0.0, 0.0)
@@ -108,4 +156,16 @@ def cholesky_solve(factor: Matrix, vector: Vector) -> float:
     at, f, v = cells.ctypes.data, factor.ctypes.data, vector.ctypes.data
     _dtrsv(at, at + 8, at + 16, at + 24, f, at + 24, v, at + 32)
     _dtrsv(at, at + 16, at + 16, at + 24, f, at + 24, v, at + 32)
+    return float(cells[5])
+
+
+@kernel
+def cholesky_inverse(factor: Matrix) -> float:
+    """Replace L by the whole of (LLᵀ)⁻¹."""
+    cells = _by_reference(_UPPER, len(factor), 0, 0, 0.0, 0.0)
+    at = cells.ctypes.data
+    _dpotri(at, at + 8, factor.ctypes.data, at + 8, at + 16)
+    for i in range(len(factor)):
+        for j in range(i):
+            factor[j, i] = factor[i, j]
     return float(cells[5])

@@ -34,8 +34,12 @@ class Dictionary:
 
     @cached_property
     def _gram_eigenvalues(self) -> Vector:
+        return np.asarray(np.linalg.eigvalsh(self.gram()), float)
+
+    def gram(self) -> Matrix:
+        """DDᵀ, n×n."""
         long, short = self.split
-        return np.asarray(np.linalg.eigvalsh(long.T @ long + (short.T @ short).toarray()), float)
+        return np.asarray(long.T @ long + (short.T @ short).toarray())
 
     @property
     def norm(self) -> float:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Problem:
     sparsity: float | None = None  # s
     solver: str = "fast"
     seed: int = 0
+    noise: float = 0.0  # declared, rms, in the units of A·f
+    flip: float = 0.0  # declared
+    threshold_step: float = 0.0  # of the DAC, if there is one
+    memo: dict[str, Any] = field(default_factory=dict)  # for work that serves every batch
     parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
 
     @property

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from math import log2
 
 from protocol.errors import OnebitError
-from reconstruction.adaptive import AdaptiveEstimator
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem
-from reconstruction.lp import LpEstimator
+from reconstruction.linear import LinearEstimator, choose_trust
 
 SOLVERS = ("fast", "cvxpy")
 
@@ -33,9 +33,22 @@ class Method:
     dictionary: tuple[str, str] = ("dct", "redundant-haar")
     batch: tuple[int, int] = (64, 64)
     frame_bytes: Callable[[int], int] = lambda size: 64 * size  # of the estimator's state
+    shared_bytes: Callable[[int, int, int], int] = lambda size, block_size, stages: 0
     parameters: Callable[[int, int], Mapping[str, float]] = lambda size, block_size: {}
     shares_budget: bool = False  # its predicted error is good enough to move decisions by
     options: tuple[str, ...] = ("dictionary", "solver")  # those that not every method takes
+
+
+def _when_needed(module: str, name: str) -> Callable[[Problem, Sequence[int], Prior], Estimator]:
+    """An estimator of this package, imported on first use: Numba alone takes half a second."""
+
+    def start(problem: Problem, frames: Sequence[int], prior: Prior) -> Estimator:
+        estimator: Estimator = getattr(import_module(f"reconstruction.{module}"), name)(
+            problem, frames, prior
+        )
+        return estimator
+
+    return start
 
 
 _HALVINGS = round(-log2(PRECISION)) + 1
@@ -62,19 +75,57 @@ def _split_single(wish: Wish) -> tuple[int, int]:
     return wish.measurements or _DEFAULT_STAGES * _halving_block(wish.size), 1
 
 
+def _split_small(wish: Wish, block_size: int, default: int, with_target: int) -> tuple[int, int]:
+    """Many short blocks. The last two arguments are decisions a sample, if no budget is given."""
+    per_sample = with_target if wish.has_target else default
+    measurements = wish.measurements or max(per_sample * wish.size, wish.stages or 1)
+    if wish.stages is not None:
+        return measurements // wish.stages, wish.stages
+    while block_size > 1 and (
+        measurements % block_size > measurements / 50 or measurements < 8 * block_size
+    ):
+        block_size -= 1
+    return block_size, measurements // block_size
+
+
 METHODS: dict[str, Method] = {
     "ssr": Method(
-        estimator=AdaptiveEstimator,
+        estimator=_when_needed("adaptive", "AdaptiveEstimator"),
         split=_split_halving,
         decodes=("ssr", "cp", "lp"),
         options=("dictionary", "solver", "sparsity"),
     ),
-    "lp": Method(estimator=LpEstimator, split=_split_single, decodes=("lp", "cp")),
+    "lp": Method(
+        estimator=_when_needed("lp", "LpEstimator"), split=_split_single, decodes=("lp", "cp")
+    ),
     "cp": Method(
-        estimator=AdaptiveEstimator,
+        estimator=_when_needed("adaptive", "AdaptiveEstimator"),
         split=_split_single,
         decodes=("cp", "lp"),
         options=("dictionary", "solver", "sparsity"),
+    ),
+    "bayes": Method(
+        estimator=_when_needed("bayes.estimator", "BayesEstimator"),
+        split=lambda wish: _split_small(wish, max(1, wish.size // 16), 12, 64),
+        decodes=None,
+        frame=(128, 8),
+        dictionary=("dct", "gradient"),
+        batch=(64, 1024),
+        frame_bytes=lambda size: size * (36 * size + 1536),
+        shares_budget=True,
+        options=("dictionary",),
+    ),
+    "linear": Method(
+        estimator=LinearEstimator,
+        split=lambda wish: _split_small(wish, max(1, wish.size // 4), 24, 96),
+        decodes=("linear",),
+        dictionary=("identity", "identity"),
+        batch=(2048, 2048),
+        shared_bytes=lambda size, block_size, stages: (
+            8 * block_size * (size * stages + 6 * block_size)
+        ),
+        parameters=lambda size, block_size: {"trust": choose_trust(size, block_size)},
+        options=(),
     ),
 }
 

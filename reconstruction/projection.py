@@ -1,7 +1,6 @@
 """The projection onto the effectively sparse signals."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from reconstruction.arrays import Vector
 from reconstruction.dictionaries import Dictionary
@@ -17,6 +16,8 @@ def project(dictionary: Dictionary, point: Vector, bound: float) -> Vector:
     """
     if np.abs(dictionary.atoms @ point).sum() <= bound:
         return point
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
     scale = 2 * float(np.linalg.norm(point))  # keeps the solver's ball out of the way
     unit = point / scale
     no_walls = SignWalls(np.zeros((0, len(point))), np.zeros(0), np.zeros(0, np.int8))

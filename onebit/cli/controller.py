@@ -39,12 +39,12 @@ def serve(
     def open_sink(plan: Plan, logbook: Logbook | None) -> EstimateFile | None:
         if out is None or logbook is None:
             return None
-        return EstimateFile(out / f"{logbook.path.stem}.npy", plan.header, keep=logbook.resumed)
+        return EstimateFile.for_log(out / f"{logbook.path.stem}.npy", plan.header)
 
     with closing(Listener(endpoint)) as listener:
         for folder in filter(None, (logs, out)):
             make_folder(folder)
-        storage = Storage(lambda plan: Logbook.open(logs, plan), open_sink)
+        storage = Storage(lambda plan, hello: Logbook.open(logs, plan, hello.instance), open_sink)
         server = Server(listener, planner, storage, notice, capacity=1 if once else limits.SENSORS)
         notice(f"waiting for sensors at {listener.endpoint}")
         try:
@@ -93,7 +93,7 @@ def attend(server: Server, once: bool, timeout: float | None) -> Attendant:
 def summary_of(attendant: Attendant) -> dict[str, Any]:
     """What to report of a finished acquisition."""
     summary = summarise(attendant.tally, attendant.plan.header.settings.method)
-    if attendant.session:  # the tally lacks what came before a restart
+    if attendant.session:  # it has the totals even if early parts of the log are gone
         done = attendant.session.controller
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
         summary["bits_per_sample"] = done.decisions / max(1, done.samples)

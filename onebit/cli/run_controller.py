@@ -48,7 +48,7 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
 
     planner, log = make_planner(ControllerOptions(**orders["options"])), orders["log"]
     storage = Storage(
-        lambda plan: Logbook.create(Path(log), plan) if log else None,
+        lambda plan, _: Logbook.create(Path(log), plan) if log else None,
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
     )
     with closing(Listener("tcp://127.0.0.1:*")) as listener:

@@ -1,6 +1,7 @@
 """An estimate written to a .npy file as its frames finish. The file is valid after each batch."""
 
 import os
+import zlib
 from math import prod
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from acquisition.outcome import Outcome, end_of
 from acquisition.source import Samples
 from onebit.result import Extent
-from protocol.errors import AcquisitionError
+from protocol.errors import AcquisitionError, OnebitError
 from protocol.records import Frames, Header
 
 _HEADER_BYTES = 128  # fixed, so that the shape can grow in place
@@ -32,6 +33,27 @@ class EstimateFile:
         self._size = max(0, os.fstat(self._descriptor).st_size - _HEADER_BYTES) // 8
         self.extent.stop = self._size
         self.settle(to_end=False)
+
+    @classmethod
+    def for_log(cls, path: Path, header: Header) -> "EstimateFile":
+        """The estimate of one acquisition, kept across restarts.
+
+        A hidden file beside it says whose it is, so that another's estimate is never taken up and
+        a user's own file is never replaced.
+        """
+        label = path.with_name(f".{path.name}.owner")
+        owner = f"{header.time!r} {zlib.crc32(repr(header.sensor).encode())}"
+        try:
+            if path.exists() and not label.exists():
+                raise OnebitError(
+                    f"--out would replace {path}, which is no estimate of a controller's"
+                )
+            if not label.exists() or label.read_text(errors="replace") != owner:
+                path.unlink(missing_ok=True)
+                label.write_text(owner)
+        except OSError as error:
+            raise AcquisitionError(f"cannot write the estimate {path}: {error.strerror}") from None
+        return cls(path, header, keep=True)
 
     def put(self, outcome: Outcome) -> None:
         """Write a batch."""

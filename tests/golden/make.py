@@ -20,6 +20,9 @@ CASES = {
     "ssr-own": (WAVE[:4], {"dictionary": OWN, "norm_bound": 9, "stages": 3, "sparsity": 7}),
     "lp": (WAVE[:8], {"method": "lp", "measurements": 200, "dictionary": "db2"}),
     "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
+    "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),
+    "bayes-image": (IMAGE, {"method": "bayes", "frame": 4, "measurements": 64, "stages": 8}),
+    "linear": (WAVE, {"method": "linear", "frame": 8, "bits_per_sample": 8, "stages": 16}),
 }
 
 if __name__ == "__main__":

@@ -18,6 +18,10 @@ CASES = {
     "own dictionary": (wave(40), {"dictionary": OWN, "matrix": "rademacher"}),
     "norm bound": (wave(20), {"frame": 8, "norm_bound": 20, "seed": 2**64 - 1}),
     "lp": (wave(20), {"frame": 8, "method": "lp"}),
+    "bayes": (wave(150), {"frame": 16, "method": "bayes", "bits_per_sample": 9, "batch": 3}),
+    "bayes image": (phantom(32)[5:16, 3:13], {"frame": 4, "method": "bayes", "bits_per_sample": 6}),
+    "bayes own": (wave(40), {"dictionary": OWN, "method": "bayes"}),
+    "linear": (wave(75), {"frame": 16, "method": "linear", "batch": 3}),
     "cp": (wave(20), {"frame": 8, "method": "cp"}),
 }
 

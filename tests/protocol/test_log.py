@@ -33,12 +33,19 @@ def test_a_flipped_bit_costs_one_record_and_is_never_taken_for_a_torn_tail():
 
 
 def test_zeros_left_by_a_power_cut_are_a_torn_tail():
-    assert read(WHOLE + bytes(5000)) == RECORDS
+    for size in range(len(WHOLE) - SIZE, len(WHOLE) + 1):
+        assert read(WHOLE[:size] + bytes(5000)) == RECORDS[: 3 + (size == len(WHOLE))]
 
 
 def test_a_record_that_claims_too_much_is_damage():
     length = (2**31).to_bytes(4, "little")
     assert read(WHOLE + length + crc(length) + b"x")[-1] == Damage(len(WHOLE), len(WHOLE) + 9)
+
+
+def test_a_malformed_record_is_damage_and_costs_no_other():
+    found = read(WHOLE + raw_record({"type": "gap", "frame": -1}) + WHOLE[START:])
+    assert "at least 0" in found.pop(4).cause
+    assert found == RECORDS * 2
 
 
 def test_an_unknown_record_is_skipped_only_if_it_says_so():

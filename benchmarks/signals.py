@@ -1,0 +1,49 @@
+"""Signals of many kinds, so that no default is tuned to one."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import signal as filters
+
+import onebit
+from reconstruction.arrays import Vector
+
+SHARED = Path(__file__).parents[2] / "shared" / "signals"
+RECORDINGS = {"speech": "speech_s16_digit_seven.wav", "ECG, 1 kHz": "ecg_biosppy_1khz.txt"}
+
+
+def recordings() -> Iterator[tuple[str, Vector]]:
+    """The public recordings, where they lie beside the project, and the example ECG."""
+    for label, name in RECORDINGS.items():
+        if (SHARED / name).exists():
+            yield label, onebit.read_signal(SHARED / name).samples
+    yield "example `ecg`", onebit.read_signal("ecg").samples
+
+
+def synthetic(length: int = 4096) -> Iterator[tuple[str, Vector]]:
+    """Each but the last two has a noise floor 80 dB below its peak, as a real one would."""
+    rng, time = np.random.default_rng(0), np.arange(length)
+    strikes = rng.standard_normal(length) * (rng.random(length) < 0.003)
+    clean = {
+        "tones": np.sin(0.313 * time) + 0.3 * np.sin(1.1 * time),
+        "chirp": np.sin(1.3 * time**2 / length),
+        "transients": filters.lfilter([1], [1, -1.6, 0.95], strikes),
+        "steps": np.cumsum(strikes),
+        "slow drift": filters.lfilter(*filters.butter(2, 0.002), rng.standard_normal(length)),
+    }
+    for label, samples in clean.items():
+        yield label, samples + 1e-4 * np.abs(samples).max() * rng.standard_normal(length)
+    yield "Gaussian noise", rng.standard_normal(length)
+    yield "uniform noise", rng.uniform(-1, 1, length)
+
+
+def snr_db(signal: Vector, estimate: Vector) -> float:
+    """Of the signal about its mean, so that an offset flatters no method."""
+    error = np.linalg.norm(signal - estimate)
+    return float(20 * np.log10(np.linalg.norm(signal - signal.mean()) / error))
+
+
+def extremes(signal: Vector) -> tuple[float, float]:
+    """The input range that every converter gets."""
+    return float(signal.min()), float(signal.max())

@@ -1,0 +1,209 @@
+"""The sparsity prior, which is learnt from the decisions. Compiled.
+
+Each coefficient is Gaussian with one of the variances 4·2⁻ᵏ, its level. Along the dictionary's
+order the levels form a Markov chain, so neighbours pool their evidence: a spectrum's envelope is
+found in a few dozen decisions. Any coefficient may also be a spike, whose level ignores the chain.
+Several chains compete by their evidence: stiff and supple ones, and ones that follow the shape of
+earlier frames, which simply lose if the signal changes.
+"""
+
+import math
+
+import numpy as np
+
+from reconstruction.arrays import Indices, Matrix, Vector
+from reconstruction.compiled import kernel
+
+LEVELS = 4.0 * 0.5 ** np.arange(112)
+_PREFERENCE = LEVELS**0.1 / np.sum(LEVELS**0.1)  # too high a guess is cheap, too low is not
+_SPIKE_SHARE, _SPIKE_PSEUDOCOUNT = 0.02, 80.0
+
+# A chain's chances of going up a level, down a level and anywhere; whether it has spikes; and
+# whether its levels are relative to the stream's shape.
+UP, DOWN, JUMP, SPIKES, SHAPED = range(5)
+CHAINS = np.array(
+    [
+        (0.0, 0.0, 1e-9, 0, 0),
+        (0.003, 0.003, 0.001, 1, 0),
+        (0.06, 0.12, 0.005, 1, 0),
+        (0.0, 0.0, 1e-9, 0, 1),
+        (0.02, 0.02, 0.002, 1, 1),
+    ]
+)
+
+# The rows of a table with a column for each coefficient: its site exp(−½τx² + νx), the level of
+# its chain, and its cavity, which is what the decisions and the other coefficients say of it.
+PRECISION, SHIFT, BACKGROUND, CAVITY_MEAN, CAVITY_VARIANCE = range(5)
+
+# Each update moves a variance this far in its logarithm, and down by a bounded factor. Cavities
+# are not independent as the chains take them to be, and bolder steps make the prior oscillate.
+_DAMPING, _FASTEST_FALL, _DEEPEST = 0.55, 2.5, 1e-4
+
+
+@kernel
+def _likelihoods(table: Matrix) -> Matrix:
+    """Of each coefficient's cavity under each level that can still be told from zero."""
+    mean, variance, count = table[CAVITY_MEAN], table[CAVITY_VARIANCE], table.shape[1]
+    # Cavities rise and fall together, since each is mostly the other coefficients' uncertainty.
+    # A shortfall that they share is therefore no evidence that all coefficients vanish.
+    common, smallest = 0.0, np.inf
+    for j in range(count):
+        total = variance[j] + table[BACKGROUND, j]
+        common += (min(mean[j] ** 2 / total, 6.0) * variance[j] + table[BACKGROUND, j]) / total
+        smallest = min(smallest, variance[j])
+    common = min(max(common / count, 0.01), 1.0)
+    depth = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
+    out = np.empty((count, depth))
+    for j in range(count):
+        square, noise = mean[j] ** 2, common * variance[j]
+        best = square / (noise + LEVELS[0])
+        for k in range(depth):
+            inverse = 1 / (noise + LEVELS[k])
+            misfit = 0.5 * (square * inverse - best)
+            out[j, k] = math.exp(-misfit) * math.sqrt(noise * inverse) if misfit < 80 else 1e-60
+    return out
+
+
+@kernel
+def _forward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) -> float:
+    """Set `belief` to each state's chance given the coefficients so far. Returns log evidence."""
+    count, depth = emission.shape
+    up, down, jump = chain[UP], chain[DOWN], chain[JUMP]
+    evidence, padded = 0.0, np.zeros(depth + 2)
+    for j in range(count):
+        total = 0.0
+        for k in range(depth):
+            ahead = (1 - up - down) * padded[k + 1] + down * padded[k] + up * padded[k + 2]
+            belief[j, k] = emission[j, k] * (ahead + (jump if j else 1.0) * start[k])
+            total += belief[j, k]
+        for k in range(depth):
+            belief[j, k] = padded[k + 1] = belief[j, k] / total
+        evidence += math.log(total)
+    return evidence
+
+
+@kernel
+def _backward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) -> None:
+    """Turn `belief` into each state's chance given all coefficients."""
+    count, depth = emission.shape
+    up, down, jump = chain[UP], chain[DOWN], chain[JUMP]
+    padded, anywhere = np.zeros(depth + 2), 1.0
+    behind = np.empty(depth)
+    for j in range(count - 1, -1, -1):
+        total = scale = 0.0
+        for k in range(depth):
+            behind[k] = (1 - up - down) * padded[k + 1] + down * padded[k + 2] + up * padded[k]
+            behind[k] += jump * anywhere
+            total += belief[j, k] * behind[k]
+            scale += emission[j, k] * behind[k]
+        anywhere = 0.0
+        for k in range(depth):
+            belief[j, k] *= behind[k] / total
+            padded[k + 1] = emission[j, k] * behind[k] / scale
+            anywhere += start[k] * padded[k + 1]
+
+
+@kernel
+def _infer(likelihood: Matrix, table: Matrix, spikes: Vector, shape: Indices) -> Matrix:
+    """Each coefficient's chance of each level. Updates the background and the spike counts."""
+    count, depth = likelihood.shape
+    start, rate, spike = np.empty(depth), np.empty(depth), np.zeros(count)
+    share = weight = 0.0
+    for k in range(depth):
+        rate[k] = spikes[k] + _SPIKE_PSEUDOCOUNT * _SPIKE_SHARE * _PREFERENCE[k]
+        rate[k] /= count + _SPIKE_PSEUDOCOUNT
+        share, weight, spikes[k] = share + rate[k], weight + _PREFERENCE[k], 0.0
+    for k in range(depth):
+        start[k] = _PREFERENCE[k] / weight
+    for j in range(count):
+        table[BACKGROUND, j] = 0.0
+        for k in range(depth):
+            spike[j] += rate[k] * likelihood[j, k]
+
+    chains = len(CHAINS) if len(shape) else 3
+    emission, belief = np.empty((chains, count, depth)), np.empty((chains, count, depth))
+    odds, best = np.empty(chains), -np.inf
+    for c in range(chains):
+        spiky = CHAINS[c, SPIKES]
+        for j in range(count):
+            offset = shape[j] if CHAINS[c, SHAPED] else 0
+            for k in range(depth):
+                plain = likelihood[j, min(max(k + offset, 0), depth - 1)]
+                emission[c, j, k] = (1 - spiky * share) * plain + spiky * spike[j] + 1e-70
+        odds[c] = _forward(emission[c], CHAINS[c], start, belief[c])
+        best = max(best, odds[c])
+    weight = 0.0
+    for c in range(chains):
+        odds[c] = math.exp(odds[c] - best) if odds[c] > best - 7 else 0.0
+        weight += odds[c]
+
+    chances = np.zeros((count, depth))
+    for c in range(chains):
+        if odds[c] > 0:
+            _backward(emission[c], CHAINS[c], start, belief[c])
+            spiky = CHAINS[c, SPIKES]
+            for j in range(count):
+                offset, spiked = shape[j] if CHAINS[c, SHAPED] else 0, 0.0
+                for k in range(depth):
+                    level, chance = (
+                        min(max(k + offset, 0), depth - 1),
+                        belief[c, j, k] * odds[c] / weight,
+                    )
+                    as_spike = chance * spiky * spike[j] / emission[c, j, k]
+                    chances[j, level] += chance - as_spike
+                    table[BACKGROUND, j] += chance * level
+                    spiked += as_spike
+                for k in range(depth):
+                    part = spiked * rate[k] * likelihood[j, k] / spike[j]
+                    chances[j, k] += part
+                    spikes[k] += part
+    for j in range(count):
+        table[BACKGROUND, j] = LEVELS[0] * math.exp(-math.log(2) * table[BACKGROUND, j])
+    return chances
+
+
+@kernel
+def learn(
+    mean: Vector,
+    variance: Vector,
+    table: Matrix,
+    spikes: Vector,
+    shape: Indices,
+    energy: float,
+    weakest: float,
+) -> tuple[float, float]:
+    """Fit each coefficient's site again, given its posterior mean and variance.
+
+    `spikes` counts the spikes at each level; `shape`, if not empty, is the stream's level for each
+    coefficient. The variances sum to at most `energy`, and no site's precision falls below
+    `weakest`. Returns the rms change that the
+    logarithms of the variances called for, and the largest share of precision that a site gives.
+    """
+    count = len(mean)
+    for j in range(count):
+        own = table[PRECISION, j]
+        cavity = table[CAVITY_VARIANCE, j] = variance[j] / max(1 - own * variance[j], 1e-7)
+        table[CAVITY_MEAN, j] = mean[j] + cavity * (own * mean[j] - table[SHIFT, j])
+    chances = _infer(_likelihoods(table), table, spikes, shape)
+    change = influence = 0.0
+    wanted, removed, total = np.empty(count), np.empty(count), 0.0
+    for j in range(count):
+        centre, cavity = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j]
+        lost = lost_square = 0.0  # moments of the share of the cavity's mean that a level removes
+        for k in range(chances.shape[1]):
+            part = cavity / (cavity + LEVELS[k])
+            lost += chances[j, k] * part
+            lost_square += chances[j, k] * part * part
+        spread = (1 - lost) * cavity + centre * centre * max(lost_square - lost * lost, 0.0)
+        wanted[j] = min(max(spread, _DEEPEST * min(cavity, 1 / count)), cavity)
+        removed[j], total = lost, total + wanted[j]
+    for j in range(count):
+        centre, cavity, lost = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j], removed[j]
+        ratio = math.log(wanted[j] / max(total / energy, 1.0) / variance[j])
+        change += min(ratio * ratio, 9.0)
+        new_variance = variance[j] * max(math.exp(_DAMPING * ratio), 1 / _FASTEST_FALL)
+        new_mean = mean[j] + _DAMPING * ((1 - lost) * centre - mean[j])
+        own = table[PRECISION, j] = max(1 / new_variance - 1 / cavity, 1e-3 / cavity, weakest)
+        table[SHIFT, j] = own * new_mean + (new_mean - centre) / cavity
+        influence = max(influence, lost, own * new_variance)
+    return math.sqrt(change / count), influence

@@ -1,0 +1,159 @@
+"""The Gaussian posterior of one frame, kept at a cost that does not grow with its decisions."""
+
+import math
+
+import numpy as np
+
+from reconstruction.arrays import Matrix, Signs, Vector
+from reconstruction.bayes import sites
+from reconstruction.bayes.coefficients import Coefficients
+
+CHUNK = 16  # decisions taken in at once
+_KEPT_PER_SAMPLE, _KEPT_AT_LEAST = 2.5, 48  # sites; the rest are folded into one fixed factor
+_FRESH_PER_SAMPLE = 0.4  # decisions between refits, once the prior is still
+_STALENESS, _UNSETTLED = 0.02, 0.5  # how much change in the prior calls for a refit, and for two
+_ALARM = 8.0  # the log odds at which a CUSUM test calls the posterior too narrow
+# Thresholds at the mean cannot show that the error is far larger than believed. So a fall in the
+# error beyond what decisions alone can bring is checked by probes, one for each so many dB.
+_DB_PER_PROBE, _DENSE_DB = 3.0, 6.0
+_CONTRADICTED_SHARE = 0.08
+_WIDENING = 30.0
+_FURTHEST = 2.0  # of the mean; only a frame over range, or a fit gone wrong, comes near
+_PATIENCE = 3  # alarms, after which the frame does without a sparsity prior
+
+
+def site_capacity(size: int) -> int:
+    """The most sites that a frame holds."""
+    return int((_KEPT_PER_SAMPLE + _FRESH_PER_SAMPLE) * size) + _KEPT_AT_LEAST + CHUNK + 1
+
+
+class Posterior:
+    """Each decision updates it at once, in O(n²). Now and then every site is fitted again."""
+
+    def __init__(self, prior: Coefficients, size: int, noise: float, flip: float) -> None:
+        self.prior, self._size, self._noise, self._flip = prior, size, noise, flip
+        self._points = np.zeros((3, size))
+        self.mean, self._anchor, self._trail = self._points
+        self.covariance = np.eye(size) / size
+        self.trace = self._trace_at_refit = 1.0
+        self._rows = np.empty((site_capacity(size), size), np.float32)
+        self._table = np.empty((sites.SHIFT + 1, site_capacity(size)))
+        self._folded, self._folded_pull = np.zeros((size, size)), np.zeros(size)
+        self._count = self._fresh = 0
+        self._suspicion = self._unchecked_db = 0.0
+        self._alarms = 0  # in a row
+        self._alarms_in_all = self._since_alarm = 0
+        prior.reset(self.mean, 1.0)
+        self._combine()
+
+    @property
+    def lost(self) -> bool:
+        """Whether it has lost track, and has not yet shown that it found it again."""
+        return self._alarms > 0
+
+    @property
+    def probes(self) -> int:
+        """How many thresholds should next lie far from the mean, where the answer seems certain."""
+        return int(self._unchecked_db / _DB_PER_PROBE)
+
+    def absorb(self, rows: Matrix, thresholds: Vector, signs: Signs) -> None:
+        """Take in at most CHUNK decisions."""
+        before = self.trace
+        odds, certain, self.trace = sites.absorb(
+            *(self._points, self.covariance, rows, thresholds, signs),
+            *(self._rows, self._table, self._count, self._noise, self._flip),
+        )
+        self._count += len(signs)
+        self._fresh += len(signs)
+        self._since_alarm += len(signs)
+        self._suspicion = max(0.0, self._suspicion + odds)
+        if self._suspicion > _ALARM:
+            self._recover()
+        elif (
+            self._fresh >= _FRESH_PER_SAMPLE * self._size
+            or self._fresh * self.prior.change >= _STALENESS * self._size
+            or self.trace < self._trace_at_refit / 4
+        ):
+            self.refit()
+            if self.prior.change > _UNSETTLED:
+                self.refit()
+        fall = 10 * math.log10(max(before, 1e-40) / max(self.trace, 1e-40))
+        unexplained = fall - _DENSE_DB * len(signs) / self._size - _DB_PER_PROBE * certain
+        self._unchecked_db = max(0.0, self._unchecked_db + unexplained)
+
+    def refit(self) -> None:
+        """One sweep of expectation propagation over the kept sites and the prior."""
+        contradicted = self._revise()
+        if contradicted > (_CONTRADICTED_SHARE + 2 * self._flip) * self._count + 5:
+            self._recover()
+            return
+        if self._alarms_in_all < _PATIENCE:
+            self.prior.learn(self.mean, self.covariance, self.trace)
+        else:
+            self.prior.change = 0.0
+        self._combine()
+        if self._since_alarm > self._size + CHUNK and self._suspicion < 1:
+            self._alarms = 0
+
+    def _revise(self) -> int:
+        step = self.mean - self._anchor
+        self._anchor[:] = self.mean
+        sites.lean(self._folded, step, self._folded_pull)
+        self.trace = max(self.trace, 1e-40)
+        kept = self._rows[: self._count]
+        return sites.revise(step, self.covariance, self.trace, kept, self._table, self._flip)
+
+    def _combine(self) -> None:
+        self._fold()
+        precision, pull = self._folded.copy(), self._folded_pull.copy()
+        if self._count:
+            sites.accumulate(self._rows[: self._count], self._table, self.trace, precision, pull)
+        self.prior.add_to(precision, pull, self.mean)
+        if sites.invert(precision, self.covariance):
+            self.mean += self.covariance @ pull
+            if (norm := math.sqrt(self.mean @ self.mean)) > _FURTHEST:
+                self.mean *= _FURTHEST / norm
+        else:
+            self.covariance[:] = np.eye(self._size) * self.trace / self._size
+        self.trace = self._trace_at_refit = float(self.covariance.trace())
+        self._fresh = 0
+
+    def _fold(self) -> None:
+        """Fix the sites whose thresholds the mean has left furthest behind: they change least."""
+        keep, count = int(_KEPT_PER_SAMPLE * self._size) + _KEPT_AT_LEAST, self._count
+        if count > keep:
+            margins = self._table[sites.SIGN, :count] * self._table[sites.GAP, :count]
+            order = np.argpartition(margins, keep)
+            old, holes, movers = (
+                order[keep:],
+                order[keep:][order[keep:] < keep],
+                order[:keep][order[:keep] >= keep],
+            )
+            table = np.take(self._table, old, axis=1)
+            sites.accumulate(self._rows[old], table, self.trace, self._folded, self._folded_pull)
+            self._rows[holes], self._table[:, holes] = self._rows[movers], self._table[:, movers]
+            self._count = keep
+
+    def _recover(self) -> None:
+        """The posterior is too sure of itself. Widen it, more each time, and fit it again."""
+        self._alarms += 1
+        self._alarms_in_all += 1
+        self._revise()
+        widened = min(self.trace * _WIDENING ** min(self._alarms, 8), 1.0)
+        factor = min(1.0, self.trace / widened)
+        for sure in (
+            self._folded,
+            self._folded_pull,
+            self._table[sites.PRECISION :, : self._count],
+        ):
+            sure *= factor
+        if self._alarms > 1:  # some of the decisions themselves must be wrong
+            self._count = 0
+        self.trace = widened
+        self.prior.reset(self.mean, (4 if self._count else 1) * self.trace)
+        self._combine()
+        for _ in range(3 if self._count else 0):
+            self._revise()
+            self._combine()
+        self._trail[:] = self.mean
+        self._suspicion, self._since_alarm = 0.0, 0

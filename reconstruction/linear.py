@@ -1,0 +1,133 @@
+"""The `linear` method: the best linear update, whose gains do not depend on the data.
+
+It is the block form of the sign-of-innovations Kalman filter (Ribeiro, Giannakis and Roumeliotis,
+2006). At run time a block costs two matrix products for a whole batch: φ = Aμ and μ ← μ + Ky.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import blas
+
+from protocol.errors import FormatError
+from reconstruction.arrays import Matrix, Signs
+from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
+
+_MARKS = 4
+_HEADROOM = 1.2  # of P at the start, or some frames on the bound would outrun it
+_RIDGE = 1e-6  # rows of ±1 can repeat, which makes R singular
+
+
+def choose_trust(size: int, block_size: int) -> float:
+    """γ, the share of each block's expected gain that the filter counts on.
+
+    A frame whose error outruns P never catches up, since the steps shrink with P. Luck varies more
+    among few samples, and a long block has fewer chances to correct itself. The constants are
+    fitted to the worst of 2,000 simulated frames, for n from 1 to 256.
+    """
+    doubt = max(0.3 / np.sqrt(size) + 0.8 / size, 0.03) * (1 + 0.6 * min(block_size / size, 1))
+    # A very long block finds the error's direction but not its size, so it can at best halve it.
+    return round(1 - float(max(min(doubt, 0.2), 0.4 * (1 - 4 * size / block_size))), 4)
+
+
+def next_gain(
+    covariance: Matrix, matrix: Matrix, noise: float, flip: float
+) -> tuple[Matrix, Matrix]:
+    """K (n×q) and the fall K·Cᵀ that it should bring P, for A (q×n), noise σ and flip rate ε.
+
+    S = APAᵀ + σ²I,   d = √diag(S),   C = √(2/π)·PAᵀ/d,   R = (2/π)·arcsin(S/ddᵀ),   K = C·R⁻¹
+
+    A flip rate scales C by 1 − 2ε, and R off its diagonal by the square of that.
+    """
+    cross = covariance @ matrix.T
+    innovation = matrix @ cross
+    deviation = np.sqrt(innovation.diagonal() + noise**2 + 1e-300)
+    cross *= (1 - 2 * flip) * np.sqrt(2 / np.pi) / deviation
+    correlation = np.clip(innovation / deviation / deviation[:, None], -1, 1)
+    signs = (1 - 2 * flip) ** 2 * 2 / np.pi * np.arcsin(correlation)
+    np.fill_diagonal(signs, 1 + _RIDGE)
+    gain = np.asarray(np.linalg.solve(signs, cross.T).T, float)
+    return gain, gain @ cross.T
+
+
+class Gains:
+    """Each block's K, computed when first needed and kept for every later batch. Here r = 1."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._trust = problem.parameters.get("trust", 0.0)
+        if not 0 < self._trust <= 1:
+            raise FormatError("the linear method needs its parameter trust, between 0 and 1")
+        rounding = problem.threshold_step / np.sqrt(12)  # the update assumes φ = Aμ
+        self._noise, self._flip = (
+            float(np.hypot(problem.noise, rounding)) / problem.radius,
+            problem.flip,
+        )
+        self._covariance = _HEADROOM * np.eye(problem.size) / problem.size
+        self.gains: list[Matrix] = []
+        self.scale = [_HEADROOM**0.5]  # √trace(P) after each number of blocks
+        self.error = [1.0]  # the error to expect then, which is smaller because γ < 1
+
+    def gain(self, stage: Stage) -> Matrix:
+        """K for this stage. Stages first come in order."""
+        if stage.index == len(self.gains):
+            gain, fall = next_gain(self._covariance, stage.matrix, self._noise, self._flip)
+            self._covariance -= self._trust * (fall + fall.T) / 2
+            # Steps sized for P shorten an error of another size by (2·error/scale − 1) as much.
+            error, scale = self.error[-1], self.scale[-1]
+            squared = error**2 - (2 * error / scale - 1) * fall.trace()
+            self.gains.append(np.asfortranarray(gain))
+            self.scale.append(float(np.sqrt(max(self._covariance.trace(), 1e-60))))
+            self.error.append(float(np.sqrt(max(squared, 0.25 * self.scale[-1] ** 2))))
+        return self.gains[stage.index]
+
+
+class LinearEstimator(Estimator):
+    """A frame has lost track if it keeps travelling one way as fast as the steps allow."""
+
+    def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
+        super().__init__(problem, frames, prior)
+        self._gains: Gains = problem.memo.get("gains") or problem.memo.setdefault(
+            "gains", Gains(problem)
+        )
+        self._marks: deque[tuple[int, Matrix]] = deque(maxlen=_MARKS)  # (blocks, estimates then)
+        self._mark_every = -(-max(2 * problem.size, 16) // problem.block_size)
+
+    def _select(self, stage: Stage) -> slice | np.typing.NDArray[np.int64]:
+        return slice(None) if len(stage.members) == len(self.frames) else stage.members
+
+    def thresholds(self, stage: Stage) -> Matrix:
+        """φ = A·μ."""
+        return self.estimates[self._select(stage)] @ stage.matrix.T
+
+    def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
+        """μ ← μ + K·y."""
+        gain, radius, members = self._gains.gain(stage), self.problem.radius, self._select(stage)
+        signs = decisions.astype(float)
+        if isinstance(members, slice):  # in place, which NumPy's product cannot do
+            blas.dgemm(radius, gain, signs.T, 1.0, self.estimates.T, overwrite_c=True)
+        else:
+            self.estimates[members] += radius * signs @ gain.T
+        error = self._gains.error[stage.index + 1]
+        self.predicted_error[members] = radius * error
+        if error < PRECISION:
+            self.exhausted[members] = True
+        if (stage.index + 1) % self._mark_every == 0:
+            spare = (
+                self._marks[0][1] if len(self._marks) == _MARKS else np.empty_like(self.estimates)
+            )
+            spare[:] = self.estimates
+            self._marks.append((stage.index + 1, spare))
+
+    def conclude(self) -> None:
+        """Add up the last legs, in units of √trace(P): 0.4 a leg is normal, and 0.85 is a chase."""
+        if len(self._marks) < _MARKS:
+            return
+        points = [estimates for _, estimates in self._marks]
+        legs = [
+            (after - before) / self._gains.scale[blocks]
+            for (blocks, before), after in zip(self._marks, points[1:], strict=False)
+        ]
+        speed = np.linalg.norm(np.mean(legs, axis=0), axis=1) / self.problem.radius
+        self.lost = speed > 0.66 + 0.6 / self.problem.size
+        self.predicted_error[self.lost] = self.problem.radius

@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+from scipy import signal as filters
+from scipy.fft import idct
+from scipy.stats import truncnorm
+
+import onebit
+from acquisition.comparator import compare
+from benchmarks.bayes import error_ratios, median_snr_db
+from benchmarks.signals import extremes
+from onebit.examples import phantom
+from protocol import records
+from reconstruction.bayes.coefficients import Coefficients, basis_for
+from reconstruction.bayes.posterior import Posterior, site_capacity
+from reconstruction.converters import sar
+from reconstruction.dictionaries import from_name
+from tests.support import read_records, shared, snr_db, wave
+
+RNG = np.random.default_rng(0)
+NOISE = RNG.uniform(-1, 1, 2048)
+
+
+def bayes(signal, **options):
+    return onebit.acquire(signal, method="bayes", **options)
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def posterior_of(n):
+    basis = basis_for(from_name("identity", (n,)), (n,))
+    return Posterior(Coefficients(basis, np.zeros(0, "i8")), n, 0.0, 0.0)
+
+
+def measure(posterior, frame, blocks):
+    for _ in range(blocks):
+        rows = RNG.standard_normal((2, len(frame)))
+        thresholds = rows @ posterior.mean
+        thresholds[0] += 3.5 * np.sqrt(posterior.trace) * bool(posterior.probes)
+        posterior.absorb(rows, thresholds, compare(rows @ frame, thresholds))
+
+
+def test_one_decision_gives_the_moments_of_the_truncated_gaussian():
+    posterior = posterior_of(16)
+    posterior.prior.change = 0.0  # so that no refit follows
+    posterior.absorb(np.eye(16)[:1], np.array([0.1]), np.array([1], "i1"))
+    exact = truncnorm(0.4, np.inf, scale=0.25)
+    assert (posterior.mean[0], posterior.covariance[0, 0]) == pytest.approx(
+        (exact.mean(), exact.var())
+    )
+
+
+@pytest.mark.parametrize(
+    ("case", "target"),
+    [((50, 50, 1000, 100, 9), 103), ((50, 50, 1000, 10, 9), 67), ((256, 10, 512, 32, 3), 115)],
+)
+def test_single_frames(case, target):
+    assert median_snr_db(*case) >= target
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("speech_s16_digit_seven.wav", 20), ("ecg_biosppy_1khz.txt", 27), ("", -7)]
+)
+def test_against_an_8_bit_sar_converter_with_an_honest_error(name, target):
+    signal = onebit.read_signal(shared(name)).samples if name else NOISE
+    result = bayes(signal, bits_per_sample=8)
+    assert result.decisions <= 8 * len(signal)
+    assert (
+        snr_db(signal, result.estimate) - snr_db(signal, sar(signal, extremes(signal), 8)) >= target
+    )
+    assert np.all(np.abs(np.log2(error_ratios(signal, result))) < 1)
+
+
+def test_the_busiest_part_of_the_phantom_reaches_the_papers_psnr_cheaply():
+    part = phantom()[192:224, 104:152]
+    result = bayes(part, target_error=1.2e-6, input_range=(0, 1))
+    assert rms(result.estimate - part) < 10 ** (-118.25 / 20)
+    assert result.decisions < 5 * part.size
+
+
+def test_a_redundant_dictionary_finds_what_no_basis_can():
+    tones = np.cos(np.pi * np.outer([21, 50], np.arange(64) + 0.5) / 128).sum(axis=0)
+    plain, redundant = (
+        snr_db(tones, bayes(tones, dictionary=name, bits_per_sample=4).estimate)
+        for name in ("dct", "redundant-dct")
+    )
+    assert redundant > plain + 40
+
+
+def test_a_target_error_is_met_and_quiet_frames_cost_less():
+    signal = NOISE[:512] * np.repeat([1, 1e-3], 256)
+    result = bayes(signal, frame=64, target_error=1e-4, input_range=(-1, 1))
+    assert 0.5e-4 < rms(result.estimate - signal) < 1.3e-4
+    assert result.frame_decisions[4:].max() < result.frame_decisions[:4].min() / 2
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("budget", [{"bits_per_sample": 4}, {"measurements": 128}])
+def test_a_target_out_of_reach_ends_at_the_budget_and_says_so(budget):
+    result = bayes(NOISE[:64], frame=32, target_error=1e-9, **budget)
+    assert result.decisions == 256
+    assert "frames 0-1: ended above target_error" in result.warnings[0]
+
+
+@pytest.mark.parametrize("batch", [None, 1, 4])
+@pytest.mark.parametrize("order", [1, -1])
+def test_hard_frames_get_what_easy_ones_save(batch, order):
+    signal = (NOISE[:1024] * np.tile(np.repeat([1, 1e-3], 64), 8))[::order]
+    options = {"frame": 32, "batch": batch, "input_range": (-1, 1)}
+    shared_out, even = (
+        bayes(signal, bits_per_sample=8, **options),
+        bayes(signal, measurements=256, **options),
+    )
+    assert 0.97 * 8192 < shared_out.decisions <= 8192
+    assert snr_db(signal, shared_out.estimate) > snr_db(signal, even.estimate) + 6
+
+
+def comb(length, seed):
+    """Noise with a jagged spectrum, which one frame alone cannot learn."""
+    rng = np.random.default_rng(seed)
+    levels = 10.0 ** rng.uniform(-3, 0, 64)
+    return idct(levels * rng.standard_normal((length // 64, 64)), norm="ortho").ravel()
+
+
+def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_break():
+    signal = np.concatenate([comb(1536, 1), comb(512, 2)])
+    options = {"frame": 64, "target_error": 1e-4, "norm_bound": 8}
+    taught, alone = bayes(signal, batch=8, log="log", **options), bayes(signal, batch=32, **options)
+    assert taught.frame_decisions[8:24].sum() < 0.93 * alone.frame_decisions[8:24].sum()
+    assert taught.frame_decisions[24:].sum() < 1.1 * alone.frame_decisions[24:].sum()
+    assert rms(taught.estimate - signal) < 1.3e-4
+    assert [r.frame for r in read_records("log") if isinstance(r, records.Prior)] == [8, 16, 24]
+    part = onebit.decode("log", frames=range(17, 19))
+    assert np.array_equal(part.estimate, taught.estimate[17 * 64 : 19 * 64])
+
+
+def test_a_frame_that_jumps_is_noticed_and_found_again():
+    posterior, frame = posterior_of(32), NOISE[:32] / 8
+    measure(posterior, frame, 150)
+    assert not posterior.lost
+    frame = frame + 100 * np.sqrt(posterior.trace) * NOISE[32:64] / 3
+    noticed = False
+    for _ in range(500):
+        measure(posterior, frame, 1)
+        noticed |= posterior.lost
+    assert noticed
+    assert not posterior.lost
+    assert np.linalg.norm(posterior.mean - frame) < 3 * np.sqrt(posterior.trace) < 1e-3
+
+
+def test_the_work_of_a_block_does_not_grow():
+    posterior = posterior_of(8)
+    for _ in range(150):
+        measure(posterior, NOISE[:8] / 4, 1)
+        assert posterior._count <= site_capacity(8) < 100
+
+
+@pytest.mark.parametrize("method", ["ssr", "lp", "cp", "linear"])
+def test_it_decodes_other_logs_better_than_their_own_method(method):
+    signal = wave(200)
+    own = onebit.acquire(signal, method=method, frame=32, log="log")
+    result = onebit.decode("log", method="bayes")
+    assert snr_db(signal, result.estimate) > snr_db(signal, own.estimate) + 0.5
+    assert (result.method, result.warnings) == ("bayes", [])
+
+
+TIME = np.arange(150)
+HARD = {
+    "silence": np.zeros(150),
+    "constant": np.full(150, 5.0),
+    "impulse": 1.0 * (TIME == 40),
+    "step": 1e9 * (TIME > 50),
+    "square": 1e-9 * np.sign(np.sin(0.3 * TIME)),
+    "ringing": filters.lfilter([1], [1, -1.6, 0.9], TIME == 70),
+}
+
+
+@pytest.mark.parametrize("method", ["bayes", "linear"])
+@pytest.mark.parametrize("name", HARD)
+def test_no_estimate_is_silently_wild(method, name):
+    signal = HARD[name]
+    cases = [{"frame": 64, "measurements": m, "matrix": "rademacher"} for m in (1, 128, 768, 8000)]
+    cases += [{"frame": 1, "measurements": 20}, {"frame": 32, "measurements": 900, "stages": 3}]
+    if method == "bayes":
+        cases += [
+            {"frame": 32, "dictionary": d, "bits_per_sample": 20}
+            for d in ("db4", "gradient", "redundant-haar")
+        ]
+    for options in cases:
+        result = onebit.acquire(signal, method=method, **options)
+        error = np.linalg.norm(result.estimate - signal)
+        assert error <= 3 * np.sqrt(150) * (np.abs(signal).max() or 1), options
+        assert error <= 4 * np.linalg.norm(result.predicted_error) or result.warnings, options
+        assert result.decisions < 100 * 150
