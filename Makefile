@@ -2,13 +2,25 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-containers soak fuzz lint bench clean
 
 demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2
+
+test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
+	$(BIN)/python -m pytest -m containers
+
+soak: $(VENV)/installed-dev  ## 200 SIGKILLs
+	ONEBIT_TEST_KILLS=100 $(BIN)/python -m pytest -n 2 tests/acquisition/test_kills.py
+
+SECONDS_EACH ?= 600
+fuzz: $(VENV)/installed-dev  ## findings land in build/
+	$(BIN)/python -m pip install --quiet atheris
+	$(BIN)/python -m tests.fuzz codec $(SECONDS_EACH)
+	$(BIN)/python -m tests.fuzz log $(SECONDS_EACH)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

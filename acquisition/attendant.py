@@ -64,6 +64,7 @@ class Attendant(threading.Thread):
         self.session: Session | None = None
         self.log: Path | None = None
         self.tally = Tally()
+        self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
         self._storage, self._send, self._notify = storage, send, notify
@@ -119,6 +120,7 @@ class Attendant(threading.Thread):
                 first != logbook.path
             )
             self._notify(f"{self.sensor.name}: logging to {logbook.path}{why}")
+        self.inherited = controller.decisions
         self.session = Session(controller, secrets.randbits(31), time.monotonic)
         return self.session
 

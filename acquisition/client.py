@@ -69,3 +69,14 @@ def serve_controller(
         if timeout is not None and idle > timeout and reason:
             raise AcquisitionError(f"timed out after {timeout:g} s: {reason}")
         yield request or Waiting(reason)
+
+
+def is_answering(connection: Connection, seconds: float) -> bool:
+    """Ask a controller whether it is there. Its routing thread answers, even during solves."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        connection.send(codec.encode(Ping()))
+        data = connection.receive(_POLL_SECONDS)
+        if data and isinstance(codec.decode(data), Pong):
+            return True
+    return False

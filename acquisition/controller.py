@@ -54,6 +54,14 @@ class Controller:
         self._outcome: Outcome | None = None
         self._asked: Request | None = None
 
+    @property
+    def predicted_rms(self) -> float | None:
+        """The predicted error of a sample in the batch under way."""
+        held = self._batch
+        if held is None:
+            return None
+        return float(np.linalg.norm(held[0].predicted_error) / np.sqrt(held[0].samples.sum()))
+
     def restore(self, logged: Iterable[Record]) -> Iterator[Outcome]:
         """Take up an acquisition from the records of its last batch."""
         for record in logged:
@@ -149,7 +157,7 @@ class Controller:
                 return [self._release(batch, lost=True)]
             case messages.Welcome(), Ack():
                 self._welcomed = True
-            case messages.Release(), Ack():
+            case (messages.Release(), Ack()) | (Compare(), Lost()):
                 self._holding = False
             case messages.End(), Ack():
                 self.done = True

@@ -164,10 +164,12 @@ class Sensor:
             np.clip(frames, low, high, out=frames)
         return np.asarray(outside.any(axis=1))
 
-    def _compare(self, request: Compare) -> Decisions:
+    def _compare(self, request: Compare) -> Decisions | Lost:
         members, rows = request.members, request.thresholds.shape[1]
-        if self._held is None or request.frame != self._first or members.max() >= len(self._frames):
-            raise FormatError("the controller asked about frames that are not held")
+        if self._held is None or request.frame != self._first:
+            return Lost()
+        if members.max() >= len(self._frames):
+            raise FormatError("the controller asked about a frame beyond the batch")
         limits.check(
             "the number of entries of A in a request",
             rows * self.declaration.size,

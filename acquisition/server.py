@@ -9,13 +9,14 @@ from acquisition.attendant import Attendant, Storage
 from acquisition.plan import Planner
 from protocol import codec, limits
 from protocol.errors import AcquisitionError, OnebitError
-from protocol.log_writer import LogInUseError
+from protocol.log_writer import LogInUseError, LogWriteError
 from protocol.messages import Busy, Error, Hello, Message, Ping, Pong, Reply
 from protocol.transport import Listener
 
 DEFAULT_MEMORY = 2 * 2**30
 PROBE_SECONDS = 3.0  # for the holder of a name to answer, once another sensor wants it
 IDLE_SECONDS = 60.0  # before a silent sensor gives up its memory; its next hello resumes it
+RETRY_SECONDS = 3.0  # before a log that is locked, or on a full disk, is tried again
 _TICK_SECONDS = 0.05
 
 
@@ -49,6 +50,7 @@ class Server:
         self._seats: dict[str, _Seat] = {}  # by the sensor's name
         self._outbox: queue.SimpleQueue[tuple[Attendant, bytes]] = queue.SimpleQueue()
         self._told: dict[bytes, str] = {}  # each peer's last refusal, so that it is reported once
+        self._blocked: dict[str, tuple[float, str]] = {}  # by name: until when, and why
         self.last_served = time.monotonic()
 
     @property
@@ -104,7 +106,9 @@ class Server:
         if (before := self._seat_of(peer)) and before.attendant.sensor.name != name:
             before.peer = b""  # one connection is one sensor
         seat = self._seats.get(name)
-        if seat is None:
+        if name in self._blocked:
+            self._wait(peer, name, self._blocked[name][1])
+        elif seat is None:
             self._admit(peer, hello)
         elif seat.peer != peer and self._answers_probe(seat):
             self._wait(peer, name, f"another sensor is using the name {name}")
@@ -142,8 +146,12 @@ class Server:
                     seat.attendant.dismiss()
             return
         attendant = Attendant(plan, hello, self._storage, self._post, self._notify)
-        self._seats[name] = _Seat(attendant, peer)
-        attendant.start()
+        try:
+            attendant.start()
+        except RuntimeError:
+            self._wait(peer, name, "the controller has no memory for another thread")
+        else:
+            self._seats[name] = _Seat(attendant, peer)
 
     def _post(self, attendant: Attendant, data: bytes) -> None:
         self._outbox.put((attendant, data))
@@ -151,6 +159,7 @@ class Server:
 
     def _watch(self) -> None:
         now = time.monotonic()
+        self._blocked = {name: why for name, why in self._blocked.items() if why[0] > now}
         for seat in self._seats.values():
             if seat.attendant.working and seat.probed is None:
                 seat.heard = now
@@ -162,7 +171,10 @@ class Server:
         for seat in ended:
             name, error = seat.attendant.sensor.name, seat.attendant.error
             del self._seats[name]
-            if isinstance(error, LogInUseError):
+            if isinstance(error, LogInUseError) or (
+                isinstance(error, LogWriteError) and self._capacity > 1
+            ):
+                self._blocked[name] = time.monotonic() + RETRY_SECONDS, str(error)
                 self._wait(seat.peer, name, str(error))
                 continue
             if error:
@@ -180,6 +192,8 @@ class Server:
     def _refuse(self, peer: bytes, error: OnebitError) -> None:
         self._tell(peer, Error(reason=str(error)[: limits.TEXT_CHARACTERS], bad_input=True))
         self._report(peer, f"refused a sensor: {error}")
+        if seat := self._seat_of(peer):
+            seat.attendant.dismiss()
 
     def _report(self, peer: bytes, text: str) -> None:
         if self._told.get(peer) != text:

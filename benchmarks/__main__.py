@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-PARTS = ("paper", "solver", "streaming", "bayes", "linear", "converters", "defaults")
+PARTS = ("paper", "solver", "streaming", "sensors", "bayes", "linear", "converters", "defaults")
 
 for name in sys.argv[1:] or PARTS:
     if name not in PARTS:

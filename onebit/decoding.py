@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 
 from acquisition.decoder import EVERY_FRAME, Decoder, read_plan
+from acquisition.follower import Follower
 from acquisition.outcome import Outcome
 from acquisition.source import frame_count
 from onebit.files.paths import as_path
@@ -60,12 +61,12 @@ class Decoding:
         end = self.decoder.end
         return self.decoder.frames.stop == EVERY_FRAME.stop and not (end and end.continued)
 
-    def outcomes(self) -> Iterator[Outcome]:
-        """Each batch in turn."""
+    def outcomes(self, follower: Follower | None = None) -> Iterator[Outcome]:
+        """Each batch in turn. With a follower, also those still to be written, in any part."""
         decoder, reader = self.decoder, self._reader
         with one_blas_thread():
-            yield from decoder.feed(reader)
-            yield from decoder.finish(reader.size - reader.position)
+            yield from decoder.feed(follower.entries(reader, self.header) if follower else reader)
+            yield from decoder.finish(0 if follower else reader.size - reader.position)
         if decoder.tally.decisions == 0:
             cause = "; ".join(decoder.tally.warnings) or "there are no such frames in it"
             raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")

@@ -1,5 +1,6 @@
 """Append to a log, as its only writer."""
 
+import errno
 import fcntl
 import os
 import threading
@@ -34,6 +35,8 @@ class LogWriter:
                 f"{path} exists, and a log is never overwritten: pick another name"
             ) from None
         except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise self._failure(error) from None
             raise OnebitError(f"cannot write the log {path}: {error.strerror}") from None
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -84,7 +87,8 @@ class LogWriter:
 
     def _failure(self, error: OSError) -> LogWriteError:
         return LogWriteError(
-            f"cannot write the log {self.path}: {error.strerror}. It is intact so far"
+            f"cannot write the log {self.path}: {error.strerror}. "
+            "It is intact, and a controller takes it up when there is room"
         )
 
     def _keep_syncing(self) -> None:

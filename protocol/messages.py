@@ -87,7 +87,7 @@ class Held(Reply):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Lost(Reply):
-    """A live sensor cannot hold the same frames again."""
+    """The frames that a request is about are not held, or cannot be held again."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,21 +4,34 @@ Neither end ever blocks on a send. What cannot go now is dropped, and the link s
 """
 
 import errno
+import ipaddress
 import os
 import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import zmq
+from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from protocol import limits
+from protocol import keys, limits
 from protocol.errors import OnebitError
+from protocol.keys import KeyPair
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 _QUEUED_MESSAGES = 4  # stop and wait needs one; the mark counts messages, whatever their size
 _LINGER_MS = 500
+_HANG_UPS = 20  # in mid-handshake and in a row, which is all that a wrong controller key shows
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_DISCONNECTED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_MISMATCH = zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH
 
 
 def normalise(endpoint: str, *, binding: bool) -> str:
@@ -33,22 +46,31 @@ def normalise(endpoint: str, *, binding: bool) -> str:
     return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}"
 
 
+def is_local(endpoint: str) -> bool:
+    """Whether only this machine can reach a bound endpoint."""
+    if endpoint.startswith("ipc://"):
+        return True
+    return ipaddress.ip_address(
+        endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    ).is_loopback
+
+
 class _End:
     """A socket in a context of its own, with a monitor of its connections."""
 
-    def __init__(self, kind: int, endpoint: str) -> None:
-        self.endpoint = endpoint
+    def __init__(self, kind: int, endpoint: str, key: KeyPair | None) -> None:
+        self.endpoint, self._key = endpoint, key
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.setsockopt(zmq.MAXMSGSIZE, limits.MESSAGE_BYTES)
         self._socket.setsockopt(zmq.IPV6, "[" in endpoint)
         self._socket.set_hwm(_QUEUED_MESSAGES)
-        self._monitor = self._socket.get_monitor_socket(self._EVENTS)
+        if key:
+            self._socket.curve_publickey, self._socket.curve_secretkey = key.public, key.secret
+        self._monitor = self._socket.get_monitor_socket(_EVENTS)
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)
-
-    _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 
     def _waiting(self) -> list[bytes] | None:
         try:
@@ -63,10 +85,25 @@ class _End:
 
 
 class Listener(_End):
-    """The controller's end. Only `wake` may be called from another thread."""
+    """The controller's end. Only `wake` may be called from another thread.
 
-    def __init__(self, endpoint: str) -> None:
-        super().__init__(zmq.ROUTER, normalise(endpoint, binding=True))
+    With a key, only sensors whose keys are in `allowed` get in. That list is read at each attempt.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        key: KeyPair | None = None,
+        allowed: Sequence[Path] = (),
+        on_refusal: Callable[[str], None] = lambda reason: None,
+    ) -> None:
+        super().__init__(zmq.ROUTER, normalise(endpoint, binding=True), key)
+        self._allowed, self._on_refusal = allowed, on_refusal
+        self._gate = self._context.socket(zmq.REP)
+        if key:  # CURVE lets any key in unless something answers at this address (ZeroMQ RFC 27)
+            self._gate.bind("inproc://zeromq.zap.01")
+            self._poller.register(self._gate, zmq.POLLIN)
+            self._socket.curve_server = True
         self._socket.setsockopt(zmq.ROUTER_MANDATORY, 1)
         self._socket.setsockopt(zmq.ROUTER_HANDOVER, 1)
         self._bell, self._clapper = socket.socketpair()
@@ -89,11 +126,47 @@ class Listener(_End):
         if self._bell.fileno() in ready:
             self._bell.recv(4096)
         if self._monitor in ready:
-            recv_monitor_message(self._monitor)
+            self._explain_failures()
+        if self._gate in ready:
+            self._check_key()
         for _ in range(limits.SENSORS if self._socket in ready else 0):
             if (parts := self._waiting()) is None:
                 break
             yield parts[0], parts[1] if len(parts) == 2 else b""
+
+    def _check_key(self) -> None:
+        version, request, _, address, _, _, *credentials = self._gate.recv_multipart()
+        offered = z85.encode(credentials[0])
+        try:
+            admitted = offered in {self._key and self._key.public, *keys.listed(self._allowed)}
+        except OnebitError as error:
+            admitted = False
+            self._on_refusal(f"cannot check keys: {error}")
+        if not admitted:
+            where = address.decode(errors="replace")
+            self._on_refusal(
+                f"refused a sensor at {where}: its key {offered.decode()} is not listed in --allow"
+            )
+        self._gate.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
+
+    def _explain_failures(self) -> None:
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)
+            if event["event"] == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL and self._key:
+                self._on_refusal("a peer hung up in the handshake: it may have no key")
+            elif event["event"] == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+                cause = (
+                    "it may have the wrong --controller-key"
+                    if self._key
+                    else "it is no onebit sensor"
+                )
+                if event["value"] == _MISMATCH:
+                    cause = (
+                        "it has no key"
+                        if self._key
+                        else "it has a key, and this controller has none"
+                    )
+                self._on_refusal(f"refused a sensor: {cause}")
 
     def send(self, peer: bytes, message: bytes) -> bool:
         """False if the peer's connection is gone."""
@@ -127,8 +200,15 @@ def _refuse_live_ipc(endpoint: str) -> None:
 class Connection(_End):
     """A sensor's end. ZeroMQ reconnects by itself."""
 
-    def __init__(self, endpoint: str) -> None:
-        super().__init__(zmq.DEALER, normalise(endpoint, binding=False))
+    def __init__(
+        self, endpoint: str, key: KeyPair | None = None, controller_key: bytes | None = None
+    ) -> None:
+        if (key is None) != (controller_key is None):
+            raise OnebitError("--key and --controller-key go together: give both, or neither")
+        super().__init__(zmq.DEALER, normalise(endpoint, binding=False), key)
+        if controller_key:
+            self._socket.curve_serverkey = controller_key
+        self._hang_ups = 0
         self._socket.setsockopt(zmq.IMMEDIATE, 1)  # queue nothing for a controller that is away
         self.connected = False
         self.connections = 0  # how many have been made, so that a new one shows
@@ -144,11 +224,29 @@ class Connection(_End):
         """The next message, or None after the timeout or a change in the connection."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
         if self._monitor in ready:
-            event = recv_monitor_message(self._monitor)["event"]
-            self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            event = recv_monitor_message(self._monitor)
+            self.connected = event["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self.connections += self.connected
+            if cause := self._refusal(event["event"], event["value"]):
+                raise OnebitError(f"the controller at {self.endpoint} refused this sensor: {cause}")
         parts = self._waiting() if self._socket in ready else None
         return parts[-1] if parts else None
+
+    def _refusal(self, event: int, value: int) -> str | None:
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return "its key is not listed. Add its .key file to the controller's --allow"
+        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL and value == _MISMATCH:
+            if self._key:
+                return "it has a key, and the controller has none"
+            return "it has no key. Give --key and --controller-key"
+        hung_up = event in (
+            zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
+            zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
+        )
+        self._hang_ups = 0 if self.connected else self._hang_ups + hung_up
+        if self._key and self._hang_ups >= _HANG_UPS:
+            return "it hangs up in every handshake, so --controller-key is probably not its key"
+        return None
 
     def send(self, message: bytes) -> None:
         """Send, if there is a connection."""

@@ -7,13 +7,13 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 from types import FrameType
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit import __version__
-from onebit.cli.console import notice
+from onebit.cli.console import notice, printable
 from onebit.cli.flags import with_option_flags
 from protocol.errors import AcquisitionError, OnebitError
 
@@ -24,6 +24,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
+    """An option that, given a `variable`, can also come from ONEBIT_ and that name."""
+    envvar = variable and f"ONEBIT_{variable}"
+    return typer.Option(*names, help=text, envvar=envvar, show_envvar=False, **details)
+
+
 ENDPOINT = "tcp://127.0.0.1:5555"
 Input = Annotated[
     str,
@@ -33,23 +40,17 @@ Input = Annotated[
     ),
 ]
 Channel = Annotated[
-    str | None,
-    typer.Option(
-        help="Which channel of the file: a name, or a number from 0.",
-        envvar="ONEBIT_CHANNEL",
-        show_envvar=False,
-    ),
+    str | None, flag("Which channel of the file: a name, or a number from 0.", variable="CHANNEL")
 ]
-Out = Annotated[Path | None, typer.Option(help="Write the estimate here: .npy or .wav.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+Out = Annotated[Path | None, flag("Write the estimate here: .npy or .wav.")]
+Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
 Timeout = Annotated[
-    float | None,
-    typer.Option(
-        min=0,
-        help="Give up after waiting this many seconds for the other end.",
-        envvar="ONEBIT_TIMEOUT",
-        show_envvar=False,
-    ),
+    float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)
+]
+Connect = Annotated[str, flag("The controller's endpoint.", variable="CONNECT")]
+Key = Annotated[Path | None, flag("This end's .key_secret file, from keygen.", variable="KEY")]
+ControllerKey = Annotated[
+    Path | None, flag("The controller's public .key file.", variable="CONTROLLER_KEY")
 ]
 
 
@@ -96,22 +97,38 @@ def run(
 @with_option_flags
 def controller(
     *,
-    bind: Annotated[str, typer.Option(help="Where sensors connect.")] = ENDPOINT,
-    logs: Annotated[Path, typer.Option(help="The folder for each sensor's NAME.oblog.")] = Path(
-        "logs"
-    ),
+    bind: Annotated[str, flag("Where sensors connect.", variable="BIND")] = ENDPOINT,
+    logs: Annotated[Path, flag("The folder for each sensor's NAME.oblog.")] = Path("logs"),
     out: Annotated[
-        Path | None, typer.Option(help="A folder for each NAME.npy, written as frames finish.")
+        Path | None, flag("A folder for each NAME.npy, written as frames finish.")
     ] = None,
-    once: Annotated[bool, typer.Option("--once", help="Exit after one acquisition.")] = False,
+    once: Annotated[bool, flag("Exit after one acquisition.", "--once")] = False,
+    linger: Annotated[
+        float | None,
+        flag("Exit this many seconds after every sensor has finished.", variable="LINGER", min=0),
+    ] = None,
+    part_size: Annotated[
+        str | None,
+        flag("Roll a log over into parts of about this size: 500M, 2G.", variable="PART_SIZE"),
+    ] = None,
+    memory: Annotated[
+        str, flag("Sensors wait while their batches would need more.", variable="MEMORY")
+    ] = "2G",
+    key: Key = None,
+    allow: Annotated[
+        list[Path] | None,
+        flag("A sensor's .key file, or a folder of them. Needs --key.", variable="ALLOW"),
+    ] = None,
     timeout: Timeout = None,
     as_json: Json = False,
     control: ControllerOptions,
 ) -> None:
-    """Serve sensors: choose their thresholds, and log their decisions."""
+    """Serve sensors: choose their thresholds, and log their decisions. Restart it to resume."""
     from onebit.cli import controller as command
 
-    command.serve(bind, logs, out, once, timeout, control, as_json)
+    ending = command.Ending(once, linger, timeout)
+    storage = command.folders(logs, out, part_size)
+    command.serve(bind, key, allow or [], storage, memory, ending, control, as_json)
 
 
 @app.command()
@@ -119,11 +136,16 @@ def controller(
 def sensor(
     source: Input,
     *,
-    connect: Annotated[str, typer.Option(help="The controller's endpoint.")] = ENDPOINT,
+    connect: Connect = ENDPOINT,
     name: Annotated[
-        str | None, typer.Option(help="Names the log. By default, the input's name.")
+        str | None,
+        flag(
+            "Names the log. {input} and {host} are filled in. By default, {input}.", variable="NAME"
+        ),
     ] = None,
     channel: Channel = None,
+    key: Key = None,
+    controller_key: ControllerKey = None,
     timeout: Timeout = None,
     as_json: Json = False,
     sensing: SensorOptions,
@@ -131,7 +153,8 @@ def sensor(
     """Play INPUT through a comparator, for a controller that runs elsewhere."""
     from onebit.cli import sensor as command
 
-    command.sense(source, channel, sensing, connect, name, timeout, as_json)
+    with command.connect(connect, key, controller_key) as connection:
+        command.sense(source, channel, sensing, connection, name, timeout, as_json)
 
 
 @app.command()
@@ -147,13 +170,44 @@ def decode(
     frames: Annotated[
         str | None, typer.Option(metavar="A:B", help="Solve only frames A to B − 1, from 0.")
     ] = None,
+    follow: Annotated[
+        bool, flag("Keep reading as the log grows, until it ends.", "--follow")
+    ] = False,
+    timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Rebuild the estimate from LOG alone. Exits 3 if the log is unfinished or damaged."""
     from onebit.cli import decode as command
 
-    if not command.decode(log, method, frames, out, reference, channel, as_json):
+    patience = (float("inf") if timeout is None else timeout) if follow else None
+    if not command.decode(log, method, frames, patience, out, reference, channel, as_json):
         raise typer.Exit(3)
+
+
+@app.command()
+def keygen(
+    name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as keys/controller.")],
+) -> None:
+    """Make a key pair: NAME.key to hand out, and NAME.key_secret to keep."""
+    from protocol import keys
+
+    public, secret = keys.create(name)
+    print(f"public  {printable(str(public))}\nsecret  {printable(str(secret))}")
+
+
+@app.command()
+def health(
+    *,
+    connect: Connect = ENDPOINT,
+    key: Key = None,
+    controller_key: ControllerKey = None,
+    timeout: Timeout = 3,
+) -> None:
+    """Exit 0 if a controller answers, and 1 if not. A controller's own --key is enough."""
+    from onebit.cli import sensor as command
+
+    with command.connect(connect, key, controller_key or key) as connection:
+        command.check_health(connection, timeout or 0)
 
 
 class Stopped(BaseException):

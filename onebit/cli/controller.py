@@ -1,62 +1,122 @@
 """`onebit controller`."""
 
+import re
 import time
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from acquisition.attendant import Attendant, Storage
 from acquisition.logbook import Logbook
 from acquisition.options import ControllerOptions
-from acquisition.outcome import Tally
 from acquisition.plan import Plan, Planner
 from acquisition.server import Server
 from onebit.cli.app import Stopped
 from onebit.cli.console import notice, report
+from onebit.cli.delivery import summarise
+from onebit.cli.watch import watching
 from onebit.files import npy
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.paths import make_folder
-from protocol import limits
+from protocol import keys, limits
 from protocol.errors import AcquisitionError, OnebitError
-from protocol.transport import Listener
+from protocol.transport import Listener, is_local
 
 _STOP_SECONDS = 2.0
 
 
-def serve(
-    endpoint: str,
-    logs: Path,
-    out: Path | None,
-    once: bool,
-    timeout: float | None,
-    options: ControllerOptions,
-    as_json: bool,
-) -> None:
-    """Serve sensors until stopped, or until one acquisition is complete."""
-    planner = make_planner(options)
+@dataclass(frozen=True)
+class Ending:
+    """When to exit. With none of these, only when stopped."""
+
+    once: bool = False
+    linger: float | None = None
+    timeout: float | None = None
+
+
+def folders(logs: Path, out: Path | None, part_size: str | None) -> Callable[[], Storage]:
+    """Storage in these folders. They are made later, once all else is checked."""
+    part_bytes = None if part_size is None else _bytes("--part-size", part_size)
 
     def open_sink(plan: Plan, logbook: Logbook | None) -> EstimateFile | None:
         if out is None or logbook is None:
             return None
         return EstimateFile.for_log(out / f"{logbook.path.stem}.npy", plan.header)
 
-    with closing(Listener(endpoint)) as listener:
+    def make() -> Storage:
         for folder in filter(None, (logs, out)):
             make_folder(folder)
-        storage = Storage(lambda plan, hello: Logbook.open(logs, plan, hello.instance), open_sink)
-        server = Server(listener, planner, storage, notice, capacity=1 if once else limits.SENSORS)
-        notice(f"waiting for sensors at {listener.endpoint}")
+        return Storage(
+            lambda plan, hello: Logbook.open(logs, plan, hello.instance, part_bytes), open_sink
+        )
+
+    return make
+
+
+def _bytes(flag: str, text: str) -> int:
+    found = re.fullmatch(r"(?i)(\d{1,15}(?:\.\d+)?) *([kmgt]?)(?:i?b)?", text)
+    if (
+        not found
+        or (size := int(float(found[1]) * 1024 ** " kmgt".index(found[2].lower() or " "))) < 1
+    ):
+        raise OnebitError(f"{flag} takes a size such as 4096, 500M or 2G, not {text!r}")
+    return size
+
+
+def serve(
+    endpoint: str,
+    key: Path | None,
+    allowed: list[Path],
+    storage: Callable[[], Storage],
+    memory: str,
+    ending: Ending,
+    options: ControllerOptions,
+    as_json: bool,
+) -> None:
+    """Serve sensors until `ending` says to stop, or a signal does."""
+    planner, budget = make_planner(options), _bytes("--memory", memory)
+    if (key is None) != (not allowed):
+        raise OnebitError("--key and --allow go together: give both, or neither")
+    pair = None if key is None else keys.KeyPair.load(key)
+    if allowed and not keys.listed(allowed):
+        notice("warning: --allow lists no key yet, so no sensor can connect")
+    with closing(Listener(endpoint, pair, allowed, _now_and_then())) as listener:
+        if pair is None and not is_local(listener.endpoint):
+            notice(
+                f"warning: anyone who can reach {listener.endpoint} can connect and listen in, "
+                "as there are no keys: see onebit keygen"
+            )
+        capacity = 1 if ending.once else limits.SENSORS
+        server = Server(listener, planner, storage(), notice, capacity=capacity, memory=budget)
         try:
-            finished = attend(server, once, timeout)
+            notice(f"waiting for sensors at {listener.endpoint}")
+            with watching(server) as show:
+                last = attend(server, ending, show)
         except Stopped:
-            if once:
+            if ending.once:
                 raise
             notice("stopped")
         else:
-            report(summary_of(finished), as_json)
+            if ending.once or as_json:
+                report(summary_of(last), as_json)
         finally:
             server.stop(_STOP_SECONDS)
+
+
+def _now_and_then() -> Callable[[str], None]:
+    """A refused peer tries again ten times a second. Say so at most every few seconds."""
+    said: dict[str, float] = {}
+
+    def say(text: str) -> None:
+        for old in [old for old, when in said.items() if time.monotonic() - when > 5]:
+            del said[old]
+        if text not in said and len(said) < 20:
+            said[text] = time.monotonic()
+            notice(text)
+
+    return say
 
 
 def make_planner(options: ControllerOptions) -> Planner:
@@ -71,23 +131,31 @@ def make_planner(options: ControllerOptions) -> Planner:
     return Planner(options)
 
 
-def attend(server: Server, once: bool, timeout: float | None) -> Attendant:
-    """Run the server, saying how each acquisition ends. With `once`, return the first to finish."""
+def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: None) -> Attendant:
+    """Run the server, saying how each acquisition ends. Returns the last one to finish."""
+    last, unfinished = None, set()
     while True:
         for attendant in server.step():
             name = attendant.sensor.name
-            if once and attendant.finished:
+            if ending.once and attendant.finished:
                 return attendant
-            if once and attendant.error:
+            if ending.once and attendant.error:
                 raise attendant.error
             if attendant.finished:
+                last = attendant
                 notice(f"{name}: done, with {summary_of(attendant)['decisions']:,} decisions")
                 for warning in attendant.tally.warnings:
                     notice(f"{name}: warning: {warning}")
+                unfinished.discard(name)
             else:
                 notice(f"{name}: {attendant.error or 'gone; its log resumes when it returns'}")
-        if timeout is not None and time.monotonic() - server.last_served > timeout:
-            raise AcquisitionError(f"timed out after {timeout:g} s: no sensor answers")
+        unfinished.update(a.sensor.name for a in server.attendants if ending.linger is not None)
+        show()
+        idle = time.monotonic() - server.last_served
+        if last and not unfinished and ending.linger is not None and idle > ending.linger:
+            return last
+        if ending.timeout is not None and idle > ending.timeout:
+            raise AcquisitionError(f"timed out after {ending.timeout:g} s: no sensor answers")
 
 
 def summary_of(attendant: Attendant) -> dict[str, Any]:
@@ -98,16 +166,3 @@ def summary_of(attendant: Attendant) -> dict[str, Any]:
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
         summary["bits_per_sample"] = done.decisions / max(1, done.samples)
     return summary | {"log": attendant.log and str(attendant.log)}
-
-
-def summarise(tally: Tally, method: str) -> dict[str, Any]:
-    """The figures that need no truth."""
-    return {
-        "method": method,
-        "samples": tally.samples,
-        "frames": tally.frames,
-        "decisions": tally.decisions,
-        "bits_per_sample": tally.decisions / max(1, tally.samples),
-        "predicted_rms_error": tally.predicted_rms,
-        "warnings": tally.warnings,
-    }

@@ -7,9 +7,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from acquisition.decoder import EVERY_FRAME
-from onebit.cli.console import progress, report
-from onebit.cli.controller import summarise
-from onebit.cli.delivery import deliver
+from acquisition.follower import Follower
+from onebit.cli.console import notice, progress, report
+from onebit.cli.delivery import deliver, summarise
 from onebit.decoding import Decoding
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.opening import open_signal
@@ -22,14 +22,21 @@ def decode(
     log: Path,
     method: str | None,
     frames: str | None,
+    patience: float | None,
     out: Path | None,
     reference: str | None,
     channel: str | None,
     as_json: bool,
 ) -> bool:
-    """Decode, score and write. Returns whether the result is complete."""
+    """Decode, score and write. Returns whether the result is complete.
+
+    With `patience`, follow the log until it has not grown for that many seconds.
+    """
     started = time.monotonic()
     with ExitStack() as stack:
+        follower = None if patience is None else Follower(patience, notice)
+        if follower:
+            follower.await_log(log)
         decoding = Decoding(stack.enter_context(LogReader(log)), method, _parse_frames(frames))
         sensor, tally = decoding.header.sensor, decoding.decoder.tally
         if out is not None:
@@ -44,7 +51,7 @@ def decode(
             scratch / "estimate.npy", decoding.header, from_start=decoding.from_start
         )
         with closing(estimate), progress(log.name, decoding.frames) as advance:
-            for outcome in decoding.outcomes():
+            for outcome in decoding.outcomes(follower):
                 estimate.put(outcome)
                 advance(tally.frames, f"{tally.frames:,} frames")
             estimate.settle(decoding.to_end)

@@ -1,10 +1,11 @@
-"""The last step of `run` and `decode`: score a finished estimate, and write it out."""
+"""The last step of a command: sum an acquisition up, score its estimate, and write it out."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from acquisition.outcome import Tally
 from onebit.cli.console import notice
 from onebit.files import npy
 from onebit.files.output import Output
@@ -31,3 +32,16 @@ def deliver(
     for text in Output(out).write(estimate) if out else ():
         notice(f"{out}: {text}")
     return figures | (score(truth, estimate, first_sample) if truth else {})
+
+
+def summarise(tally: Tally, method: str) -> dict[str, Any]:
+    """The figures that need no truth."""
+    return {
+        "method": method,
+        "samples": tally.samples,
+        "frames": tally.frames,
+        "decisions": tally.decisions,
+        "bits_per_sample": tally.decisions / max(1, tally.samples),
+        "predicted_rms_error": tally.predicted_rms,
+        "warnings": tally.warnings,
+    }

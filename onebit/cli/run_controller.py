@@ -42,7 +42,7 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.logbook import Logbook
     from acquisition.options import ControllerOptions
     from acquisition.server import Server
-    from onebit.cli.controller import attend, make_planner, summary_of
+    from onebit.cli.controller import Ending, attend, make_planner, summary_of
     from onebit.files.estimate_file import EstimateFile
     from protocol.transport import Listener
 
@@ -63,7 +63,7 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
             memory=2**62,
             idle_seconds=float("inf"),
         )
-        return summary_of(attend(server, once=True, timeout=None))
+        return summary_of(attend(server, Ending(once=True)))
 
 
 if __name__ == "__main__":

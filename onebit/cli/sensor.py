@@ -1,28 +1,44 @@
 """`onebit sensor`."""
 
+import socket
 import time
 from collections.abc import Callable
 from contextlib import closing
 from math import prod
 from pathlib import Path
 
-from acquisition.client import Waiting, serve_controller
+from acquisition.client import Waiting, is_answering, serve_controller
 from acquisition.options import SensorOptions
 from acquisition.sensor import DEFAULT_FRAME, Sensor, declare
 from acquisition.source import frame_count
 from onebit.cli.console import notice, printable, progress, report
 from onebit.files.opening import open_signal
 from onebit.files.recording import Recording
-from protocol import limits
+from protocol import keys, limits
+from protocol.errors import AcquisitionError
 from protocol.messages import Compare, Hold, Release, Welcome
 from protocol.transport import Connection
+
+
+def connect(endpoint: str, key: Path | None, controller_key: Path | None) -> closing[Connection]:
+    """A connection to a controller, with keys if they are given."""
+    pair = None if key is None else keys.KeyPair.load(key)
+    public = None if controller_key is None else keys.load_public(controller_key)
+    return closing(Connection(endpoint, pair, public))
+
+
+def check_health(connection: Connection, timeout: float) -> None:
+    """Fail unless the controller answers."""
+    if not is_answering(connection, timeout):
+        raise AcquisitionError(f"no controller answers at {connection.endpoint}")
+    print("healthy")
 
 
 def sense(
     source: str,
     channel: str | None,
     options: SensorOptions,
-    endpoint: str,
+    connection: Connection,
     name: str | None,
     timeout: float | None,
     as_json: bool,
@@ -31,9 +47,8 @@ def sense(
     started = time.monotonic()
     with open_signal(source, channel) as recording:
         sensor = make_sensor(source, recording, options, name)
-        with closing(Connection(endpoint)) as connection:
-            announce(source, recording)
-            answer(sensor, connection, timeout)
+        announce(source, recording)
+        answer(sensor, connection, timeout)
     summary = {
         "name": sensor.declaration.name,
         "samples": prod(recording.shape),
@@ -52,8 +67,12 @@ def make_sensor(
     default_frame: tuple[int, int] = DEFAULT_FRAME,
 ) -> Sensor:
     """A sensor for an open file, by default named after it."""
-    if name is None:
-        name = printable(Path(source).stem)[: limits.NAME_CHARACTERS]
+    stem = printable(Path(source).stem)[: limits.NAME_CHARACTERS // 2]
+    name = (
+        stem
+        if name is None
+        else name.replace("{host}", socket.gethostname()).replace("{input}", stem)
+    )
     declaration = declare(
         recording,
         options,

@@ -11,6 +11,7 @@ from acquisition.outcome import Outcome, end_of
 from acquisition.source import Samples
 from onebit.result import Extent
 from protocol.errors import AcquisitionError, OnebitError
+from protocol.log_writer import LogWriteError
 from protocol.records import Frames, Header
 
 _HEADER_BYTES = 128  # fixed, so that the shape can grow in place
@@ -98,4 +99,4 @@ class EstimateFile:
             raise self._failure(error) from None
 
     def _failure(self, error: OSError) -> AcquisitionError:
-        return AcquisitionError(f"cannot write the estimate {self.path}: {error.strerror}")
+        return LogWriteError(f"cannot write the estimate {self.path}: {error.strerror}")

@@ -1,0 +1,21 @@
+FROM python:3.11-slim
+
+ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/home/onebit/compiled
+
+COPY pyproject.toml constraints.txt README.md LICENSE /source/
+COPY protocol /source/protocol
+COPY reconstruction /source/reconstruction
+COPY acquisition /source/acquisition
+COPY onebit /source/onebit
+RUN pip install --no-cache-dir --constraint /source/constraints.txt /source \
+ && rm -r /source \
+ && useradd --create-home --uid 10001 onebit
+
+USER onebit
+WORKDIR /home/onebit
+
+# Compile the solvers now, so that a restarted controller is at work within seconds.
+RUN python -c "import onebit; [onebit.acquire(range(99), method=m) for m in ('ssr', 'bayes')]"
+
+ENTRYPOINT ["onebit"]
+CMD ["--help"]

@@ -1,0 +1,79 @@
+"""The controller's view of its sensors: a live table on a terminal, and plain lines elsewhere."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from acquisition.attendant import Attendant
+from acquisition.server import Server
+from acquisition.source import frame_count
+from onebit.cli.console import notice, printable, terminal
+
+COLUMNS = ("sensor", "frames", "decisions a second", "predicted rms error", "retries")
+_TABLE_SECONDS, _LINE_SECONDS = 0.5, 10.0
+
+
+@contextmanager
+def watching(server: Server) -> Iterator[Callable[[], None]]:
+    """Gives a function to call often, which shows the sensors when that is due."""
+    if not sys.stderr.isatty():
+        yield _Sampler(server, _LINE_SECONDS, _as_lines)
+        return
+
+    from rich.live import Live
+    from rich.table import Table
+    from rich.text import Text
+
+    with Live(
+        console=terminal(), auto_refresh=False, transient=True, redirect_stdout=False
+    ) as live:
+
+        def as_table(rows: list[list[str]]) -> None:
+            table = Table(*COLUMNS, box=None)
+            for column in table.columns[1:]:
+                column.justify = "right"
+            for row in rows:
+                table.add_row(*(Text(printable(cell)) for cell in row))
+            live.update(table if rows else Text(), refresh=True)
+
+        yield _Sampler(server, _TABLE_SECONDS, as_table)
+
+
+def _as_lines(rows: list[list[str]]) -> None:
+    for name, *cells in rows:
+        notice(f"{name}: " + ", ".join(f"{c} {v}" for c, v in zip(COLUMNS[1:], cells, strict=True)))
+
+
+class _Sampler:
+    def __init__(
+        self, server: Server, seconds: float, show: Callable[[list[list[str]]], None]
+    ) -> None:
+        self._server, self._seconds, self._show = server, seconds, show
+        self._when = time.monotonic()
+        self._before: dict[Attendant, int] = {}
+
+    def __call__(self) -> None:
+        if (elapsed := time.monotonic() - self._when) < self._seconds:
+            return
+        rows, counts = [], {}
+        for attendant in self._server.attendants:
+            if (session := attendant.session) is None:
+                continue
+            sensor, controller, tally = attendant.sensor, session.controller, attendant.tally
+            counts[attendant] = controller.decisions
+            rate = (counts[attendant] - self._before.get(attendant, attendant.inherited)) / elapsed
+            total = f" of {frame_count(sensor.shape, sensor.frame):,}" if sensor.shape else ""
+            error = tally.predicted_rms if tally.frames else controller.predicted_rms
+            shown = "-" if error is None else f"{error:.2g}"
+            rows.append(
+                [
+                    sensor.name,
+                    f"{controller.frames:,}{total}",
+                    f"{rate:,.0f}",
+                    shown,
+                    f"{session.link.retries}",
+                ]
+            )
+        self._when, self._before = time.monotonic(), counts
+        self._show(rows)
