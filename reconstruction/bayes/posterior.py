@@ -147,12 +147,13 @@ class Posterior:
             self._table[sites.PRECISION :, : self._count],
         ):
             sure *= factor
-        if self._alarms > 1:  # some of the decisions themselves must be wrong
-            self._count = 0
+        if self._alarms > _PATIENCE:  # decisions that no widening reconciles must be wrong
+            table = self._table[:, : self._count]
+            table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = 1e3
         self.trace = widened
-        self.prior.reset(self.mean, (4 if self._count else 1) * self.trace)
+        self.prior.reset(self.mean, 4 * self.trace)
         self._combine()
-        for _ in range(3 if self._count else 0):
+        for _ in range(3):
             self._revise()
             self._combine()
         self._trail[:] = self.mean
