@@ -6,13 +6,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
 from acquisition import log_names
 from acquisition.controller import Controller
-from acquisition.decoder import Decoder, read_header, read_plan
+from acquisition.decoder import Decoder, read_header
 from acquisition.logbook import Logbook
 from acquisition.outcome import Outcome, Tally
 from acquisition.plan import Plan
@@ -159,6 +159,10 @@ class Attendant(threading.Thread):
                 self.tally.add_logged(read_header(reader), reader)
             if self._sink:
                 with LogReader(part) as reader:
-                    decoder = Decoder(read_plan(reader), range(frames), skip=self._sink.has)
+                    decoder = Decoder(
+                        replace(self.plan, header=read_header(reader)),
+                        range(frames),
+                        skip=self._sink.has,
+                    )
                     for outcome in decoder.feed(reader):
                         self._sink.put(outcome)

@@ -18,7 +18,7 @@ from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames, Header
 from reconstruction import dictionaries
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
-from reconstruction.estimator import Estimator, Prior, Problem, Stage
+from reconstruction.estimator import CALIBRATION, DacScale, Estimator, Prior, Problem, Stage
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ class Batch:
         frames: Sequence[int] = (self.record.frame + members).tolist()
         self.block_size[members], self.stages[members] = problem.block_size, problem.stages
         self.group[members], self._position[members] = len(self._groups), np.arange(len(members))
-        estimator = plan.method.estimator(problem, frames, prior if columns is None else {})
+        if columns is not None:  # only what is known of the front end holds for any frame
+            prior = {key: value for key, value in prior.items() if key == CALIBRATION}
+        estimator = plan.method.estimator(problem, frames, prior)
         self._groups.append(_Group(members, columns, estimator))
 
     def _gather(self, name: str) -> np.typing.NDArray[np.generic]:
@@ -99,7 +101,8 @@ class Batch:
         """Where a block starts in A. A short frame may use only its first rows."""
         return block * self._plan.header.settings.block_size
 
-    def _stage_for(self, members: Indices, block: int) -> tuple[Estimator, Stage]:
+    def stage_for(self, members: Indices, block: int) -> tuple[Estimator, Stage]:
+        """The estimator of some frames of one group, and what it needs for a block."""
         index = int(self.group[members[0]])
         group = self._groups[index]
         if self._stage is None or self._stage[0] != (index, block):
@@ -113,7 +116,7 @@ class Batch:
 
     def thresholds(self, members: Indices, block: int) -> Matrix:
         """The method's thresholds for frames of one group that are all due this block."""
-        estimator, stage = self._stage_for(members, block)
+        estimator, stage = self.stage_for(members, block)
         return estimator.thresholds(stage)
 
     def update(self, block: Block, wanted: Flags | None = None) -> None:
@@ -134,7 +137,7 @@ class Batch:
         if not due.all():
             members, thresholds, decisions = members[due], thresholds[due], decisions[due]
         if len(members):
-            estimator, stage = self._stage_for(members, block.block)
+            estimator, stage = self.stage_for(members, block.block)
             estimator.update(stage, thresholds, decisions)
             self.blocks[members] = block.block + 1
 
@@ -154,9 +157,14 @@ class Batch:
         troubles = troubles_of(
             self._plan.header, record, self.blocks, error, self.lost, short, after
         )
+        troubles["noisy"] = np.asarray(self._gather("noisy"), bool)
+        found = self._groups[0].estimator.calibration()
+        volts = {name: sensor.datasheet.gain * value for name, value in found.items()}
         estimates[troubles["missing"]] = np.nan
         error = np.where(troubles["missing"], np.nan, error)
-        return Outcome(sensor, record, estimates, error, self.blocks * self.block_size, troubles)
+        return Outcome(
+            sensor, record, estimates, error, self.blocks * self.block_size, troubles, volts
+        )
 
     def learnt(self) -> Prior:
         """What the full frames taught the method."""
@@ -166,6 +174,7 @@ class Batch:
 
 def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Problem:
     sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
+    dac = sensor.datasheet.dac
     block_size, stages = settings.block_size, settings.stages
     if columns is not None and settings.bits_per_sample is not None:
         block_size = max(1, block_size * size // sensor.size)
@@ -187,7 +196,8 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         seed=settings.seed,
         noise=sensor.datasheet.noise,
         flip=sensor.datasheet.flip,
-        threshold_step=sensor.datasheet.dac.step if sensor.datasheet.dac else 0.0,
+        dac=DacScale(dac.bits, dac.low, dac.step) if dac else None,
+        analogue=sensor.datasheet.analogue,
         memo=plan.memo if columns is None else {},
         parameters=settings.parameters,
     )

@@ -21,7 +21,7 @@ from protocol.errors import FormatError
 from protocol.messages import Ack, Compare, Decisions, Held, Hold, Lost, Reply, Request
 from protocol.records import Block, Frames, Record, Released
 from reconstruction.arrays import Indices
-from reconstruction.estimator import Prior
+from reconstruction.estimator import CALIBRATION, Prior
 
 _REQUEST_BYTES = 4 * 2**20
 
@@ -172,8 +172,12 @@ class Controller:
             self._last = True
             return []
         before: list[Record] = []
-        if self._prior:
-            before.append(records.Prior(frame=self.frames, values=self._prior))
+        learnt = dict(self._prior)
+        calibration = learnt.pop(CALIBRATION, None)
+        if learnt:
+            before.append(records.Prior(frame=self.frames, values=learnt))
+        if calibration is not None:
+            before.append(records.Calibration(frame=self.frames, values={CALIBRATION: calibration}))
         if held.gap:
             before.append(records.Gap(frame=self.frames))
         frames = Frames(
@@ -205,6 +209,7 @@ class Controller:
             blocks=batch.blocks.astype(np.uint32),
             errors=np.nan_to_num(outcome.predicted_error, nan=0.0, posinf=0.0),
             lost_track=outcome.troubles["lost"].astype(np.uint8),
+            noisy=noisy.astype(np.uint8) if (noisy := outcome.troubles["noisy"]).any() else None,
             lost=lost,
         )
 
@@ -222,8 +227,8 @@ class Controller:
                     self._plan_step(self._batch[1])
                 elif record.offset == 0 and not self._is_planned(record):
                     self._step = _Step(record.members.astype(np.int64), record.block)
-            case records.Prior():
-                self._prior = record.values
+            case records.Prior() | records.Calibration():
+                self._prior = {**self._prior, **record.values}
             case Frames():
                 self.frames, self.samples = record.frame, record.samples_before
                 self.decisions, self._last = record.decisions_before, record.last

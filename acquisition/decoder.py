@@ -32,7 +32,7 @@ def read_header(reader: LogReader) -> Header:
     return first
 
 
-def read_plan(reader: LogReader, method: str | None = None) -> Plan:
+def read_plan(reader: LogReader, method: object = None) -> Plan:
     """The plan at the head of a log, with `method` in place of the logged one if given."""
     header = read_header(reader)
     settings, n = header.settings, header.sensor.size

@@ -82,7 +82,12 @@ class SensorOptions:
         None, float, "The paper's r ≥ ‖f‖₂, instead of a range. Nothing is centred.", *_POSITIVE
     )
     matrix: str = option("gaussian", str, "The entries of A: gaussian, or rademacher for ±1.")
-    seed: int = option(0, int, "Seeds the matrix and the dither.", *_SEED)
+    seed: int = option(0, int, "Seeds the matrix, the dither and the noise.", *_SEED)
+    front_end: Any = option(
+        None,
+        str,
+        "A preset (lmx331, lmx331h-worst, tlv1805), a TOML file, or your own MODULE:NAME.",
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -97,8 +102,8 @@ class ControllerOptions:
     method: Any = option(
         "ssr",
         str,
-        "ssr: the paper's loop. bayes: the fewest decisions. linear: the fastest. "
-        "lp, cp: the paper's baselines.",
+        "ssr: the paper's loop. bayes: the fewest decisions. linear, linear-int: the fastest. "
+        "lp, cp: the paper's baselines. Or your own MODULE:NAME.",
     )
     measurements: int | None = option(
         None, int, "Decisions a frame, the paper's m.", 1, limits.FRAME_DECISIONS

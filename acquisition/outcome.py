@@ -16,7 +16,8 @@ TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
-    "lost": "lost track, as the decisions contradict the estimate: allow more decisions a stage",
+    "lost": "lost track: there are too few decisions a stage, or faults beyond the datasheet",
+    "noisy": "the decisions show more noise than the datasheet declares",
     "off_target": "ended above target_error: the budget or double precision ran out first",
     "gap": "preceded by a gap in the samples, which is left as NaN",
 }
@@ -33,6 +34,7 @@ class Outcome:
     predicted_error: NDArray[np.float64]
     decisions: NDArray[np.int64]
     troubles: dict[str, NDArray[np.bool_]]  # by the keys of TROUBLES
+    calibration: dict[str, float]  # of the front end, in volts
 
     def runs(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
         """Stretches of valid samples, each with its first index in the flattened signal."""
@@ -69,6 +71,7 @@ class Outcome:
             self.predicted_error[part],
             self.decisions[part],
             {name: flags[part] for name, flags in self.troubles.items()},
+            self.calibration,
         )
 
 
@@ -80,12 +83,16 @@ class Tally:
     samples: int = 0
     decisions: int = 0
     squared_error: float = 0.0  # predicted
+    most_decisions: int = 0  # of one frame
+    calibration: dict[str, float] = field(default_factory=dict)  # the latest
     notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
     troubles: dict[str, list[range]] = field(default_factory=dict)
 
     def add(self, outcome: Outcome) -> None:
         """Count one batch."""
         self.decisions += int(outcome.decisions.sum())
+        self.most_decisions = max(self.most_decisions, int(outcome.decisions.max()))
+        self.calibration = outcome.calibration or self.calibration
         self._count(outcome.record, outcome.predicted_error, outcome.troubles)
 
     def add_logged(self, header: Header, entries: Iterable[Record | object]) -> None:
@@ -104,6 +111,7 @@ class Tally:
                 troubles = troubles_of(
                     header, batch, entry.blocks, entry.errors, entry.lost_track > 0, short, after
                 )
+                troubles["noisy"] = short & False if entry.noisy is None else entry.noisy > 0
                 self._count(batch, entry.errors, troubles)
                 after = end_of(batch, header.sensor)
 

@@ -116,6 +116,8 @@ class Planner:
                 f"the dictionary is {self.own.size}×{self.own.atoms.shape[0]}, but a frame has {n} "
                 f"samples: it needs {n} rows, with an atom in each column"
             )
+        dac = sensor.datasheet.dac
+        self.method.check(n, sensor.matrix, dac.bits if dac else None)
         measurements = options.measurements
         if options.bits_per_sample is not None:
             measurements = allowance(options.bits_per_sample, n)
@@ -124,7 +126,7 @@ class Planner:
         wish = Wish(n, measurements, options.stages, options.target_error is not None)
         block_size, stages = self.method.split(wish)
         settings = Settings(
-            method=options.method,
+            method=methods.OWN if callable(options.method) else options.method,
             parameters=self.method.parameters(n, block_size),
             dictionary=OWN_DICTIONARY
             if self.own

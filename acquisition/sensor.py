@@ -4,13 +4,15 @@ It alone sees the signal. Of what it computes from a frame, only the decisions a
 flag leave it.
 """
 
+import hashlib
 import secrets
 from dataclasses import replace
 from math import isqrt, prod
 
 import numpy as np
 
-from acquisition.comparator import compare
+from acquisition.comparator import comparator_for, datasheet_of
+from acquisition.front_end import FrontEnd
 from acquisition.options import SensorOptions
 from acquisition.source import Samples, Source, cut_recording, cut_stream, survey
 from protocol import limits, matrix, messages
@@ -57,7 +59,17 @@ def declare(
         unit=unit,
     )
     generator = matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)
-    return replace(declaration, matrix_digest=generator.digest())
+    datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
+    if digest and options.front_end is not None:  # one log never mixes two front ends
+        known = (
+            options.front_end
+            if isinstance(options.front_end, FrontEnd)
+            else type(options.front_end)
+        )
+        digest = hashlib.sha256(digest + repr(known).encode()).digest()
+    return replace(
+        declaration, matrix_digest=generator.digest(), datasheet=datasheet, source_digest=digest
+    )
 
 
 def fit_to_dictionary(
@@ -84,7 +96,7 @@ def _frame_shape(
 class Sensor:
     """Holds a batch of frames and answers the controller's questions about them."""
 
-    def __init__(self, source: Source, declaration: Declaration) -> None:
+    def __init__(self, source: Source, declaration: Declaration, front_end: object = None) -> None:
         self.declaration = declaration
         instance = 0 if declaration.source_digest else 1 + secrets.randbits(30)
         self.hello = messages.Hello(
@@ -93,6 +105,7 @@ class Sensor:
         self.clipped = 0  # samples outside the range
         self.end: End | None = None
         self._source = source
+        self._comparator = comparator_for(front_end, declaration)
         self._matrix = declaration.open_matrix()
         self._first = -1  # of the held frames
         self._frames: Samples = np.zeros((0, declaration.size))
@@ -178,7 +191,5 @@ class Sensor:
         )
         everyone = len(members) == len(self._frames)
         frames = self._frames if everyone else self._frames[members]
-        projections = frames @ self._matrix.rows(request.row, rows).T
-        return Decisions(
-            decisions=compare(projections, self.declaration.applied(request.thresholds))
-        )
+        matrix = self._matrix.rows(request.row, rows)
+        return Decisions(decisions=self._comparator.decide(frames, matrix, request))

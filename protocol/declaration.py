@@ -47,6 +47,7 @@ class Datasheet:
     flip: float = 0.0  # the chance that a decision is inverted
     gain: float = 1.0  # volts at the comparator per unit of A·f, for reporting only
     dac: Dac | None = None
+    analogue: bool = False  # it may have an offset, hysteresis, or more noise than declared
 
     def __post_init__(self) -> None:
         limits.check("the declared noise", self.noise, 0, limits.LARGEST)

@@ -157,11 +157,13 @@ class Released:
     blocks: Counts  # how many each frame got
     errors: Reals  # each one's predicted error
     lost_track: Counts  # 1 where the decisions contradicted the estimate
+    noisy: Counts | None = None  # 1 where they showed more noise than was declared
     lost: bool = False  # the sensor lost the frames before the controller had finished
 
     def __post_init__(self) -> None:
-        if not len(self.blocks) == len(self.errors) == len(self.lost_track):
-            raise FormatError("blocks, errors and lost_track must have one entry for each frame")
+        flags = (self.lost_track, self.lost_track if self.noisy is None else self.noisy)
+        if {len(self.errors), *map(len, flags)} != {len(self.blocks)}:
+            raise FormatError("blocks, errors and flags must have one entry for each frame")
 
 
 @dataclass(frozen=True, kw_only=True)

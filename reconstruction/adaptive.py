@@ -66,7 +66,9 @@ def refine(
         # A step that ends on the ball was cut short by it. One inside met wrong decisions.
         step = least_violation(*stage)
         cut_short = np.linalg.norm(step) > 0.99 * track.radius
-        radius = min(2 * track.radius, 2**20 * problem.radius) if cut_short else track.radius
+        feasible = _explained(problem, track.radius, decisions * (matrix @ step - dither))
+        if not feasible:
+            radius = min(2 * track.radius, 2**20 * problem.radius) if cut_short else track.radius
     estimate = track.estimate + step
     error = predict_error(track, dither, decisions, feasible)
     if problem.sparsity is not None:
@@ -74,6 +76,13 @@ def refine(
         projected = project(problem.dictionary, estimate, bound)
         estimate, error = projected, max(error, float(np.linalg.norm(projected - estimate)))
     return Track(estimate, radius, error, track.fell_back or not feasible)
+
+
+def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
+    """Whether the declared noise and flips account for the decisions that a step contradicts."""
+    expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
+    allowed = 2 * expected + 3 * np.sqrt(expected) + problem.size / 2
+    return bool(expected > 0 and np.count_nonzero(margins < -1e-6 * radius) <= allowed)
 
 
 def predict_error(track: Track, dither: Vector, decisions: Signs, feasible: bool) -> float:
@@ -120,7 +129,8 @@ class AdaptiveEstimator(Estimator):
             self.estimates[member] = track.estimate
             self.predicted_error[member] = track.predicted_error
             self.lost[member] = track.fell_back or track.predicted_error > 4 * track.radius
-            self.exhausted[member] = track.radius < PRECISION * self.problem.radius
+            floor = max(PRECISION * self.problem.radius, self.problem.floor)
+            self.exhausted[member] = track.radius < floor
 
         spread(advance, range(len(stage.members)))
 

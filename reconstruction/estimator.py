@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from reconstruction.dictionaries import Dictionary
 PRECISION = 2.0**-45
 
 Prior = Mapping[str, Vector]
+CALIBRATION = "calibration"  # the key of a prior that is about the front end
+
+
+class DacScale(NamedTuple):
+    """Code c stands for the threshold low + c·step."""
+
+    bits: int
+    low: float
+    step: float
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Problem:
     seed: int = 0
     noise: float = 0.0  # declared, rms, in the units of A·f
     flip: float = 0.0  # declared
-    threshold_step: float = 0.0  # of the DAC, if there is one
+    dac: DacScale | None = None
+    analogue: bool = False  # the front end may have faults that are not declared
     memo: dict[str, Any] = field(default_factory=dict)  # for work that serves every batch
     parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
 
@@ -39,6 +49,11 @@ class Problem:
     def size(self) -> int:
         """n, the samples in a frame."""
         return prod(self.shape)
+
+    @property
+    def floor(self) -> float:
+        """The rms error of a threshold as the comparator sees it: noise, and a DAC's rounding."""
+        return float(np.hypot(self.noise, self.dac.step / np.sqrt(12) if self.dac else 0))
 
 
 @dataclass(frozen=True)
@@ -65,6 +80,7 @@ class Estimator(ABC):
         self.estimates: Matrix = np.zeros((count, problem.size))
         self.predicted_error: Vector = np.full(count, problem.radius)  # of ‖f − f̂‖₂
         self.lost: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
+        self.noisy: Flags = np.zeros(count, bool)  # they show more noise than was declared
         self.exhausted: Flags = np.zeros(count, bool)  # more decisions would not help
 
     @abstractmethod
@@ -77,6 +93,10 @@ class Estimator(ABC):
 
     def conclude(self) -> None:  # noqa: B027
         """Finish any work put off until the last block."""
+
+    def calibration(self) -> dict[str, float]:
+        """What the decisions showed of the front end, in the units of A·f."""
+        return {}
 
     def learnt(self) -> Prior:
         """What the next batch should start from. It goes through the log."""

@@ -58,11 +58,7 @@ class Gains:
         self._trust = problem.parameters.get("trust", 0.0)
         if not 0 < self._trust <= 1:
             raise FormatError("the linear method needs its parameter trust, between 0 and 1")
-        rounding = problem.threshold_step / np.sqrt(12)  # the update assumes φ = Aμ
-        self._noise, self._flip = (
-            float(np.hypot(problem.noise, rounding)) / problem.radius,
-            problem.flip,
-        )
+        self._noise, self._flip = problem.floor / problem.radius, problem.flip
         self._covariance = _HEADROOM * np.eye(problem.size) / problem.size
         self.gains: list[Matrix] = []
         self.scale = [_HEADROOM**0.5]  # √trace(P) after each number of blocks
@@ -102,12 +98,8 @@ class LinearEstimator(Estimator):
 
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
         """μ ← μ + K·y."""
-        gain, radius, members = self._gains.gain(stage), self.problem.radius, self._select(stage)
-        signs = decisions.astype(float)
-        if isinstance(members, slice):  # in place, which NumPy's product cannot do
-            blas.dgemm(radius, gain, signs.T, 1.0, self.estimates.T, overwrite_c=True)
-        else:
-            self.estimates[members] += radius * signs @ gain.T
+        self._advance(stage, decisions)
+        radius, members = self.problem.radius, self._select(stage)
         error = self._gains.error[stage.index + 1]
         self.predicted_error[members] = radius * error
         if error < PRECISION:
@@ -118,6 +110,13 @@ class LinearEstimator(Estimator):
             )
             spare[:] = self.estimates
             self._marks.append((stage.index + 1, spare))
+
+    def _advance(self, stage: Stage, decisions: Signs) -> None:
+        gain, radius, signs = self._gains.gain(stage), self.problem.radius, decisions.astype(float)
+        if len(stage.members) == len(self.frames):  # in place, which NumPy's product cannot do
+            blas.dgemm(radius, gain, signs.T, 1.0, self.estimates.T, overwrite_c=True)
+        else:
+            self.estimates[stage.members] += radius * signs @ gain.T
 
     def conclude(self) -> None:
         """Add up the last legs, in units of √trace(P): 0.4 a leg is normal, and 0.85 is a chase."""

@@ -1,13 +1,16 @@
 """The register of methods: each one's estimator, its defaults, and how it spends a budget."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from math import log2
 
 from protocol.errors import OnebitError
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem
 from reconstruction.linear import LinearEstimator, choose_trust
+from reconstruction.linear_integer import IntegerLinearEstimator, fraction_bits
+from reconstruction.own_method import OwnEstimator
 
 SOLVERS = ("fast", "cvxpy")
 
@@ -35,6 +38,7 @@ class Method:
     frame_bytes: Callable[[int], int] = lambda size: 64 * size  # of the estimator's state
     shared_bytes: Callable[[int, int, int], int] = lambda size, block_size, stages: 0
     parameters: Callable[[int, int], Mapping[str, float]] = lambda size, block_size: {}
+    check: Callable[[int, str, int | None], None] = lambda size, matrix, dac_bits: None
     shares_budget: bool = False  # its predicted error is good enough to move decisions by
     options: tuple[str, ...] = ("dictionary", "solver")  # those that not every method takes
 
@@ -88,6 +92,12 @@ def _split_small(wish: Wish, block_size: int, default: int, with_target: int) ->
     return block_size, measurements // block_size
 
 
+def _check_integer(size: int, matrix: str, dac_bits: int | None) -> None:
+    if matrix != "rademacher" or dac_bits is None:
+        raise OnebitError("linear-int needs the rademacher matrix, and a front end with a DAC")
+    fraction_bits(dac_bits, size)
+
+
 METHODS: dict[str, Method] = {
     "ssr": Method(
         estimator=_when_needed("adaptive", "AdaptiveEstimator"),
@@ -128,10 +138,28 @@ METHODS: dict[str, Method] = {
         options=(),
     ),
 }
+METHODS["linear-int"] = replace(
+    METHODS["linear"],
+    estimator=IntegerLinearEstimator,
+    decodes=("linear-int",),
+    parameters=lambda size, block_size: {"trust": choose_trust(size, block_size), "frame": size},
+    check=_check_integer,
+)
+OWN = "own"  # what a log calls a user's method
 
 
 def find(name: object) -> Method:
-    """The method of this name."""
+    """The method of this name, or one made from a user's class."""
+    if callable(name):
+        return replace(
+            METHODS["linear"],
+            estimator=partial(OwnEstimator, name),
+            decodes=None,
+            batch=(64, 64),
+            parameters=lambda size, block_size: {},
+        )
+    if isinstance(name, str) and name == OWN:
+        raise OnebitError("this log is of a user's own method: give it as the method, or use bayes")
     if not isinstance(name, str) or name not in METHODS:
         raise OnebitError(f"unknown method {name!r}. Known: {', '.join(METHODS)}")
     return METHODS[name]

@@ -81,7 +81,7 @@ class Coefficients:
     def add_to(self, precision: Matrix, pull: Vector, mean: Vector) -> None:
         """Add the prior's precision, and its gradient at the mean."""
         own = self._table[levels.PRECISION]
-        precision.reshape(-1)[:: len(mean) + 1] += own
+        np.einsum("ii->i", precision)[:] += own
         pull += self._table[levels.SHIFT] - own * mean
 
     def _express(self, mean: Vector) -> Vector:
@@ -107,7 +107,7 @@ class RedundantCoefficients(Coefficients):
 
     def add_to(self, precision: Matrix, pull: Vector, mean: Vector) -> None:
         """Add the prior's precision, and its gradient at the mean."""
-        width, spread = 1 / self._table[levels.PRECISION], np.zeros_like(precision)
+        width, spread = 1 / self._table[levels.PRECISION], np.zeros(precision.shape)
         add_gram(self._atoms, width, spread)
         self._inverse = np.empty_like(spread)
         if not sites.invert(spread, self._inverse):

@@ -1,10 +1,12 @@
 """`bayes` for a batch of frames."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from reconstruction.arrays import Matrix, Signs
+from reconstruction.arrays import Matrix, Signs, Vector
+from reconstruction.bayes.calibration import UNKNOWNS, Belief, extend
 from reconstruction.bayes.coefficients import Coefficients, RedundantCoefficients, basis_for
 from reconstruction.bayes.posterior import CHUNK, Posterior
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
@@ -13,6 +15,8 @@ from reconstruction.parallel import spread
 
 _ROUNDING = 2.0**-52  # of a projection, as if it were noise at the comparator
 _PROBE = 3.5  # standard deviations from the mean
+_GAUGE, _GAUGE_EVERY = 1.5, 25  # standard deviations from the mean; one threshold in so many
+_MISMATCH = 1.7  # the noise found over the noise declared
 _MEMORY_FRAMES = 24  # the weight that older batches keep in the stream's shape
 
 
@@ -23,6 +27,10 @@ class BayesEstimator(Estimator):
         super().__init__(problem, frames, prior)
         self._basis = basis_for(problem.dictionary, problem.shape)
         self._posteriors: dict[int, Posterior] = {}
+        self._noise = float(np.hypot(problem.noise / problem.radius, _ROUNDING))
+        self._belief = (
+            Belief.from_prior(prior, problem.radius, self._noise) if problem.analogue else None
+        )
         self._shape, self._shape_frames = np.zeros(len(self._basis.atoms)), 0.0
         shape, count = prior.get("shape", np.zeros(0)), prior.get("shape_frames", np.zeros(0))
         if shape.shape == self._shape.shape and count.shape == (1,) and count[0] > 0:
@@ -33,9 +41,8 @@ class BayesEstimator(Estimator):
             problem = self.problem
             kind = Coefficients if self._basis.orthonormal else RedundantCoefficients
             shape = np.rint(self._shape if self._shape_frames else np.zeros(0)).astype(np.int64)
-            noise = float(np.hypot(problem.noise / problem.radius, _ROUNDING))
             self._posteriors[member] = Posterior(
-                kind(self._basis, shape), problem.size, noise, problem.flip
+                kind(self._basis, shape), problem.size, self._noise, problem.flip, self._belief
             )
         return self._posteriors[member]
 
@@ -45,13 +52,27 @@ class BayesEstimator(Estimator):
         count, n = stage.matrix.shape
         for row, member in zip(thresholds, stage.members.tolist(), strict=True):
             # Each projection's deviation is about the predicted error, since A has unit variance.
-            deviation = np.hypot(self.predicted_error[member], self.problem.noise)
+            posterior, radius = self._posterior(member), self.problem.radius
+            deviation = radius * math.sqrt(max(posterior.trace, 0) + posterior.noise**2)
+            if self._belief:
+                self._allow_for_front_end(row, posterior, stage.index, deviation)
             if count > 2 * n:
                 rng = dither_source(self.problem.seed, self.frames[member], stage.index)
                 row += 0.7 * deviation * rng.standard_normal(count)
-            if probes := min(self._posteriors[member].probes, -(-count // 2)) if stage.index else 0:
+            if probes := min(posterior.probes, -(-count // 2)) if stage.index else 0:
                 row[:probes] += _PROBE * deviation * (-1) ** (stage.index + np.arange(probes))
         return thresholds
+
+    def _allow_for_front_end(
+        self, row: Vector, posterior: Posterior, block: int, deviation: float
+    ) -> None:
+        """Add the offset, and move a few thresholds off the mean, where alone the noise shows."""
+        # The decision before is not known yet. Guessing it by turns is right two times in three.
+        offset, half_hysteresis = self.problem.radius * posterior.mean[-UNKNOWNS:]
+        row += offset + half_hysteresis * (-1) ** np.arange(len(row))
+        index = block * len(row) + np.arange(len(row))
+        gauge = index % _GAUGE_EVERY == _GAUGE_EVERY - 1
+        row[gauge] += _GAUGE * deviation * (-1) ** (index[gauge] // _GAUGE_EVERY)
 
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
         """Take a block into each frame's posterior, spread over the cores."""
@@ -64,9 +85,10 @@ class BayesEstimator(Estimator):
 
         def advance(row: int) -> None:
             posterior = self._posterior(members[row])
+            own = extend(rows, signs[row]) if self._belief else rows
             for start in range(0, len(rows), CHUNK):
                 part = slice(start, start + CHUNK)
-                posterior.absorb(rows[part], scaled[row, part], signs[row, part])
+                posterior.absorb(own[part], scaled[row, part], signs[row, part])
             if len(rows) > self.problem.size / 2:  # the first of them were fitted long ago
                 posterior.refit()
 
@@ -86,18 +108,46 @@ class BayesEstimator(Estimator):
         if not members:
             return
         posteriors = [self._posteriors[member] for member in members]
-        means = self.problem.radius * np.array([posterior.mean for posterior in posteriors])
-        errors = np.sqrt([max(posterior.trace, 0.0) for posterior in posteriors])
+        means = self.problem.radius * np.array([posterior.frame()[0] for posterior in posteriors])
+        errors = np.sqrt([max(posterior.frame()[1].trace(), 0.0) for posterior in posteriors])
         self.estimates[members] = means @ self._basis.atoms if self._basis.orthonormal else means
         self.predicted_error[members] = self.problem.radius * errors
         self.lost[members] = [posterior.lost for posterior in posteriors]
+        self.noisy[members] = [
+            posterior.noise > _MISMATCH * max(self._noise, self.problem.floor / self.problem.radius)
+            for posterior in posteriors
+        ]
         self.exhausted[members] = (errors < PRECISION) & ~self.lost[members]
 
+    def _pooled(self) -> Belief | None:
+        frames = (
+            [posterior.belief() for _, posterior in sorted(self._posteriors.items())]
+            if self._belief
+            else []
+        )
+        return self._belief.after(frames) if self._belief and frames else self._belief
+
+    def calibration(self) -> dict[str, float]:
+        """The offset, the whole width of the hysteresis, and the noise."""
+        if (belief := self._pooled()) is None:
+            return {}
+        figures = {
+            "offset": belief.mean[0],
+            "hysteresis": 2 * belief.mean[1],
+            "noise": belief.noise,
+        }
+        return {name: float(self.problem.radius * value) for name, value in figures.items()}
+
     def learnt(self) -> Prior:
-        """The stream's shape: how many levels each coefficient tends to lie below its frame's."""
+        """The stream's shape, and the calibration."""
+        belief = self._pooled()
+        return {**self._learnt_shape(), **(belief.to_prior(self.problem.radius) if belief else {})}
+
+    def _learnt_shape(self) -> Prior:
+        """How many levels each coefficient tends to lie below its frame's."""
         shapes = []
         for _, posterior in sorted(self._posteriors.items()):
-            mean, variance = posterior.prior.marginals(posterior.mean, posterior.covariance)
+            mean, variance = posterior.prior.marginals(*posterior.frame())
             depth = -np.log2(mean**2 + variance + 1e-40)
             shapes.append(depth - depth.mean())
         old = min(self._shape_frames, _MEMORY_FRAMES)

@@ -1,11 +1,13 @@
 """The Gaussian posterior of one frame, kept at a cost that does not grow with its decisions."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from reconstruction.arrays import Matrix, Signs, Vector
 from reconstruction.bayes import sites
+from reconstruction.bayes.calibration import UNKNOWNS, Belief, NoiseMeter
 from reconstruction.bayes.coefficients import Coefficients
 
 CHUNK = 16  # decisions taken in at once
@@ -30,8 +32,20 @@ def site_capacity(size: int) -> int:
 class Posterior:
     """Each decision updates it at once, in O(n²). Now and then every site is fitted again."""
 
-    def __init__(self, prior: Coefficients, size: int, noise: float, flip: float) -> None:
-        self.prior, self._size, self._noise, self._flip = prior, size, noise, flip
+    def __init__(
+        self,
+        prior: Coefficients,
+        size: int,
+        noise: float,
+        flip: float,
+        belief: Belief | None = None,
+    ) -> None:
+        """With a `belief` about the front end, its two unknowns follow the frame's."""
+        self._belief, self._own = belief, slice(size)
+        self._meter = belief and NoiseMeter(noise, belief.noise, flip)
+        size += UNKNOWNS if belief else 0
+        self.prior, self._size, self._flip = prior, size, flip
+        self.noise = belief.noise if belief else noise
         self._points = np.zeros((3, size))
         self.mean, self._anchor, self._trail = self._points
         self.covariance = np.eye(size) / size
@@ -43,7 +57,7 @@ class Posterior:
         self._suspicion = self._unchecked_db = 0.0
         self._alarms = 0  # in a row
         self._alarms_in_all = self._since_alarm = 0
-        prior.reset(self.mean, 1.0)
+        prior.reset(self.mean[self._own], 1.0)
         self._combine()
 
     @property
@@ -56,14 +70,37 @@ class Posterior:
         """How many thresholds should next lie far from the mean, where the answer seems certain."""
         return int(self._unchecked_db / _DB_PER_PROBE)
 
+    def frame(self) -> tuple[Vector, Matrix]:
+        """The mean and the covariance, without the front end's unknowns."""
+        return self.mean[self._own], self.covariance[self._own, self._own]
+
+    def belief(self) -> Belief:
+        """What this frame shows of the front end."""
+        variance = np.maximum(self.covariance.diagonal()[-UNKNOWNS:], 1e-40)
+        return Belief(self.mean[-UNKNOWNS:].copy(), variance, self.noise)
+
+    def _adopt_noise(self, noise: float) -> None:
+        """What was folded under too low a noise was trusted too much."""
+        trust = min(1.0, (self.noise / noise) ** 2)
+        self._folded *= trust
+        self._folded_pull *= trust
+        self._table[sites.NOISE, : self._count] += noise - self.noise
+        self.noise, self._fresh = noise, self._size
+
     def absorb(self, rows: Matrix, thresholds: Vector, signs: Signs) -> None:
         """Take in at most CHUNK decisions."""
         before = self.trace
         odds, certain, self.trace = sites.absorb(
             *(self._points, self.covariance, rows, thresholds, signs),
-            *(self._rows, self._table, self._count, self._noise, self._flip),
+            *(self._rows, self._table, self._count, self.noise, self._flip),
         )
+        new = self._table[:, self._count : self._count + len(signs)]
         self._count += len(signs)
+        if self._meter and self._meter.observe(
+            new[sites.MARGIN], new[sites.VARIANCE], self._alarms_in_all > 1
+        ):
+            self._adopt_noise(self._meter.noise)
+            odds = -np.inf
         self._fresh += len(signs)
         self._since_alarm += len(signs)
         self._suspicion = max(0.0, self._suspicion + odds)
@@ -88,7 +125,7 @@ class Posterior:
             self._recover()
             return
         if self._alarms_in_all < _PATIENCE:
-            self.prior.learn(self.mean, self.covariance, self.trace)
+            self.prior.learn(*self.frame(), self.trace)
         else:
             self.prior.change = 0.0
         self._combine()
@@ -108,7 +145,12 @@ class Posterior:
         precision, pull = self._folded.copy(), self._folded_pull.copy()
         if self._count:
             sites.accumulate(self._rows[: self._count], self._table, self.trace, precision, pull)
-        self.prior.add_to(precision, pull, self.mean)
+        own = self._own
+        self.prior.add_to(precision[own, own], pull[own], self.mean[own])
+        if self._belief:
+            extra = np.arange(own.stop, self._size)
+            precision[extra, extra] += 1 / self._belief.variance
+            pull[extra] += (self._belief.mean - self.mean[extra]) / self._belief.variance
         if sites.invert(precision, self.covariance):
             self.mean += self.covariance @ pull
             if (norm := math.sqrt(self.mean @ self.mean)) > _FURTHEST:
@@ -123,6 +165,8 @@ class Posterior:
         keep, count = int(_KEPT_PER_SAMPLE * self._size) + _KEPT_AT_LEAST, self._count
         if count > keep:
             margins = self._table[sites.SIGN, :count] * self._table[sites.GAP, :count]
+            if self._flip or self._belief:  # a decision far on the wrong side is then just wrong
+                margins = np.abs(margins)
             order = np.argpartition(margins, keep)
             old, holes, movers = (
                 order[keep:],
@@ -151,7 +195,9 @@ class Posterior:
             table = self._table[:, : self._count]
             table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = 1e3
         self.trace = widened
-        self.prior.reset(self.mean, 4 * self.trace)
+        if self._belief:
+            self._belief = replace(self._belief, variance=self._belief.variance + self.trace)
+        self.prior.reset(self.mean[self._own], 4 * self.trace)
         self._combine()
         for _ in range(3):
             self._revise()

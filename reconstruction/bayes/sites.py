@@ -21,7 +21,8 @@ from reconstruction.compiled import (
 
 # The rows of a table with a column for each site. GAP is d at the anchor, a recent mean. NOISE
 # includes what single precision may make of the gap, which matters if f lies on a threshold.
-SIGN, GAP, NOISE, PRECISION, SHIFT = range(5)
+# MARGIN and VARIANCE are y·d and its variance as they were predicted before the decision.
+SIGN, GAP, NOISE, MARGIN, VARIANCE, PRECISION, SHIFT = range(7)
 # Evidence that the posterior is too narrow: the correlation that a chase shows, and how often a
 # decision that was all but certain then goes the other way.
 _DRIFT, _CERTAIN, _UPSETS = 0.4, 0.01, 0.3
@@ -105,6 +106,7 @@ def absorb(
         precision = shrink / (variance * (1 - shrink))
         table[SIGN, first + i], table[GAP, first + i] = signs[i], centre - moved
         table[NOISE, first + i] = noise + 3e-6 * (math.sqrt(before) + abs(centre) + abs(moved))
+        table[MARGIN, first + i], table[VARIANCE, first + i] = signs[i] * centre, variance
         table[PRECISION, first + i] = precision
         table[SHIFT, first + i] = slope / (1 - shrink) + precision * centre
         surprise = 2 * (1 - chance) * signs[i] * _dot(row, heading) / length

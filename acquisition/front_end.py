@@ -1,0 +1,119 @@
+"""`FrontEnd`: the faults of a simulated comparator and threshold DAC."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from acquisition.options import check_options, number, option
+from protocol import limits
+from protocol.errors import OnebitError
+
+_ANY = (-limits.LARGEST, limits.LARGEST)
+_SIZE = (0, limits.LARGEST)
+_FIT_DEVIATIONS = 3  # of a projection, which is at most r
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontEnd:
+    """What lies between a held frame and a decision. Volts are the units of gain·A·f.
+
+    The controller is told only `datasheet`: another FrontEnd or a mapping, of which noise and flip
+    count. None declares the true ones. The DAC's nominal bits and range are always declared.
+    """
+
+    noise: float = option(0.0, float, "Comparator noise, in volts rms.", *_SIZE)
+    offset: float = option(0.0, float, "Added at the comparator's input, in volts.", *_ANY)
+    drift: float = option(
+        0.0, float, "The amplitude of a slow swing of the offset, in volts.", *_SIZE
+    )
+    drift_period: float = option(1000.0, float, "Of that swing, in frames.", 1, limits.LARGEST)
+    hysteresis: float = option(0.0, float, "Its whole width, in volts.", *_SIZE)
+    flip: float = option(0.0, float, "The chance that a decision is inverted.", 0, 0.499)
+    weight_error: float = option(
+        0.0, float, "The rms relative error of each sample's weight.", 0, 1
+    )
+    droop: float = option(0.0, float, "The share of the held frame lost at each decision.", 0, 1)
+    dac_bits: int | None = option(None, int, "Of the threshold DAC. Needs --dac-range.", 1, 32)
+    dac_range: tuple[float, float] | None = option(
+        None, tuple[float, float], "LOW HIGH, in volts about the centre of the input range."
+    )
+    dac_gain_error: float = option(0.0, float, "Relative, about the DAC's mid-scale.", -0.5, 0.5)
+    dac_inl: float = option(0.0, float, "The peak of the DAC's bow, in steps.", *_ANY)
+    gain: Any = option(1.0, str, "Volts for one unit of A·f; or fit, to fit the signal to the DAC.")
+    datasheet: Any = option(None, str, "A preset or TOML file with the noise and flip to declare.")
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if (self.dac_bits is None) != (self.dac_range is None):
+            raise OnebitError("a DAC needs both dac_bits and dac_range")
+        fits = isinstance(self.gain, str) and self.gain == "fit"
+        if self.dac_bits is None and (self.dac_gain_error or self.dac_inl or fits):
+            raise OnebitError(
+                "dac_gain_error, dac_inl and a gain of fit need dac_bits and dac_range"
+            )
+        if not fits:
+            object.__setattr__(
+                self,
+                "gain",
+                number("gain", _parsed(self.gain), float, limits.SMALLEST, limits.LARGEST),
+            )
+        if isinstance(self.datasheet, Mapping):
+            object.__setattr__(self, "datasheet", FrontEnd.from_mapping(self.datasheet))
+        if not isinstance(self.datasheet, FrontEnd | None):
+            raise OnebitError("datasheet must be a FrontEnd, or a mapping such as {'noise': 0.001}")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "FrontEnd":
+        """From a table of fields, such as a TOML file's."""
+        known = [field.name for field in fields(cls)]
+        for key in values.keys() - known:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise OnebitError(f"a front end has no key {key!r}: {hint}")
+        return cls(**values)
+
+    @classmethod
+    def preset(cls, name: str) -> "FrontEnd":
+        """Typical figures of real parts, on a 3.3 V supply."""
+        if name not in PRESETS:
+            raise OnebitError(f"unknown front end {name!r}. The presets are {', '.join(PRESETS)}")
+        return cls(**PRESETS[name])
+
+    def gain_for(self, radius: float) -> float:
+        """The gain, resolved for frames of norm up to `radius`."""
+        if self.gain != "fit" or self.dac_range is None:
+            return float(self.gain)
+        low, high = self.dac_range
+        if not low < 0 < high:
+            raise OnebitError("a gain of fit needs a dac_range around 0, since frames are centred")
+        return min(-low, high) / (_FIT_DEVIATIONS * radius)
+
+
+def _parsed(gain: Any) -> Any:
+    try:
+        return float(gain) if isinstance(gain, str) else gain
+    except ValueError:
+        raise OnebitError(f"gain must be a number or fit, not {gain!r}") from None
+
+
+# The DAC is an MCP4728. Noise is a typical model value, since the datasheets give none.
+_DAC = {
+    "dac_bits": 12,
+    "dac_range": (-1.65, 1.65),
+    "gain": "fit",
+    "dac_inl": 2,
+    "dac_gain_error": 0.004,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "lmx331": _DAC | {"noise": 50e-6, "offset": 0.2e-3},
+    "lmx331h-worst": _DAC | {"noise": 180e-6, "offset": 5e-3, "hysteresis": 2e-3},
+    "tlv1805": _DAC | {"noise": 180e-6, "offset": 0.2e-3, "hysteresis": 14e-3},
+}
+
+
+def hold_seconds(decisions: int, blocks: int, decision_rate: float, link_delay: float) -> float:
+    """How long a frame is held: its decisions, and a round trip of `link_delay` for each block."""
+    rate = number("decision_rate", decision_rate, float, limits.SMALLEST, limits.LARGEST)
+    return float(decisions / rate + blocks * number("link_delay", link_delay, float, 0, math.inf))
