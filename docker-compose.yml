@@ -58,4 +58,5 @@ services:
       - ONEBIT_NORM_BOUND
       - ONEBIT_MATRIX
       - ONEBIT_SEED
+      - ONEBIT_FRONT_END
       - ONEBIT_TIMEOUT

@@ -3,16 +3,26 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
-from acquisition.sensor import Sensor
 from protocol import codec
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.link import Responder
-from protocol.messages import Busy, Error, Ping, Pong, Request
+from protocol.messages import Busy, End, Error, Hello, Ping, Pong, Reply, Request
 from protocol.transport import Connection
 
 HELLO_SECONDS = 1.0
 _POLL_SECONDS = 0.1
+
+
+class Answerer(Protocol):
+    """A sensor, or a log in its place."""
+
+    hello: Hello
+    end: End | None
+
+    def answer(self, request: Request) -> Reply:
+        """Act on one request."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Waiting:
 
 
 def serve_controller(
-    sensor: Sensor,
+    sensor: Answerer,
     connection: Connection,
     timeout: float | None = None,
     clock: Callable[[], float] = time.monotonic,

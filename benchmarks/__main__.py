@@ -3,7 +3,17 @@
 import sys
 from importlib import import_module
 
-PARTS = ("paper", "solver", "streaming", "sensors", "bayes", "linear", "converters", "defaults")
+PARTS = (
+    "paper",
+    "solver",
+    "streaming",
+    "sensors",
+    "bayes",
+    "linear",
+    "converters",
+    "front_end",
+    "defaults",
+)
 
 for name in sys.argv[1:] or PARTS:
     if name not in PARTS:

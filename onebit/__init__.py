@@ -6,6 +6,7 @@ Names load on first use, so that the command line starts quickly and the sensor 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from acquisition.front_end import FrontEnd
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
@@ -14,22 +15,28 @@ if TYPE_CHECKING:
     from onebit.log_blocks import LoggedBlock, read_log
     from onebit.result import Result
     from onebit.signals import Signal, read_signal
+    from onebit.sine import SineFigures, sine_figures
     from onebit.solving import solve_ssr
 
 __version__ = "0.1.0"
 __all__ = [
+    "FrontEnd",
     "LoggedBlock",
     "OnebitError",
     "Result",
     "Signal",
+    "SineFigures",
     "acquire",
     "decode",
     "read_log",
     "read_signal",
+    "sine_figures",
     "solve_ssr",
 ]
 
 _HOMES = {
+    "SineFigures": "sine",
+    "sine_figures": "sine",
     "LoggedBlock": "log_blocks",
     "Result": "result",
     "Signal": "signals",

@@ -1,12 +1,14 @@
 """`acquire`: the loop in one process."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from acquisition.controller import Controller
+from acquisition.front_end import FrontEnd
 from acquisition.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
@@ -17,14 +19,13 @@ from acquisition.source import ArraySource
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from onebit.signals import Signal, as_samples
-from protocol.errors import OnebitError
 from reconstruction.parallel import one_blas_thread
 
 
 def acquire(
     signal: ArrayLike | Signal,
     *,
-    method: str = "ssr",
+    method: str | Callable[[int, float], object] = "ssr",
     frame: int | None = None,
     measurements: int | None = None,
     bits_per_sample: float | None = None,
@@ -37,7 +38,7 @@ def acquire(
     matrix: str = "gaussian",
     solver: str = "fast",
     batch: int | None = None,
-    front_end: None = None,
+    front_end: object = None,
     seed: int = 0,
     log: str | os.PathLike[str] | None = None,
 ) -> Result:
@@ -47,11 +48,10 @@ def acquire(
     `measurements` a frame or `bits_per_sample`, and by default the method chooses. `log` names a
     new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
     """
+    front_end = FrontEnd.preset(front_end) if isinstance(front_end, str) else front_end
     given = locals()
     sensing = _pick(SensorOptions, given)
     planner = Planner(_pick(ControllerOptions, given))
-    if front_end is not None:
-        raise OnebitError("front_end must be None: the comparator is ideal")
     signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
     source = ArraySource(as_samples(signal.samples))
     declaration = declare(
@@ -68,7 +68,7 @@ def acquire(
         logbook = None
         if log is not None:
             logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
-        for output in run_loop(Sensor(source, declaration), Controller(plan)):
+        for output in run_loop(Sensor(source, declaration, sensing.front_end), Controller(plan)):
             if isinstance(output, Outcome):
                 collector.put(output)
                 tally.add(output)

@@ -11,11 +11,12 @@ from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
+from reconstruction.methods import OWN
 from reconstruction.parallel import one_blas_thread
 
 
 def decode(
-    log: str | os.PathLike[str], method: str | None = None, *, frames: range | None = None
+    log: str | os.PathLike[str], method: object = None, *, frames: range | None = None
 ) -> Result:
     """Rebuild the estimate from a log, with the logged method or another that can read it.
 
@@ -34,7 +35,7 @@ def decode(
 class Decoding:
     """One pass of the decoder over a log on disk."""
 
-    def __init__(self, reader: LogReader, method: str | None, frames: range | None) -> None:
+    def __init__(self, reader: LogReader, method: object, frames: range | None) -> None:
         if frames is not None and not (
             isinstance(frames, range) and frames.step == 1 and 0 <= frames.start < frames.stop
         ):
@@ -42,7 +43,7 @@ class Decoding:
         self._reader = reader
         plan = read_plan(reader, method)
         self.header = plan.header
-        self.method = method or plan.header.settings.method
+        self.method = OWN if callable(method) else str(method or plan.header.settings.method)
         self.decoder = Decoder(plan, frames or EVERY_FRAME)
         self.from_start = self.header.first_frame == 0 and self.decoder.frames.start == 0
 

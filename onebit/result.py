@@ -24,6 +24,7 @@ class Result:
     predicted_error: Samples  # of each frame's ℓ₂ norm, computed without the truth
     frame_decisions: NDArray[np.int64]
     warnings: list[str]
+    calibration: dict[str, float]  # what `bayes` found of an analogue front end, in volts
     complete: bool  # False if the log was unfinished or damaged
     method: str
     first_sample: int  # the index of estimate[0], if only part of a signal was decoded
@@ -108,6 +109,7 @@ class Collector:
                 np.int64
             ),
             warnings=tally.warnings,
+            calibration=tally.calibration,
             complete=complete,
             method=method,
             first_sample=self._extent.origin or 0,

@@ -120,7 +120,7 @@ class Listener(_End):
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def receive(self, timeout: float) -> Iterator[tuple[bytes, bytes]]:
+    def receive(self, timeout: float, most: int = limits.SENSORS) -> Iterator[tuple[bytes, bytes]]:
         """The (peer, message) pairs that arrive before the timeout or a call of `wake`."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
         if self._bell.fileno() in ready:
@@ -129,7 +129,7 @@ class Listener(_End):
             self._explain_failures()
         if self._gate in ready:
             self._check_key()
-        for _ in range(limits.SENSORS if self._socket in ready else 0):
+        for _ in range(most if self._socket in ready else 0):
             if (parts := self._waiting()) is None:
                 break
             yield parts[0], parts[1] if len(parts) == 2 else b""
@@ -231,6 +231,10 @@ class Connection(_End):
                 raise OnebitError(f"the controller at {self.endpoint} refused this sensor: {cause}")
         parts = self._waiting() if self._socket in ready else None
         return parts[-1] if parts else None
+
+    def also_wake_on(self, descriptor: int) -> None:
+        """End the wait in `receive` when this file can be read."""
+        self._poller.register(descriptor, zmq.POLLIN)
 
     def _refusal(self, event: int, value: int) -> str | None:
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:

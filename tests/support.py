@@ -90,7 +90,9 @@ def is_running(pid):
 
 def make_sensor(signal, name="test", **options):
     source = ArraySource(signal) if isinstance(signal, np.ndarray) else signal
-    return Sensor(source, declare(source, SensorOptions(**options), name=name))
+    return Sensor(
+        source, declare(source, SensorOptions(**options), name=name), options.get("front_end")
+    )
 
 
 def make_plan(sensor, **options):

@@ -7,7 +7,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 from types import FrameType
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -15,6 +15,27 @@ from acquisition.options import ControllerOptions, SensorOptions
 from onebit import __version__
 from onebit.cli.console import notice, printable
 from onebit.cli.flags import with_option_flags
+from onebit.cli.kit import kit
+from onebit.cli.parameters import (
+    ENDPOINT,
+    Channel,
+    Connect,
+    ControllerKey,
+    DecisionRate,
+    Faults,
+    Frames,
+    Input,
+    Json,
+    Key,
+    LinkDelay,
+    Log,
+    Out,
+    Reference,
+    Timeout,
+    flag,
+    parse_frames,
+)
+from onebit.cli.plugins import load, with_front_end
 from protocol.errors import AcquisitionError, OnebitError
 
 app = typer.Typer(
@@ -25,33 +46,7 @@ app = typer.Typer(
 )
 
 
-def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
-    """An option that, given a `variable`, can also come from ONEBIT_ and that name."""
-    envvar = variable and f"ONEBIT_{variable}"
-    return typer.Option(*names, help=text, envvar=envvar, show_envvar=False, **details)
-
-
-ENDPOINT = "tcp://127.0.0.1:5555"
-Input = Annotated[
-    str,
-    typer.Argument(
-        metavar="INPUT",
-        help="A .npy, WAV, PNG or text file of numbers, or an example: ecg or phantom.",
-    ),
-]
-Channel = Annotated[
-    str | None, flag("Which channel of the file: a name, or a number from 0.", variable="CHANNEL")
-]
-Out = Annotated[Path | None, flag("Write the estimate here: .npy or .wav.")]
-Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
-Timeout = Annotated[
-    float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)
-]
-Connect = Annotated[str, flag("The controller's endpoint.", variable="CONNECT")]
-Key = Annotated[Path | None, flag("This end's .key_secret file, from keygen.", variable="KEY")]
-ControllerKey = Annotated[
-    Path | None, flag("The controller's public .key file.", variable="CONTROLLER_KEY")
-]
+app.add_typer(kit)
 
 
 def _show_version(wanted: bool) -> None:
@@ -83,14 +78,21 @@ def run(
     out: Out = None,
     log: Annotated[Path | None, typer.Option(help="Keep the decisions in this new file.")] = None,
     channel: Channel = None,
+    decision_rate: DecisionRate = None,
+    link_delay: LinkDelay = 0.0,
     as_json: Json = False,
     sensing: SensorOptions,
+    faults: Faults,
     control: ControllerOptions,
 ) -> None:
     """Acquire INPUT with a sensor process and a controller process, and score the estimate."""
     from onebit.cli import run as command
+    from onebit.cli.delivery import Timing
 
-    command.run(source, channel, sensing, control, out, log, as_json)
+    timing = Timing(decision_rate, link_delay)
+    command.run(
+        source, channel, with_front_end(sensing, faults), control, out, log, timing, as_json
+    )
 
 
 @app.command()
@@ -149,27 +151,26 @@ def sensor(
     timeout: Timeout = None,
     as_json: Json = False,
     sensing: SensorOptions,
+    faults: Faults,
 ) -> None:
     """Play INPUT through a comparator, for a controller that runs elsewhere."""
     from onebit.cli import sensor as command
 
     with command.connect(connect, key, controller_key) as connection:
-        command.sense(source, channel, sensing, connection, name, timeout, as_json)
+        command.sense(
+            source, channel, with_front_end(sensing, faults), connection, name, timeout, as_json
+        )
 
 
 @app.command()
 def decode(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A log from run --log or controller.")],
+    log: Log,
     *,
     out: Out = None,
-    reference: Annotated[
-        str | None, typer.Option(metavar="INPUT", help="The true signal, to score against.")
-    ] = None,
+    reference: Reference = None,
     channel: Channel = None,
     method: Annotated[str | None, typer.Option(help="Decode with another method.")] = None,
-    frames: Annotated[
-        str | None, typer.Option(metavar="A:B", help="Solve only frames A to B − 1, from 0.")
-    ] = None,
+    frames: Frames = None,
     follow: Annotated[
         bool, flag("Keep reading as the log grows, until it ends.", "--follow")
     ] = False,
@@ -180,7 +181,9 @@ def decode(
     from onebit.cli import decode as command
 
     patience = (float("inf") if timeout is None else timeout) if follow else None
-    if not command.decode(log, method, frames, patience, out, reference, channel, as_json):
+    if not command.decode(
+        log, load(method), parse_frames(frames), patience, out, reference, channel, as_json
+    ):
         raise typer.Exit(3)
 
 

@@ -25,6 +25,19 @@ _LABELS: dict[str, tuple[str, str]] = {
     "psnr_db": ("PSNR", "{:.1f} dB"),
     "rms_error": ("rms error", "{:.3g}"),
     "predicted_rms_error": ("predicted rms error", "{:.3g}"),
+    "sndr_db": ("SNDR", "{:.1f} dB"),
+    "enob": ("ENOB", "{:.2f} bits"),
+    "sfdr_db": ("SFDR", "{:.1f} dB"),
+    "thd_db": ("THD", "{:.1f} dB"),
+    "calibration": (
+        "calibration",
+        "offset {0[offset]:.3g}, hysteresis {0[hysteresis]:.3g}, noise {0[noise]:.3g}",
+    ),
+    "hold_seconds": ("frame held for", "{:.3g} s"),
+    "sample_rate": ("sample rate, at most", "{:,.4g} Hz"),
+    "agreed": ("agree with the log", "all {:,}"),
+    "garbled": ("garbled messages", "{:,}"),
+    "folder": ("folder", "{}"),
     "seconds": ("time", "{:.1f} s"),
     "log": ("log", "{}"),
     "out": ("estimate", "{}"),
@@ -64,7 +77,7 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
         print(json.dumps(summary, allow_nan=False), flush=True)
         return
     for key, (label, form) in _LABELS.items():
-        if summary.get(key) is not None:
+        if summary.get(key) not in (None, {}):
             print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
 
 

@@ -13,6 +13,7 @@ from acquisition.logbook import Logbook
 from acquisition.options import ControllerOptions
 from acquisition.plan import Plan, Planner
 from acquisition.server import Server
+from onebit.cli import plugins
 from onebit.cli.app import Stopped
 from onebit.cli.console import notice, report
 from onebit.cli.delivery import summarise
@@ -76,7 +77,7 @@ def serve(
     as_json: bool,
 ) -> None:
     """Serve sensors until `ending` says to stop, or a signal does."""
-    planner, budget = make_planner(options), _bytes("--memory", memory)
+    planner, budget = Planner(load_options(options)), _bytes("--memory", memory)
     if (key is None) != (not allowed):
         raise OnebitError("--key and --allow go together: give both, or neither")
     pair = None if key is None else keys.KeyPair.load(key)
@@ -119,8 +120,8 @@ def _now_and_then() -> Callable[[str], None]:
     return say
 
 
-def make_planner(options: ControllerOptions) -> Planner:
-    """Check the options. On the command line, a dictionary may be a file."""
+def load_options(options: ControllerOptions) -> ControllerOptions:
+    """On the command line, a dictionary may be a file, and a method MODULE:NAME."""
     name = options.dictionary
     if isinstance(name, str) and name.lower().endswith(".npy"):
         try:
@@ -128,7 +129,7 @@ def make_planner(options: ControllerOptions) -> Planner:
         except (OSError, OnebitError) as error:
             cause = getattr(error, "strerror", error)
             raise OnebitError(f"cannot read the dictionary {name}: {cause}") from None
-    return Planner(options)
+    return replace(options, method=plugins.load(options.method))
 
 
 def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: None) -> Attendant:
@@ -165,4 +166,6 @@ def summary_of(attendant: Attendant) -> dict[str, Any]:
         done = attendant.session.controller
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
         summary["bits_per_sample"] = done.decisions / max(1, done.samples)
+    blocks = -(-attendant.tally.most_decisions // attendant.plan.header.settings.block_size)
+    summary |= {"most_decisions": attendant.tally.most_decisions, "most_blocks": blocks}
     return summary | {"log": attendant.log and str(attendant.log)}

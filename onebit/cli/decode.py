@@ -1,12 +1,10 @@
 """`onebit decode`."""
 
-import re
 import tempfile
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from acquisition.decoder import EVERY_FRAME
 from acquisition.follower import Follower
 from onebit.cli.console import notice, progress, report
 from onebit.cli.delivery import deliver, summarise
@@ -20,8 +18,8 @@ from protocol.log_reader import LogReader
 
 def decode(
     log: Path,
-    method: str | None,
-    frames: str | None,
+    method: object,
+    frames: range,
     patience: float | None,
     out: Path | None,
     reference: str | None,
@@ -37,7 +35,7 @@ def decode(
         follower = None if patience is None else Follower(patience, notice)
         if follower:
             follower.await_log(log)
-        decoding = Decoding(stack.enter_context(LogReader(log)), method, _parse_frames(frames))
+        decoding = Decoding(stack.enter_context(LogReader(log)), method, frames)
         sensor, tally = decoding.header.sensor, decoding.decoder.tally
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
@@ -67,13 +65,3 @@ def decode(
     summary |= {"complete": complete, "first_sample": first, "seconds": time.monotonic() - started}
     report(summary, as_json)
     return complete
-
-
-def _parse_frames(text: str | None) -> range | None:
-    if text is None:
-        return None
-    found = re.fullmatch(r"(\d{0,18}):(\d{0,18})", text)
-    frames = range(int(found[1] or 0), int(found[2] or EVERY_FRAME.stop)) if found else None
-    if not frames:
-        raise OnebitError(f"--frames takes A:B with A < B, such as 0:10, not {text!r}")
-    return frames

@@ -1,10 +1,12 @@
 """The last step of a command: sum an acquisition up, score its estimate, and write it out."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from acquisition.front_end import hold_seconds
 from acquisition.outcome import Tally
 from onebit.cli.console import notice
 from onebit.files import npy
@@ -12,6 +14,29 @@ from onebit.files.output import Output
 from onebit.files.recording import Recording
 from onebit.scoring import score
 from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The speed of hardware that holds one frame at a time."""
+
+    decision_rate: float | None
+    link_delay: float
+
+    def __post_init__(self) -> None:
+        if self.decision_rate is None and self.link_delay:
+            raise OnebitError("--link-delay needs --decision-rate")
+        hold_seconds(1, 1, 1 if self.decision_rate is None else self.decision_rate, self.link_delay)
+
+    def figures(self, summary: dict[str, Any], size: int) -> dict[str, float]:
+        """How long the costliest frame is held, and the sample rate that leaves no gaps."""
+        if self.decision_rate is None or not summary["most_decisions"]:
+            return {}
+        held = hold_seconds(
+            summary["most_decisions"], summary["most_blocks"], self.decision_rate, self.link_delay
+        )
+        return {"hold_seconds": held, "sample_rate": size / held}
 
 
 def deliver(
@@ -43,5 +68,6 @@ def summarise(tally: Tally, method: str) -> dict[str, Any]:
         "decisions": tally.decisions,
         "bits_per_sample": tally.decisions / max(1, tally.samples),
         "predicted_rms_error": tally.predicted_rms,
+        "calibration": tally.calibration,
         "warnings": tally.warnings,
     }

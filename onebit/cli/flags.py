@@ -10,25 +10,32 @@ import typer
 
 
 def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each parameter annotated with a dataclass of options by a flag for each field."""
+    """Replace each parameter annotated with a dataclass of options by a flag for each field.
+
+    `Annotated[dict, Options]` gets, in place of an instance, only the flags that were given.
+    """
     signature = inspect.signature(command)
-    groups = {
-        name: parameter.annotation
-        for name, parameter in signature.parameters.items()
-        if dataclasses.is_dataclass(parameter.annotation)
-    }
+    groups: dict[str, tuple[Any, bool]] = {}
+    for name, parameter in signature.parameters.items():
+        options = getattr(parameter.annotation, "__metadata__", [parameter.annotation])[0]
+        if isinstance(options, type) and dataclasses.is_dataclass(options):
+            groups[name] = options, options is not parameter.annotation
     parameters = {n: p for n, p in signature.parameters.items() if n not in groups}
-    for options in groups.values():
+    for options, partial in groups.values():
         for field in _flagged(options):
-            parameters.setdefault(field.name, _flag(field, options))
+            parameters.setdefault(
+                field.name, _flag(field, options, None if partial else field.default)
+            )
 
     @functools.wraps(command)
     def with_options(**values: Any) -> None:
-        built = {
-            name: options(**{field.name: values[field.name] for field in _flagged(options)})  # type: ignore[operator]
-            for name, options in groups.items()
-        }
-        command(**{name: values[name] for name in signature.parameters.keys() - groups}, **built)
+        arguments = {name: values[name] for name in signature.parameters.keys() - groups}
+        for name, (options, partial) in groups.items():
+            given = {
+                f.name: values[f.name] for f in _flagged(options) if values[f.name] is not None
+            }
+            arguments[name] = given if partial else options(**given)
+        command(**arguments)
 
     with_options.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
     with_options.__annotations__ = {name: p.annotation for name, p in parameters.items()}
@@ -39,7 +46,7 @@ def _flagged(options: Any) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(options) if "help" in field.metadata]
 
 
-def _flag(field: dataclasses.Field[Any], options: Any) -> inspect.Parameter:
+def _flag(field: dataclasses.Field[Any], options: Any, default: Any) -> inspect.Parameter:
     kind = field.metadata["kind"]
     flag = typer.Option(
         f"--{field.name.replace('_', '-')}",
@@ -48,7 +55,7 @@ def _flag(field: dataclasses.Field[Any], options: Any) -> inspect.Parameter:
         envvar=f"ONEBIT_{field.name.upper()}",
         show_envvar=False,
     )
-    annotation = Annotated[kind | None if field.default is None else kind, flag]  # type: ignore[valid-type]
+    annotation = Annotated[kind | None if default is None else kind, flag]  # type: ignore[valid-type]
     return inspect.Parameter(
-        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )

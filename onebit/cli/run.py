@@ -15,7 +15,7 @@ from typing import Any
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor import fit_to_dictionary
 from onebit.cli.console import report
-from onebit.cli.delivery import deliver
+from onebit.cli.delivery import Timing, deliver
 from onebit.cli.sensor import announce, answer, make_sensor
 from onebit.files.opening import open_signal
 from onebit.files.output import Output
@@ -31,6 +31,7 @@ def run(
     control: ControllerOptions,
     out: Path | None,
     log: Path | None,
+    timing: Timing,
     as_json: bool,
 ) -> None:
     """Acquire a file over loopback, and score the estimate once the loop is over."""
@@ -49,6 +50,7 @@ def run(
         with closing(Connection(ready["endpoint"])) as connection:
             answer(sensor, connection, None, child.check)
         summary = child.listen()["summary"]
+        summary |= timing.figures(summary, sensor.declaration.size)
         summary |= deliver(child.estimate, sensor.declaration, out, recording)
     report(summary | {"seconds": time.monotonic() - started}, as_json)
 

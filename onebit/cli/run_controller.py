@@ -19,6 +19,7 @@ from protocol.errors import AcquisitionError, OnebitError
 def main() -> None:
     """Serve the one sensor that the parent runs."""
     orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
+    sys.stdout = sys.stderr  # what a user's own method prints must not pass for an answer
     threading.Thread(target=_end_with_parent, args=[orders["scratch"]], daemon=True).start()
     try:
         _say(summary=_serve(orders))
@@ -34,19 +35,20 @@ def _end_with_parent(scratch: str) -> None:
 
 
 def _say(**answer: Any) -> None:
-    print(json.dumps(answer), flush=True)
+    print(json.dumps(answer), file=sys.__stdout__, flush=True)
 
 
 def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.attendant import Storage
     from acquisition.logbook import Logbook
     from acquisition.options import ControllerOptions
+    from acquisition.plan import Planner
     from acquisition.server import Server
-    from onebit.cli.controller import Ending, attend, make_planner, summary_of
+    from onebit.cli.controller import Ending, attend, load_options, summary_of
     from onebit.files.estimate_file import EstimateFile
     from protocol.transport import Listener
 
-    planner, log = make_planner(ControllerOptions(**orders["options"])), orders["log"]
+    planner, log = Planner(load_options(ControllerOptions(**orders["options"]))), orders["log"]
     storage = Storage(
         lambda plan, _: Logbook.create(Path(log), plan) if log else None,
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),

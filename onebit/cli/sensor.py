@@ -81,7 +81,7 @@ def make_sensor(
         unit=recording.unit,
         default_frame=default_frame,
     )
-    return Sensor(recording, declaration)
+    return Sensor(recording, declaration, options.front_end)
 
 
 def announce(source: str, recording: Recording) -> None:

@@ -14,6 +14,7 @@ FOLDER = Path(__file__).parent
 WAVE = 3 + np.sin(np.arange(21) / 3)
 IMAGE = np.add.outer(np.arange(5) > 1, np.arange(6) / 8)
 OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
+PART = {"matrix": "rademacher", "front_end": "lmx331h-worst"}
 CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
     "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
@@ -23,6 +24,11 @@ CASES = {
     "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),
     "bayes-image": (IMAGE, {"method": "bayes", "frame": 4, "measurements": 64, "stages": 8}),
     "linear": (WAVE, {"method": "linear", "frame": 8, "bits_per_sample": 8, "stages": 16}),
+    "linear-int": (
+        WAVE,
+        {"method": "linear-int", "frame": 8, "stages": 8, "bits_per_sample": 8, **PART},
+    ),
+    "bayes-calibrated": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "stages": 8, **PART}),
 }
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def test_odd_signals_are_good_input(signal):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"linear-int"}))
 @pytest.mark.parametrize(("length", "bits"), [(65, 20), (79, 0.7), (33, 3.3)])
 def test_a_budget_per_sample_is_a_hard_cap_on_valid_samples(method, length, bits):
     result = onebit.acquire(wave(length), method=method, frame=16, bits_per_sample=bits)

@@ -1,0 +1,28 @@
+"""Your own controller logic: `onebit run ecg --method examples/own_method.py:SignLms`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+class SignLms:
+    """Step along each row in the direction of its decision, with steps that slowly shrink.
+
+    One is made for each frame, which is centred and has `size` samples and a norm of at most
+    `radius`. `update` may use only its arguments, since the decoder never calls `thresholds`.
+    """
+
+    def __init__(self, size: int, radius: float) -> None:
+        self.estimate = np.zeros(size)
+        self.predicted_error = radius  # optional
+
+    def thresholds(self, matrix: Array) -> Array:
+        """One for each row of this block."""
+        return matrix @ self.estimate
+
+    def update(self, matrix: Array, thresholds: Array, bits: Array) -> None:
+        """`thresholds` are those that were applied, and `bits` are ±1."""
+        rows, size = matrix.shape
+        self.estimate += 0.7 * self.predicted_error / size * (bits @ matrix)
+        self.predicted_error *= np.exp(-0.27 * rows / size)

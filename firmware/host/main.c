@@ -1,0 +1,133 @@
+/* The hardware layer on a POSIX host: a file of integers behind an ideal comparator and DAC. */
+#define _DEFAULT_SOURCE
+#include <fcntl.h>
+#include <inttypes.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <termios.h>
+#include <unistd.h>
+
+#include "hal.h"
+#include "line.h"
+#include "sensor.h"
+
+static sensor_config config = {.name = "firmware"};
+static FILE *samples;
+static int port;
+static uint64_t next_sample;
+static int64_t frame[SENSOR_MAX_FRAME]; /* twice each centred sample, so that all stays whole */
+static int64_t sum, threshold;
+
+static void fail(const char *what)
+{
+    perror(what);
+    exit(2);
+}
+
+static bool read_sample(int32_t *sample) { return fscanf(samples, "%" SCNd32, sample) == 1; }
+
+hal_frame hal_hold(uint64_t start)
+{
+    hal_frame state = {0};
+    int32_t sample;
+    if (start < next_sample)
+        rewind(samples), next_sample = 0;
+    while (next_sample < start && read_sample(&sample))
+        next_sample++;
+    memset(frame, 0, sizeof frame);
+    for (; state.valid < config.frame && read_sample(&sample); next_sample++) {
+        state.over_range |= sample < config.low || sample > config.high;
+        sample = sample < config.low ? config.low : sample > config.high ? config.high : sample;
+        frame[state.valid++] = 2 * (int64_t)sample - config.low - config.high;
+    }
+    state.last = next_sample == config.length;
+    return state;
+}
+
+void hal_load_row(const uint8_t *row)
+{
+    sum = 0;
+    for (unsigned j = 0; j < config.frame; j++)
+        sum += row[j / 8] >> j % 8 & 1 ? frame[j] : -frame[j];
+}
+
+void hal_set_dac(uint32_t code)
+{
+    threshold = 2 * ((int64_t)code - (INT64_C(1) << (config.dac_bits - 1))) * config.dac_step;
+}
+
+bool hal_read_comparator(void) { return sum * (INT64_C(1) << config.shift) >= threshold; }
+
+void hal_send(const uint8_t *bytes, uint16_t count)
+{
+    for (ssize_t written; count; bytes += written, count -= (uint16_t)written)
+        if ((written = write(port, bytes, count)) < 0)
+            fail("writing to the line");
+}
+
+int hal_receive(uint32_t milliseconds)
+{
+    static uint8_t buffer[4096];
+    static ssize_t count, used;
+    if (used == count) {
+        struct pollfd waiting = {port, POLLIN, 0};
+        if (poll(&waiting, 1, (int)milliseconds) <= 0)
+            return -1;
+        if ((count = read(port, buffer, sizeof buffer)) <= 0)
+            fail("reading from the line");
+        used = 0;
+    }
+    return buffer[used++];
+}
+
+static long long argument(const char *text, const char *name, long long lowest, long long highest)
+{
+    char *end;
+    long long value = strtoll(text, &end, 10);
+    if (end == text || *end || value < lowest || value > highest) {
+        fprintf(stderr, "%s must be a whole number from %lld to %lld\n", name, lowest, highest);
+        exit(2);
+    }
+    return value;
+}
+
+int main(int count, char **words)
+{
+    if (count != 9) {
+        fputs("usage: sensor PORT SAMPLES FRAME LOW HIGH DAC_BITS DAC_STEP SHIFT\n"
+              "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n", stderr);
+        return 2;
+    }
+    config.frame = (uint16_t)argument(words[3], "FRAME", 1, SENSOR_MAX_FRAME);
+    config.low = (int32_t)argument(words[4], "LOW", INT32_MIN, INT32_MAX - 1);
+    config.high = (int32_t)argument(words[5], "HIGH", config.low + 1LL, INT32_MAX);
+    config.dac_bits = (uint8_t)argument(words[6], "DAC_BITS", 1, 32);
+    config.dac_step = (uint32_t)argument(words[7], "DAC_STEP", 1, 1 << 20);
+    config.shift = (uint8_t)argument(words[8], "SHIFT", 0, 20);
+
+    if (!(samples = fopen(words[2], "r")))
+        fail(words[2]);
+    for (int32_t sample; read_sample(&sample); config.length++)
+        config.identity = crc32_add(config.identity, (const uint8_t *)&sample, sizeof sample);
+    if (!feof(samples) || !config.length) {
+        fprintf(stderr, "%s: sample %" PRIu64 " is not an integer\n", words[2], config.length);
+        return 2;
+    }
+    rewind(samples);
+
+    struct termios mode;
+    if ((port = open(words[1], O_RDWR | O_NOCTTY)) < 0 || tcgetattr(port, &mode))
+        fail(words[1]);
+    cfmakeraw(&mode);
+    tcsetattr(port, TCSANOW, &mode);
+
+    sensor_status status;
+    sensor_start(&config);
+    while ((status = sensor_step()) == SENSOR_RUNNING)
+        continue;
+    tcdrain(port);
+    fclose(samples);
+    return status == SENSOR_DONE ? 0 : 1;
+}

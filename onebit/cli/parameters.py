@@ -1,0 +1,57 @@
+"""The arguments and flags that several commands share."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from acquisition.front_end import FrontEnd
+from protocol import limits
+from protocol.errors import OnebitError
+
+
+def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
+    """An option that, given a `variable`, can also come from ONEBIT_ and that name."""
+    envvar = variable and f"ONEBIT_{variable}"
+    return typer.Option(*names, help=text, envvar=envvar, show_envvar=False, **details)
+
+
+ENDPOINT = "tcp://127.0.0.1:5555"
+Input = Annotated[
+    str,
+    typer.Argument(
+        metavar="INPUT",
+        help="A .npy, WAV, PNG or text file of numbers, or an example: ecg or phantom.",
+    ),
+]
+Channel = Annotated[
+    str | None, flag("Which channel of the file: a name, or a number from 0.", variable="CHANNEL")
+]
+Out = Annotated[Path | None, flag("Write the estimate here: .npy or .wav.")]
+Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
+Timeout = Annotated[
+    float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)
+]
+Connect = Annotated[str, flag("The controller's endpoint.", variable="CONNECT")]
+Key = Annotated[Path | None, flag("This end's .key_secret file, from keygen.", variable="KEY")]
+ControllerKey = Annotated[
+    Path | None, flag("The controller's public .key file.", variable="CONTROLLER_KEY")
+]
+Log = Annotated[Path, typer.Argument(metavar="LOG", help="A log from run --log or controller.")]
+Reference = Annotated[str | None, flag("The true signal.", metavar="INPUT")]
+Frames = Annotated[str | None, flag("Only frames A to B − 1, from 0.", metavar="A:B")]
+Faults = Annotated[dict[str, Any], FrontEnd]  # those of its fields that are given as flags
+DecisionRate = Annotated[
+    float | None, flag("Decisions a second: say how long hardware must hold a frame.")
+]
+LinkDelay = Annotated[float, flag("With that, the seconds that a round trip takes.")]
+
+
+def parse_frames(text: str | None) -> range:
+    """The value of --frames."""
+    found = re.fullmatch(r"(\d{0,18}):(\d{0,18})", ":" if text is None else text)
+    frames = range(int(found[1] or 0), int(found[2] or limits.COUNT)) if found else None
+    if not frames:
+        raise OnebitError(f"--frames takes A:B with A < B, such as 0:10, not {text!r}")
+    return frames

@@ -1,0 +1,1 @@
+"""Golden vectors from a log, for firmware and logic to be checked against."""

@@ -1,0 +1,124 @@
+"""A log as flat arrays, with an entry for each decision."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acquisition.decoder import read_header, read_plan
+from acquisition.replay import logged_batches
+from acquisition.source import cut_recording
+from acquisition.stepping import steps
+from onebit.files.recording import Recording
+from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+from protocol.matrix import GAUSSIAN_UNIT
+from protocol.records import Block
+from reconstruction.linear_integer import IntegerLinearEstimator
+from reconstruction.parallel import one_blas_thread
+
+MOST_ENTRIES = 2**25  # of A, in one export
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """docs/firmware.md describes each array and constant."""
+
+    sensor: Declaration
+    arrays: dict[str, NDArray[Any]]
+    constants: dict[str, int | float]
+
+
+def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vectors:
+    """The vectors of some frames. With the truth, also the samples that gave them."""
+    header = read_header(reader)
+    sensor, dac = header.sensor, header.sensor.datasheet.dac
+    matrix, unit = sensor.open_matrix(), GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1
+    parts: dict[str, list[NDArray[Any]]] = defaultdict(list)
+    count = 0
+    for frame, block, index in _blocks(reader, frames):
+        rows, count = block.total, count + block.total
+        if count * sensor.size > MOST_ENTRIES:
+            raise OnebitError(
+                f"an export holds at most 2²⁵ entries of A, "
+                f"which frame {frame} passes: choose --frames"
+            )
+        parts["frames"].append(np.full(rows, frame))
+        parts["blocks"].append(np.full(rows, block.block))
+        parts["row_numbers"].append(block.row + np.arange(rows))
+        parts["lasts"].append(np.arange(rows) == rows - 1)
+        parts["rows"].append((matrix.rows(block.row, rows) * unit).astype(np.int16))
+        parts["codes" if dac else "thresholds"].append(block.thresholds[index])
+        parts["decisions"].append(block.decisions[index] > 0)
+        parts["packed"].append(np.packbits(block.decisions[index] > 0, bitorder="little"))
+    if not count:
+        raise OnebitError(f"{reader.path} holds no decisions of those frames")
+    arrays = {name: np.concatenate(values) for name, values in parts.items()}
+    first, last = int(arrays["frames"][0]), int(arrays["frames"][-1])
+    constants: dict[str, int | float] = {
+        "FRAME": sensor.size,
+        "FIRST_FRAME": first,
+        "FRAMES": last + 1 - first,
+        "DECISIONS": count,
+        "BYTES": len(arrays["packed"]),
+        "SEED": sensor.seed,
+        "ROW_UNIT": unit,
+    }
+    if dac:
+        constants |= {"DAC_BITS": dac.bits, "DAC_LOW": dac.low, "DAC_STEP": dac.step}
+        constants["CODE_SUM"] = int(arrays["codes"].sum(dtype=np.uint64)) % 2**31
+    if truth:
+        arrays["samples"] = _samples(sensor, truth, first, last + 1 - first)
+    vectors = Vectors(sensor, arrays, constants)
+    if header.settings.method == "linear-int":
+        with LogReader(reader.path) as again, one_blas_thread():
+            _add_integer_linear(vectors, again, frames)
+    return vectors
+
+
+def _blocks(reader: LogReader, frames: range) -> Iterator[tuple[int, Block, int]]:
+    for batch in logged_batches(reader):
+        if batch.frames.frame >= frames.stop:
+            return
+        for member in range(len(batch.frames.starts)):
+            if (frame := batch.frames.frame + member) in frames:
+                for block in batch.blocks:
+                    for index in np.flatnonzero(block.members == member):
+                        yield frame, block, int(index)
+
+
+def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> NDArray[Any]:
+    """Twice each centred sample, which is whole if the samples are."""
+    if truth.shape != sensor.shape:
+        raise OnebitError(
+            f"the reference has shape {truth.shape}, but the logged signal has {sensor.shape}"
+        )
+    frames = cut_recording(truth, truth.shape, sensor.frame, first, count, sensor.centre).frames
+    low, high = sensor.input_range or (-np.inf, np.inf)
+    doubled = np.asarray(2 * (np.clip(frames, low, high) - sensor.centre))
+    whole = np.all((doubled == np.rint(doubled)) & (np.abs(doubled) < 2**31))
+    return doubled.astype(np.int32) if whole else doubled
+
+
+def _add_integer_linear(vectors: Vectors, reader: LogReader, frames: range) -> None:
+    """K's column for each decision, and the state after each block, padded with zeros."""
+    sensor, gains, states = vectors.sensor, [], []
+    for step in steps(read_plan(reader), logged_batches(reader), frames):
+        estimator = step.estimator
+        assert isinstance(estimator, IntegerLinearEstimator)
+        shape = estimator.problem.shape
+        padding = [
+            (0, 0),
+            *((0, full - side) for full, side in zip(sensor.frame, shape, strict=True)),
+        ]
+        gains.append(np.pad(estimator.integer_gain(step.stage).T.reshape(-1, *shape), padding))
+        states.append(np.pad(estimator.states[step.position].reshape(1, *shape), padding))
+        vectors.constants.update(
+            FRACTION_BITS=estimator.fraction, ZERO=estimator.zero, LIMIT=estimator.limit
+        )
+    for name, values in (("gains", gains), ("states", states)):
+        vectors.arrays[name] = np.concatenate(values).reshape(-1, sensor.size).astype(np.int32)

@@ -1,0 +1,138 @@
+"""A converter's figures from a sine test, as IEEE Std 1241 defines them.
+
+They come from least-squares fits in time, so they need no window and no whole number of cycles.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.signal import windows
+
+from acquisition.options import number
+from acquisition.source import Samples, check_finite
+from onebit.scoring import decibels
+from onebit.signals import as_samples
+from protocol import limits
+from protocol.errors import OnebitError
+
+_HARMONICS = range(2, 11)
+_SHORTEST = 64
+
+
+@dataclass(frozen=True, eq=False)
+class SineFigures:
+    """Frequencies are in cycles a sample."""
+
+    sndr_db: float  # the fitted sine over all else but the mean; the standard's SINAD
+    enob: float  # log₂ of the full scale over √12 times the rms of all else
+    sfdr_db: float  # the sine over the largest other tone
+    thd_db: float  # harmonics 2 to 10, aliased, over the sine
+    frequency: float
+    amplitude: float
+    samples: Samples = field(repr=False)
+
+    def plot(self, path: str | Path) -> None:
+        """Draw the spectrum. Its window is for the eye alone."""
+        from matplotlib.figure import Figure
+
+        frequencies, spectrum = _spectrum(self.samples, 2)
+        levels = 20 * np.log10(np.maximum(spectrum / self.amplitude, 1e-16))
+        figure = Figure(figsize=(9, 4.5), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(frequencies, levels, linewidth=0.6)
+        for order in _HARMONICS:
+            place = int(np.abs(frequencies - _aliased(order * self.frequency)).argmin())
+            axes.annotate(
+                str(order),
+                (frequencies[place], levels[max(0, place - 20) : place + 21].max()),
+                (0, 6),
+                textcoords="offset points",
+                ha="center",
+                color="C3",
+            )
+        axes.set(
+            xlabel="cycles a sample",
+            ylabel="dB below the sine",
+            xlim=(0, 0.5),
+            ylim=(np.median(levels) - 25, 5),
+        )
+        axes.set_title(
+            f"SNDR {self.sndr_db:.1f} dB, ENOB {self.enob:.2f}, "
+            f"SFDR {self.sfdr_db:.1f} dB, THD {self.thd_db:.1f} dB"
+        )
+        axes.grid(alpha=0.3)
+        figure.savefig(path, dpi=100)
+
+
+def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
+    """Judge a converter by its record of a pure sine. `full_scale` is the width of its range."""
+    record = np.asarray(as_samples(samples), float)
+    check_finite(record, 0)
+    full_scale = number("full_scale", full_scale, float, limits.SMALLEST, limits.LARGEST)
+    if record.ndim != 1 or len(record) < _SHORTEST or np.ptp(record) == 0:
+        raise OnebitError(
+            f"a sine test needs one channel of at least {_SHORTEST} samples that vary"
+        )
+    frequency = _strongest(record)
+    (amplitude,), rest = _fit(record, [frequency])
+    noise = float(np.sqrt(np.mean(rest**2)))
+    tones = [frequency]
+    for order in _HARMONICS:  # each alias once, and none that cannot be told from 0 or ½
+        alias = _aliased(order * frequency)
+        if min(abs(alias - other) for other in [0, 0.5, *tones]) > 0.5 / len(record):
+            tones.append(alias)
+    harmonics = _fit(record, tones)[0][1:]
+    spur = max([*harmonics, _fit(rest, [_strongest(rest)])[0][0]])
+    return SineFigures(
+        sndr_db=decibels(amplitude / np.sqrt(2), noise),
+        enob=decibels(full_scale / np.sqrt(12), noise) / (20 * float(np.log10(2))),
+        sfdr_db=decibels(amplitude, spur),
+        thd_db=-decibels(amplitude, float(np.linalg.norm(harmonics))),
+        frequency=frequency,
+        amplitude=float(amplitude),
+        samples=record,
+    )
+
+
+def _aliased(frequency: float) -> float:
+    return abs(frequency - round(frequency))
+
+
+def _spectrum(record: Samples, padding: int) -> tuple[Samples, Samples]:
+    window, size = windows.kaiser(len(record), 22), padding * len(record)
+    record = record - np.average(record, weights=window)
+    return np.asarray(np.fft.rfftfreq(size), float), 2 * np.abs(
+        np.fft.rfft(record * window, size)
+    ) / window.sum()
+
+
+def _basis(length: int, frequencies: list[float]) -> Samples:
+    phases = 2 * np.pi * np.outer(np.arange(length), frequencies)
+    return np.column_stack([np.cos(phases), np.sin(phases), np.ones(length)])
+
+
+def _fit(record: Samples, frequencies: list[float]) -> tuple[Samples, Samples]:
+    """The amplitudes of sines of these frequencies, and what they and the mean leave."""
+    basis = _basis(len(record), frequencies)
+    weights = np.linalg.lstsq(basis, record, rcond=1e-6)[0]
+    return np.hypot(*weights[:-1].reshape(2, -1)), record - basis @ weights
+
+
+def _strongest(record: Samples) -> float:
+    """The frequency of the largest tone, by the standard's four-parameter fit."""
+    length = len(record)
+    spectrum = np.abs(np.fft.rfft(record - record.mean(), 8 * length))
+    start = frequency = (4 + int(spectrum[4:-4].argmax())) / (8 * length)
+    for _ in range(8):
+        basis = _basis(length, [frequency])
+        a, b, _ = np.linalg.lstsq(basis, record)[0] / (np.ptp(record) or 1)
+        slope = 2 * np.pi * np.arange(length) / length * (b * basis[:, 0] - a * basis[:, 1])
+        step = np.linalg.lstsq(np.column_stack([basis, slope]), record / (np.ptp(record) or 1))[0][
+            -1
+        ]
+        frequency = float(
+            np.clip(frequency + step / length, start - 0.25 / length, start + 0.25 / length)
+        )
+    return frequency

@@ -1,0 +1,215 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import onebit
+from benchmarks.front_end import CASES, acquire, bound_db
+from onebit import FrontEnd
+from protocol import messages, records
+from tests.support import ROOT, cli, cli_json, make_sensor, read_records, snr_db, wave
+
+DAC = {"dac_bits": 4, "dac_range": (-8, 8)}
+
+
+def decide(front_end, thresholds, signal=0.0, frame=0, pieces=1):
+    """The decisions on one sample through a matrix of ±1, and that matrix."""
+    sensor = make_sensor(
+        np.full(frame + 1, signal), frame=1, norm_bound=9, matrix="rademacher", front_end=front_end
+    )
+    sensor.answer(messages.Hold(frame=frame, count=1, sample=0))
+    signs, offset = [], 0
+    for piece in np.array_split(np.asarray(thresholds), pieces):
+        request = messages.Compare(
+            frame=frame,
+            members=np.zeros(1, "u2"),
+            block=0,
+            row=offset,
+            offset=offset,
+            thresholds=piece[None],
+        )
+        signs += sensor.answer(request).decisions[0].tolist()
+        offset += len(piece)
+    return signs
+
+
+def test_each_fault_does_what_it_says():
+    assert decide(FrontEnd(offset=1, gain=2), [0.49, 0.51]) == [1, -1]
+    assert decide(FrontEnd(drift=1, drift_period=8), [0.99, 1.01], frame=2) == [1, -1]
+    for pieces in (1, 5):
+        assert decide(FrontEnd(hysteresis=2), [0.9, 1.1, -0.9, -1.1, 0.9], pieces=pieces) == [
+            1,
+            -1,
+            -1,
+            1,
+            1,
+        ]
+    assert np.mean(decide(FrontEnd(noise=2), np.ones(40_000))) == pytest.approx(
+        2 * norm.sf(0.5) - 1, abs=0.015
+    )
+    assert np.mean(decide(FrontEnd(flip=0.1), np.ones(40_000))) == pytest.approx(-0.8, abs=0.01)
+    assert set(decide(FrontEnd(droop=0.1), np.full(99, 0.5), signal=1.0)[7:]) == {-1}
+    codes = np.array([8, 9, 12, 13], "u1")
+    assert decide(FrontEnd(offset=0.5, **DAC), codes) == [1, -1, -1, -1]
+    assert decide(FrontEnd(offset=0.5, dac_inl=0.6, **DAC), codes) == [-1] * 4
+    assert decide(FrontEnd(offset=4.1, dac_gain_error=-0.2, **DAC), codes) == [1] * 4
+
+
+def test_errors_in_the_weights_cap_the_snr():
+    signal = wave(128) - 3
+    result = onebit.acquire(
+        signal, method="linear", norm_bound=9, front_end=FrontEnd(weight_error=1e-3)
+    )
+    assert snr_db(signal, result.estimate) == pytest.approx(60, abs=2.5)
+
+
+def test_noise_does_not_depend_on_how_a_block_is_split():
+    noisy = FrontEnd(noise=1, flip=0.1, hysteresis=0.5)
+    assert decide(noisy, np.zeros(200)) == decide(noisy, np.zeros(200), pieces=7)
+
+
+def test_the_controller_is_told_the_datasheet_and_no_true_fault():
+    ends = (
+        FrontEnd(noise=3, offset=1, datasheet={"noise": 1}),
+        FrontEnd(noise=1, hysteresis=2, droop=0.1),
+    )
+    first, second = (make_sensor(wave(8), front_end=end).declaration for end in ends)
+    assert first.source_digest != second.source_digest
+    assert replace(first, source_digest=second.source_digest) == second
+
+
+def median(label):
+    runs = [acquire(*CASES[label], seed) for seed in range(21)]
+    return np.median([snr for snr, _ in runs]), [result for _, result in runs]
+
+
+def test_bayes_comes_near_the_bound_and_calibrates_itself():
+    plain, results = median("noise 0.001")
+    assert plain > bound_db(0.001, 3000) - 1.5
+    assert not any(result.warnings for result in results)
+    offset, results = median("and an undeclared offset of 0.02")
+    assert offset > plain - 1
+    assert results[0].calibration["offset"] == pytest.approx(0.02, abs=2e-4)
+    sticky, results = median("and undeclared hysteresis of 0.01")
+    assert sticky > plain - 3
+    assert results[0].calibration["hysteresis"] == pytest.approx(0.01, abs=4e-4)
+    assert median("and a 12-bit DAC over ±8")[0] > plain - 3
+    assert median("1% of decisions flipped")[0] >= 88
+
+
+def test_more_noise_than_declared_is_reported_and_coped_with():
+    snr, results = median("noise 0.003, declared as 0.001")
+    assert snr > bound_db(0.003, 3000) - 6
+    assert all("more noise than the datasheet" in " ".join(result.warnings) for result in results)
+
+
+def test_the_calibration_passes_from_frame_to_frame_and_follows_drift():
+    signal, part = (
+        wave(1280),
+        FrontEnd(noise=1e-3, offset=0.05, drift=0.01, drift_period=160, gain=2),
+    )
+    result = onebit.acquire(
+        signal, method="bayes", frame=32, batch=1, measurements=640, front_end=part, log="log"
+    )
+    assert sum(isinstance(record, records.Calibration) for record in read_records("log")) == 39
+    assert result.calibration["offset"] == pytest.approx(0.06, abs=5e-4)
+    assert np.linalg.norm(result.estimate - signal) < 1.5 * np.linalg.norm(result.predicted_error)
+    assert np.array_equal(onebit.decode("log").estimate, result.estimate)
+
+
+@pytest.mark.parametrize("method", ["ssr", "linear"])
+@pytest.mark.parametrize(
+    "fault",
+    [{"noise": 1e-3}, {"offset": 1e-3}, {"flip": 0.01}, {"dac_bits": 14, "dac_range": (-8, 8)}],
+)
+def test_more_decisions_never_make_ssr_or_linear_diverge(method, fault):
+    assert acquire(FrontEnd(**fault), 20_000, 0, method)[0] > 52
+
+
+def test_ssr_stops_at_the_noise_floor_and_reports_a_mismatch():
+    _, honest = acquire(FrontEnd(noise=1e-3), 20_000, 0, "ssr")
+    assert (honest.decisions < 6000, honest.warnings) == (True, [])
+    _, wrong = acquire(FrontEnd(noise=0.03, datasheet={"noise": 1e-3}), 20_000, 0, "ssr")
+    assert "beyond the datasheet" in wrong.warnings[0]
+
+
+def test_linear_in_integers_is_as_good_and_codes_shrink_the_log():
+    signal, dac = wave(6400), FrontEnd(dac_bits=12, dac_range=(-1, 1), gain="fit")
+    floating, integer = (
+        snr_db(
+            signal,
+            onebit.acquire(signal, method=m, matrix="rademacher", front_end=dac, log=m).estimate,
+        )
+        for m in ("linear", "linear-int")
+    )
+    assert abs(floating - integer) < 1 < 60 < integer
+    onebit.acquire(signal, method="linear", log="doubles")
+    assert Path("doubles").stat().st_size > 3 * Path("linear").stat().st_size
+
+
+def test_flags_lie_over_a_toml_file_and_the_timing_is_stated():
+    Path("part.toml").write_text(
+        'noise = 1e-4\noffset = 9\ndac_bits = 14\ndac_range = [-1, 1]\ngain = "fit"\n'
+    )
+    result = cli_json(
+        *("run", "ecg", "--method", "bayes", "--measurements", 1024, "--front-end", "part.toml"),
+        *("--offset", 0.004, "--decision-rate", 1e6, "--link-delay", 1e-5),
+    )
+    assert result["calibration"]["offset"] == pytest.approx(0.004, abs=5e-5)
+    assert result["hold_seconds"] == pytest.approx(1024e-6 + 128e-5)
+    assert result["sample_rate"] == pytest.approx(128 / result["hold_seconds"])
+
+
+def test_the_worked_examples_of_own_logic():
+    method, front_end = (
+        f"{ROOT}/examples/own_method.py:SignLms",
+        f"{ROOT}/examples/own_front_end.py:Metastable",
+    )
+    live = cli_json("run", "ecg", "--method", method, "--log", "log")
+    assert live["snr_db"] > 45
+    assert (
+        cli_json("decode", "log", "--method", method, "--reference", "ecg")["snr_db"]
+        == live["snr_db"]
+    )
+    assert b"SignLms" not in Path("log").read_bytes()
+    assert "own method" in cli("decode", "log").stderr
+    assert cli_json("run", "ecg", "--method", "bayes", "--front-end", front_end)["snr_db"] > 75
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        ("run ecg --noise -1", "noise must be at least 0"),
+        ("run ecg --flip 0.5", "flip"),
+        ("run ecg --dac-bits 12", "dac_range"),
+        ("run ecg --front-end typo.toml", "did you mean hysteresis"),
+        ("run ecg --front-end lm339", "lmx331"),
+        ("run ecg --method linear-int", "needs the rademacher"),
+        ("run ecg --method absent:Thing", "cannot load absent:Thing"),
+        ("run ecg --method mine:Method", "thresholds of the method Method"),
+        ("run ecg --front-end mine:Part", "front end Part must return"),
+        ("bridge no-such-port", "serial port no-such-port"),
+    ],
+)
+def test_bad_input_is_named(arguments, text):
+    Path("typo.toml").write_text("hysterisis = 1")
+    Path("mine.py").write_text(
+        "class Part:\n def compare(self, a, b): return [1]\n"
+        "class Method:\n def __init__(self, n, r): print(n)\n def thresholds(self, a): return [0]\n"
+    )
+    done = cli(*arguments.split())
+    assert done.returncode == 2
+    assert text in done.stderr
+
+
+@pytest.mark.parametrize("declared", [0, 1e-3])
+def test_noise_is_found_if_undeclared_and_never_invented(declared):
+    signal, part = wave(32 * 60, seed=1), FrontEnd(noise=1e-3, datasheet={"noise": declared})
+    result = onebit.acquire(
+        signal, method="bayes", frame=32, batch=3, measurements=960, front_end=part
+    )
+    assert result.calibration["noise"] == pytest.approx(1e-3, rel=0.5)
+    assert snr_db(signal, result.estimate) > (90 if declared else 80)
+    assert bool(result.warnings) == (not declared)
