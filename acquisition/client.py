@@ -1,14 +1,17 @@
 """A sensor on the network: the I/O around `Sensor`."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 from protocol import codec
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.link import Responder
-from protocol.messages import Busy, End, Error, Hello, Ping, Pong, Reply, Request
+from protocol.messages import Busy, End, Error, Hello, Hold, Ping, Pong, Reply, Request
 from protocol.transport import Connection
 
 HELLO_SECONDS = 1.0
@@ -52,7 +55,9 @@ def serve_controller(
             match message := data and codec.decode(data):
                 case Request():
                     request, refusal = message, None
-                    if reply := link.respond(message, codec.crc_of(data or b"")):
+                    respond = partial(link.respond, message, codec.crc_of(data or b""))
+                    may_block = isinstance(message, Hold) and sensor.hello.sensor.shape is None
+                    if reply := _staying_alive(respond, connection) if may_block else respond():
                         connection.send(reply)
                     served = spoke = clock()
                 case Ping():
@@ -79,6 +84,23 @@ def serve_controller(
         if timeout is not None and idle > timeout and reason:
             raise AcquisitionError(f"timed out after {timeout:g} s: {reason}")
         yield request or Waiting(reason)
+
+
+def _staying_alive(respond: Callable[[], bytes | None], connection: Connection) -> bytes | None:
+    """Wait for live samples, answering meanwhile, so that no other sensor can take the name."""
+    outcome: Future[bytes | None] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(respond())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while not wait([outcome], _POLL_SECONDS).done:
+        while connection.receive(0):  # a ping, or this very request again
+            connection.send(codec.encode(Pong()))
+    return outcome.result()
 
 
 def is_answering(connection: Connection, seconds: float) -> bool:

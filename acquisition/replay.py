@@ -29,18 +29,20 @@ class LoggedBatch:
     blocks: list[Block] = field(default_factory=list)
 
 
-def logged_batches(reader: LogReader) -> Iterator[LoggedBatch]:
-    """Each batch in turn. A damaged log is no reference, so it is refused."""
+def logged_batches(reader: LogReader, strict: bool = True) -> Iterator[LoggedBatch]:
+    """Each batch in turn. A damaged log is no reference, so if `strict` it is refused."""
     batch, prior, joiner = None, dict[str, NDArray[np.float64]](), BlockJoiner()
     for entry in reader:
         match entry:
-            case Damage():
+            case Damage() if strict:
                 raise FormatError(f"{reader.path} is damaged at byte {entry.start:,}")
             case records.Prior() | records.Calibration():
                 prior.update(entry.values)
             case Frames():
                 batch, prior = LoggedBatch(entry, prior), {}
-            case Block() if batch and (block := joiner.add(entry)):
+            case Block() if (
+                batch and entry.frame == batch.frames.frame and (block := joiner.add(entry))
+            ):
                 batch.blocks.append(block)
             case records.Released() if batch:
                 yield batch

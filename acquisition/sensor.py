@@ -22,7 +22,7 @@ from protocol.messages import Ack, Compare, Decisions, End, Held, Hold, Lost, Re
 
 DEFAULT_FRAME = (64, 8)  # samples, and a tile's side
 _WHOLE_SAMPLES = 256  # a signal this short is one frame
-_HELD_SAMPLES = 2**22
+_HELD_SAMPLES, _LIVE_SAMPLES = 2**22, 4096
 
 
 def declare(
@@ -43,6 +43,7 @@ def declare(
         input_range = input_range or (extremes if options.norm_bound is None else None)
     elif input_range is None and options.norm_bound is None:
         raise OnebitError("live input has no known extremes: give input_range")
+    held = _HELD_SAMPLES if shape else min(rate or _LIVE_SAMPLES, _HELD_SAMPLES)  # a second's worth
     declaration = Declaration(
         name=name,
         frame=frame,
@@ -51,7 +52,7 @@ def declare(
         matrix=options.matrix,
         seed=options.seed,
         matrix_digest=0,
-        max_batch=_HELD_SAMPLES // prod(frame),
+        max_batch=max(1, int(held) // prod(frame)),
         max_message=limits.MESSAGE_BYTES,
         shape=shape,
         source_digest=digest,

@@ -1,6 +1,6 @@
 """A log's frames one stage at a time, with the estimator's state after each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ class Step:
     """One block of one frame, just after its update."""
 
     frame: int
+    start: int  # of the frame, in the flattened signal
     block: Block  # with this frame alone
     estimator: Estimator
     stage: Stage
@@ -34,21 +35,19 @@ class Step:
         return np.asarray(self.block.thresholds[0])
 
 
-def steps(plan: Plan, batches: Iterator[LoggedBatch], frames: range) -> Iterator[Step]:
-    """Every stage of these frames, frame by frame."""
+def steps(plan: Plan, batches: Iterator[LoggedBatch], frames: Sequence[int]) -> Iterator[Step]:
+    """Every stage of these frames, which are in order, frame by frame."""
     matrix = plan.header.sensor.open_matrix()
     for logged in batches:
         first = logged.frames.frame
-        if first >= frames.stop:
+        if first > frames[-1]:
             return
-        wanted = range(
-            max(first, frames.start), min(first + len(logged.frames.starts), frames.stop)
-        )
+        wanted = [f for f in range(first, first + len(logged.frames.starts)) if f in frames]
         batch = Batch(plan, matrix, logged.frames, logged.prior) if wanted else None
         for frame in wanted:
             for block in logged.blocks:
                 mine = block.members == frame - first
-                if batch and mine.any():
+                if batch and mine.any() and batch.blocks[frame - first] == block.block:
                     own = replace(
                         block,
                         members=block.members[mine],
@@ -57,5 +56,8 @@ def steps(plan: Plan, batches: Iterator[LoggedBatch], frames: range) -> Iterator
                     )
                     batch.update(own)
                     yield Step(
-                        frame, own, *batch.stage_for(own.members.astype(np.int64), own.block)
+                        frame,
+                        int(logged.frames.starts[frame - first]),
+                        own,
+                        *batch.stage_for(own.members.astype(np.int64), own.block),
                     )

@@ -2,15 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from html import escape
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from acquisition.outcome import Outcome, Tally
 from acquisition.source import Samples
+from onebit.text import printable
 from protocol.errors import OnebitError
 from protocol.records import Header
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LARGEST_HOLE = 2**27  # samples of NaN: a log's word alone must not claim all memory or disk
 
@@ -36,9 +42,20 @@ class Result:
         rms = np.sqrt(np.nansum(self.predicted_error**2) / max(1, self.estimate.size))
         head = (
             f"Result({self.method}: {size} samples from {self.decisions:,} decisions, "
-            f"predicted rms error {rms:.2g}{f' {self.unit}' * bool(self.unit)})"
+            f"predicted rms error {rms:.2g}{f' {printable(self.unit)}' * bool(self.unit)})"
         )
         return "\n".join([head, *(f"  warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        head, *warnings = repr(self).split("\n")
+        lines = [f"<b>{escape(head)}</b>", *map(escape, warnings)]
+        return f"<pre>{'<br>'.join(lines)}</pre>"
+
+    def plot(self, reference: ArrayLike | None = None) -> "Figure":
+        """Draw the estimate and its error: the true one with a `reference`, else as predicted."""
+        from onebit.report.figure import draw
+
+        return draw(self, reference)
 
 
 @dataclass

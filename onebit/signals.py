@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from acquisition.options import number
 from acquisition.source import Samples, check_finite
 from onebit.files.opening import open_signal
+from onebit.files.reading import InputOptions
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -27,12 +28,19 @@ class Signal:
             object.__setattr__(self, "rate", rate)
 
 
-def read_signal(path: str | os.PathLike[str], channel: int | str | None = None) -> Signal:
+def read_signal(
+    path: str | os.PathLike[str],
+    channel: int | str | None = None,
+    *,
+    rate: float | None = None,
+    decimal: str | None = None,
+) -> Signal:
     """Read a file, or the example `ecg` or `phantom`.
 
-    `channel` is a name, or a number from 0. By default the first channel is taken.
+    `channel` is a name, or a number from 0. By default the first channel is taken. `rate` replaces
+    the file's, and `decimal`, "point" or "comma", settles text that could have either.
     """
-    with open_signal(path, channel) as recording:
+    with open_signal(path, InputOptions(channel=channel, rate=rate, decimal=decimal)) as recording:
         samples = recording.read(0, recording.shape[0])
     try:
         check_finite(samples, 0)

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Annotated, NoReturn
@@ -13,12 +13,11 @@ import typer
 
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit import __version__
-from onebit.cli.console import notice, printable
+from onebit.cli.console import notice
 from onebit.cli.flags import with_option_flags
 from onebit.cli.kit import kit
 from onebit.cli.parameters import (
     ENDPOINT,
-    Channel,
     Connect,
     ControllerKey,
     DecisionRate,
@@ -36,6 +35,8 @@ from onebit.cli.parameters import (
     parse_frames,
 )
 from onebit.cli.plugins import load, with_front_end
+from onebit.files.reading import InputOptions
+from onebit.text import printable
 from protocol.errors import AcquisitionError, OnebitError
 
 app = typer.Typer(
@@ -77,7 +78,8 @@ def run(
     *,
     out: Out = None,
     log: Annotated[Path | None, typer.Option(help="Keep the decisions in this new file.")] = None,
-    channel: Channel = None,
+    reading: InputOptions,
+    page: Annotated[Path | None, flag("Write a report to this .html file.", "--report")] = None,
     decision_rate: DecisionRate = None,
     link_delay: LinkDelay = 0.0,
     as_json: Json = False,
@@ -91,7 +93,7 @@ def run(
 
     timing = Timing(decision_rate, link_delay)
     command.run(
-        source, channel, with_front_end(sensing, faults), control, out, log, timing, as_json
+        source, reading, with_front_end(sensing, faults), control, out, log, page, timing, as_json
     )
 
 
@@ -145,7 +147,7 @@ def sensor(
             "Names the log. {input} and {host} are filled in. By default, {input}.", variable="NAME"
         ),
     ] = None,
-    channel: Channel = None,
+    reading: InputOptions,
     key: Key = None,
     controller_key: ControllerKey = None,
     timeout: Timeout = None,
@@ -158,17 +160,18 @@ def sensor(
 
     with command.connect(connect, key, controller_key) as connection:
         command.sense(
-            source, channel, with_front_end(sensing, faults), connection, name, timeout, as_json
+            source, reading, with_front_end(sensing, faults), connection, name, timeout, as_json
         )
 
 
 @app.command()
+@with_option_flags
 def decode(
     log: Log,
     *,
     out: Out = None,
     reference: Reference = None,
-    channel: Channel = None,
+    reading: InputOptions,
     method: Annotated[str | None, typer.Option(help="Decode with another method.")] = None,
     frames: Frames = None,
     follow: Annotated[
@@ -182,8 +185,48 @@ def decode(
 
     patience = (float("inf") if timeout is None else timeout) if follow else None
     if not command.decode(
-        log, load(method), parse_frames(frames), patience, out, reference, channel, as_json
+        log, load(method), parse_frames(frames), patience, out, reference, reading, as_json
     ):
+        raise typer.Exit(3)
+
+
+@app.command()
+@with_option_flags
+def inspect(
+    source: Annotated[str, typer.Argument(metavar="FILE", help="A log, or a signal.")],
+    *,
+    reading: InputOptions,
+    as_json: Json = False,
+) -> None:
+    """Say what a log holds, without decoding it; or what would be read from a signal file."""
+    from onebit.cli import inspect as command
+
+    if not command.inspect(source, reading, as_json):
+        raise typer.Exit(3)
+
+
+@app.command()
+@with_option_flags
+def report(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Several are compared.")],
+    *,
+    out: Annotated[
+        Path | None, flag("The .html file. By default, named after the first log.")
+    ] = None,
+    reference: Reference = None,
+    reading: InputOptions,
+) -> None:
+    """Show what the loop did, in one HTML page that needs no network."""
+    from onebit.cli.delivery import check_page, write_page
+    from onebit.files.opening import open_signal
+
+    page = out or logs[0].parent / f"{logs[0].stem}.html"
+    check_page(page, reference, *logs)
+    with nullcontext() if reference is None else open_signal(reference, reading) as truth:
+        complete = write_page(page, logs, truth)
+    print(printable(str(page)))
+    if not complete:
+        notice("warning: a log is unfinished or damaged; the report says how")
         raise typer.Exit(3)
 
 

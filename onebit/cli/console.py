@@ -3,11 +3,12 @@
 import json
 import sys
 import time
-import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
+
+from onebit.text import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -40,16 +41,9 @@ _LABELS: dict[str, tuple[str, str]] = {
     "folder": ("folder", "{}"),
     "seconds": ("time", "{:.1f} s"),
     "log": ("log", "{}"),
+    "report": ("report", "{}"),
     "out": ("estimate", "{}"),
 }
-
-
-def printable(text: str) -> str:
-    """Text from a file or a peer, with its control characters spelt out."""
-    return "".join(
-        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
-        for c in text
-    )
 
 
 @cache

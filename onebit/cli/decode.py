@@ -12,6 +12,7 @@ from onebit.decoding import Decoding
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.opening import open_signal
 from onebit.files.output import Output
+from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 
@@ -23,7 +24,7 @@ def decode(
     patience: float | None,
     out: Path | None,
     reference: str | None,
-    channel: str | None,
+    reading: InputOptions,
     as_json: bool,
 ) -> bool:
     """Decode, score and write. Returns whether the result is complete.
@@ -39,7 +40,7 @@ def decode(
         sensor, tally = decoding.header.sensor, decoding.decoder.tally
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
-        truth = None if reference is None else stack.enter_context(open_signal(reference, channel))
+        truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
         if truth and sensor.shape not in (None, truth.shape):
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
@@ -59,7 +60,7 @@ def decode(
             )
         first = estimate.extent.origin or 0
         summary = summarise(tally, decoding.method) | deliver(
-            estimate.path, sensor, out, truth, first
+            estimate.path, sensor, out, truth, tally.predicted_rms, first
         )
     complete = decoding.decoder.complete
     summary |= {"complete": complete, "first_sample": first, "seconds": time.monotonic() - started}

@@ -10,7 +10,7 @@ from acquisition.front_end import hold_seconds
 from acquisition.outcome import Tally
 from onebit.cli.console import notice
 from onebit.files import npy
-from onebit.files.output import Output
+from onebit.files.output import Output, check_target, replacing
 from onebit.files.recording import Recording
 from onebit.scoring import score
 from protocol.declaration import Declaration
@@ -39,11 +39,30 @@ class Timing:
         return {"hold_seconds": held, "sample_rate": size / held}
 
 
+def check_page(page: Path, *others: str | Path | None) -> None:
+    """Refuse, before any work, a report that could not be written."""
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise OnebitError(f"cannot write {page}: a report's name must end in .html")
+    check_target(page, *others)
+
+
+def write_page(page: Path, logs: list[Path], truth: Recording | None) -> bool:
+    """Write a report. Returns whether every log was complete."""
+    from onebit.report.page import render
+    from onebit.report.study import study
+
+    studies = [study(log, truth) for log in logs]
+    with replacing(page) as partial:
+        partial.write_text(render(studies), "utf-8", "replace")
+    return all(one.result.complete for one in studies)
+
+
 def deliver(
     path: Path,
     sensor: Declaration,
     out: Path | None,
     truth: Recording | None,
+    accuracy: float,
     first_sample: int = 0,
 ) -> dict[str, Any]:
     """Handle the estimate in the .npy file at `path`, and return the figures to report."""
@@ -54,7 +73,7 @@ def deliver(
         sensor.unit,
     )
     figures: dict[str, Any] = {"out": out and str(out)}
-    for text in Output(out).write(estimate) if out else ():
+    for text in Output(out).write(estimate, accuracy) if out else ():
         notice(f"{out}: {text}")
     return figures | (score(truth, estimate, first_sample) if truth else {})
 

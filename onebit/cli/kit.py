@@ -12,6 +12,7 @@ from onebit.cli import parameters as given
 from onebit.cli.console import notice, report
 from onebit.cli.flags import with_option_flags
 from onebit.cli.parameters import flag
+from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 
 kit = typer.Typer()
@@ -125,13 +126,14 @@ def replay(
 
 
 @kit.command(rich_help_panel=PANEL)
+@with_option_flags
 def export(
     log: given.Log,
     *,
     out: Annotated[Path, flag("A folder for the files.")] = Path("vectors"),
     frames: given.Frames = None,
     reference: given.Reference = None,
-    channel: given.Channel = None,
+    reading: InputOptions,
     decision_rate: Annotated[float, flag("Decisions a second, for the waveform's times.")] = 1e6,
     scalar: Annotated[
         bool, flag("Only one-bit wires in the waveform, as sigrok needs.", "--scalar")
@@ -147,7 +149,7 @@ def export(
     number("--decision-rate", decision_rate, float, 0.01, 1e10)
     with ExitStack() as stack:
         reader = stack.enter_context(LogReader(log))
-        truth = None if reference is None else stack.enter_context(open_signal(reference, channel))
+        truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
         found = vectors.collect(reader, given.parse_frames(frames), truth)
     make_folder(out)
     for write in (writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex):

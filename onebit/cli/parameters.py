@@ -22,13 +22,11 @@ Input = Annotated[
     str,
     typer.Argument(
         metavar="INPUT",
-        help="A .npy, WAV, PNG or text file of numbers, or an example: ecg or phantom.",
+        help="A table, sound, image, NumPy, MATLAB or SigMF file; - for a live stream; "
+        "or an example: ecg or phantom.",
     ),
 ]
-Channel = Annotated[
-    str | None, flag("Which channel of the file: a name, or a number from 0.", variable="CHANNEL")
-]
-Out = Annotated[Path | None, flag("Write the estimate here: .npy or .wav.")]
+Out = Annotated[Path | None, flag("Write the estimate here: .npy, .wav, .csv, .mat, .png or .tif.")]
 Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
 Timeout = Annotated[
     float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)

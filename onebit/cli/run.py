@@ -15,22 +15,25 @@ from typing import Any
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor import fit_to_dictionary
 from onebit.cli.console import report
-from onebit.cli.delivery import Timing, deliver
+from onebit.cli.delivery import Timing, check_page, deliver, write_page
 from onebit.cli.sensor import announce, answer, make_sensor
-from onebit.files.opening import open_signal
+from onebit.files.opening import open_input
 from onebit.files.output import Output
 from onebit.files.paths import check_writable
+from onebit.files.reading import InputOptions
+from onebit.files.recording import Recording
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.transport import Connection
 
 
 def run(
     source: str,
-    channel: str | None,
+    reading: InputOptions,
     sensing: SensorOptions,
     control: ControllerOptions,
     out: Path | None,
     log: Path | None,
+    page: Path | None,
     timing: Timing,
     as_json: bool,
 ) -> None:
@@ -40,18 +43,29 @@ def run(
         check_writable(log)
         if os.path.lexists(log):
             raise OnebitError(f"{log} exists, and a log is never overwritten: pick another name")
-    with _controller(control, log) as child, open_signal(source, channel) as recording:
+    with (
+        _controller(control, log, page is not None) as child,
+        open_input(source, reading) as recording,
+    ):
         if out is not None:
-            Output(out).check(len(recording.shape), source, log, control.dictionary)
+            Output(out).check(len(recording.shape or [0]), source, log, control.dictionary)
+        truth = recording if isinstance(recording, Recording) else None
+        if page is not None:
+            check_page(page, source, log, out)
         ready = child.listen()
-        sensing = fit_to_dictionary(sensing, recording.shape, ready["dictionary_size"])
+        sensing = fit_to_dictionary(sensing, recording.shape or (0,), ready["dictionary_size"])
         sensor = make_sensor(source, recording, sensing, default_frame=tuple(ready["frame"]))
         announce(source, recording)
         with closing(Connection(ready["endpoint"])) as connection:
             answer(sensor, connection, None, child.check)
         summary = child.listen()["summary"]
         summary |= timing.figures(summary, sensor.declaration.size)
-        summary |= deliver(child.estimate, sensor.declaration, out, recording)
+        summary |= deliver(
+            child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"]
+        )
+        if page is not None:
+            write_page(page, [log or child.estimate.with_suffix(".oblog")], truth)
+            summary |= {"report": str(page), "log": log and str(log)}
     report(summary | {"seconds": time.monotonic() - started}, as_json)
 
 
@@ -82,7 +96,7 @@ class _Child:
 
 
 @contextmanager
-def _controller(options: ControllerOptions, log: Path | None) -> Iterator[_Child]:
+def _controller(options: ControllerOptions, log: Path | None, needs_log: bool) -> Iterator[_Child]:
     # -P: a folder named `protocol` where the user stands must not shadow ours.
     command = [sys.executable, "-P", "-m", "onebit.cli.run_controller"]
     pipe = subprocess.PIPE
@@ -94,6 +108,7 @@ def _controller(options: ControllerOptions, log: Path | None) -> Iterator[_Child
         ) as process,
     ):
         estimate = Path(scratch, "estimate.npy")
+        log = log or (estimate.with_suffix(".oblog") if needs_log else None)
         orders = {
             "options": asdict(options),
             "log": log and str(log),

@@ -11,9 +11,12 @@ from acquisition.client import Waiting, is_answering, serve_controller
 from acquisition.options import SensorOptions
 from acquisition.sensor import DEFAULT_FRAME, Sensor, declare
 from acquisition.source import frame_count
-from onebit.cli.console import notice, printable, progress, report
-from onebit.files.opening import open_signal
+from onebit.cli.console import notice, progress, report
+from onebit.files.opening import open_input
+from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
+from onebit.files.stream import Stream
+from onebit.text import printable
 from protocol import keys, limits
 from protocol.errors import AcquisitionError
 from protocol.messages import Compare, Hold, Release, Welcome
@@ -36,7 +39,7 @@ def check_health(connection: Connection, timeout: float) -> None:
 
 def sense(
     source: str,
-    channel: str | None,
+    reading: InputOptions,
     options: SensorOptions,
     connection: Connection,
     name: str | None,
@@ -45,13 +48,13 @@ def sense(
 ) -> None:
     """Answer a controller until the acquisition ends."""
     started = time.monotonic()
-    with open_signal(source, channel) as recording:
+    with open_input(source, reading) as recording:
         sensor = make_sensor(source, recording, options, name)
         announce(source, recording)
         answer(sensor, connection, timeout)
     summary = {
         "name": sensor.declaration.name,
-        "samples": prod(recording.shape),
+        "samples": recording.shape and prod(recording.shape),
         "decisions": sensor.end.decisions if sensor.end else 0,
         "clipped": sensor.clipped,
         "seconds": time.monotonic() - started,
@@ -61,13 +64,13 @@ def sense(
 
 def make_sensor(
     source: str,
-    recording: Recording,
+    recording: Recording | Stream,
     options: SensorOptions,
     name: str | None = None,
     default_frame: tuple[int, int] = DEFAULT_FRAME,
 ) -> Sensor:
     """A sensor for an open file, by default named after it."""
-    stem = printable(Path(source).stem)[: limits.NAME_CHARACTERS // 2]
+    stem = printable("stdin" if source == "-" else Path(source).stem)[: limits.NAME_CHARACTERS // 2]
     name = (
         stem
         if name is None
@@ -84,7 +87,7 @@ def make_sensor(
     return Sensor(recording, declaration, options.front_end)
 
 
-def announce(source: str, recording: Recording) -> None:
+def announce(source: str, recording: Recording | Stream) -> None:
     """Say what was read."""
     for text in (recording.describe(), *recording.notices):
         notice(f"{source}: {text}")

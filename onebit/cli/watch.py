@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from acquisition.attendant import Attendant
 from acquisition.server import Server
 from acquisition.source import frame_count
-from onebit.cli.console import notice, printable, terminal
+from onebit.cli.console import notice, terminal
+from onebit.text import printable
 
 COLUMNS = ("sensor", "frames", "decisions a second", "predicted rms error", "retries")
 _TABLE_SECONDS, _LINE_SECONDS = 0.5, 10.0

@@ -1,8 +1,10 @@
 """Open a signal by its content, or an example by its name."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import import_module
 from math import prod
 from pathlib import Path
@@ -10,42 +12,64 @@ from pathlib import Path
 from acquisition.source import ArraySource
 from onebit.examples import EXAMPLES
 from onebit.files.paths import as_path
-from onebit.files.recording import Channel, Recording, pick_channel
+from onebit.files.reading import InputOptions
+from onebit.files.recording import Recording, pick_channel
+from onebit.files.stream import Stream, open_stream
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 
-Reader = Callable[[Path, Channel, ExitStack], Recording]
+Reader = Callable[[Path, InputOptions, ExitStack], Recording]
 
 # Each format's module here, with the bytes that its files begin with and the usual extensions.
 _FORMATS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
     "npy": ((b"\x93NUMPY",), (".npy",)),
-    "sound": ((b"RIFF", b"RIFX", b"RF64"), (".wav",)),
-    "image": ((b"\x89PNG",), (".png",)),
+    "npz": ((b"PK\x03\x04", b"PK\x05\x06"), (".npz",)),
+    "mat": ((b"MATLAB 5", b"MATLAB 7", b"\x89HDF"), (".mat",)),
+    "sound": ((b"RIFF", b"RIFX", b"RF64", b"fLaC"), (".wav", ".flac")),
+    "image": (
+        (b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\xff\xd8\xff"),
+        (".png", ".tif", ".tiff", ".jpg", ".jpeg"),
+    ),
 }
+_AS_IT_COMES = InputOptions()
 
 
 @contextmanager
-def open_signal(name: str | os.PathLike[str], channel: Channel = None) -> Iterator[Recording]:
+def open_signal(
+    name: str | os.PathLike[str], reading: InputOptions = _AS_IT_COMES
+) -> Iterator[Recording]:
     """One channel of a file. A file named like an example wins over the example."""
     path = as_path(name, "the input")
+    if reading.raw is not None:
+        raise OnebitError(f"--raw is for standard input, so use: - --raw {reading.raw} < {path}")
     with ExitStack() as stack:
         if isinstance(name, str) and name in EXAMPLES and not path.is_file():
-            pick_channel(["0"], channel)
+            pick_channel(["0"], reading.channel)
             source = ArraySource(EXAMPLES[name]())
             recording = Recording(source.shape, source.read)
         else:
-            recording = _open_file(path, channel, stack)
-        yield recording
+            recording = _open_file(path, reading, stack)
+        yield replace(recording, rate=reading.rate or recording.rate)
 
 
-def _open_file(path: Path, channel: Channel, stack: ExitStack) -> Recording:
+@contextmanager
+def open_input(name: str, reading: InputOptions) -> Iterator[Recording | Stream]:
+    """The same, or for `-` the live stream on standard input."""
+    if name == "-":
+        yield open_stream(sys.stdin.buffer, reading)
+    else:
+        with open_signal(name, reading) as recording:
+            yield recording
+
+
+def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
-            raise OnebitError("it is a pipe or a device, not a file: save the samples first")
+            raise OnebitError("it is a pipe or a device, not a file: pipe it to the input -")
         with path.open("rb") as file:
             head = file.read(512)
         read: Reader = import_module(f"onebit.files.{_format_of(path, head)}").read
-        recording = read(path, channel, stack)
+        recording = read(path, reading, stack)
         if prod(recording.shape) == 0:
             raise OnebitError("it holds no samples")
     except FileNotFoundError:
@@ -62,6 +86,8 @@ def _open_file(path: Path, channel: Channel, stack: ExitStack) -> Recording:
 def _format_of(path: Path, head: bytes) -> str:
     if not head:
         raise OnebitError("it is empty")
+    if path.suffix.lower() in (".sigmf", ".sigmf-meta", ".sigmf-data"):
+        return "sigmf"
     if head.startswith(MAGIC):
         raise OnebitError("it is a log, not a signal: use onebit decode")
     for module, (magics, _) in _FORMATS.items():

@@ -1,8 +1,11 @@
 """`--out`: checked before the work starts, and written whole or not at all."""
 
+import csv
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -24,31 +27,44 @@ class Output:
     def check(self, axes: int, *others: str | Path | None) -> None:
         """Refuse what could not be written, or would replace one of `others`."""
         if self.path.suffix.lower() not in _WRITERS:
-            raise OnebitError(
-                f"cannot write {self.path}: --out must end in {' or '.join(_WRITERS)}"
-            )
+            raise OnebitError(f"cannot write {self.path}: --out must end in {', '.join(_WRITERS)}")
         if axes == 2 and self.path.suffix.lower() == ".wav":
-            raise OnebitError(f"cannot write an image to {self.path}: use .npy")
-        check_writable(self.path)
-        for other in others:
-            if other is not None and os.path.realpath(other) == os.path.realpath(self.path):
-                raise OnebitError(f"--out would replace {other}: pick another name")
+            raise OnebitError(f"cannot write an image to {self.path}: use .npy, .tif or .png")
+        if axes == 1 and self.path.suffix.lower() in (".png", ".tif", ".tiff"):
+            raise OnebitError(f"cannot write a 1-D signal to {self.path}: use .npy, .wav or .csv")
+        check_target(self.path, *others)
 
-    def write(self, estimate: Recording) -> list[str]:
-        """Write the estimate. Returns notices of anything that the format could not keep."""
-        partial = self.path.with_name(f".onebit-{os.getpid()}{self.path.suffix}")
-        try:
-            notices = _WRITERS[self.path.suffix.lower()](partial, estimate)
-            partial.replace(self.path)
-        except (OSError, RuntimeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise AcquisitionError(f"cannot write {self.path}: {cause}") from None
-        finally:
-            partial.unlink(missing_ok=True)
-        return notices
+    def write(self, estimate: Recording, accuracy: float) -> list[str]:
+        """Write an estimate of this rms error. Returns notices of what the format loses."""
+        with replacing(self.path) as partial:
+            return _WRITERS[self.path.suffix.lower()](partial, estimate, accuracy)
 
 
-def _write_npy(path: Path, estimate: Recording) -> list[str]:
+def check_target(path: Path, *others: str | Path | None) -> None:
+    """Refuse a file that could not be written, or that is one of `others`."""
+    check_writable(path)
+    for other in filter(None, others):
+        same = os.path.exists(other) and path.exists() and os.path.samefile(other, path)
+        if same or os.path.realpath(other) == os.path.realpath(path):
+            raise OnebitError(f"{path} would replace {other}: pick another name")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name, whose file takes the place of `path` once it is whole."""
+    partial = path.with_name(f".onebit-{os.getpid()}{path.suffix}")
+    try:
+        yield partial
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:
+        raise AcquisitionError(
+            f"cannot write {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _write_npy(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     with path.open("wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": estimate.shape}
         np.lib.format.write_array_header_1_0(file, header)
@@ -57,7 +73,7 @@ def _write_npy(path: Path, estimate: Recording) -> list[str]:
     return []
 
 
-def _write_wav(path: Path, estimate: Recording) -> list[str]:
+def _write_wav(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     import soundfile
 
     rate = min(max(1, round(estimate.rate or _ASSUMED_RATE)), 2**28 - 1)
@@ -77,7 +93,76 @@ def _write_wav(path: Path, estimate: Recording) -> list[str]:
     return sorted(notices)
 
 
-_WRITERS: dict[str, Callable[[Path, Recording], list[str]]] = {
+def _write_csv(path: Path, estimate: Recording, accuracy: float) -> list[str]:
+    timed = len(estimate.shape) == 1 and estimate.rate
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        if len(estimate.shape) == 1:  # the unit never begins a cell, so it is never a formula
+            unit = " ".join(estimate.unit.split())
+            heading = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
+            heading.writerow([*["time (s)"] * bool(timed), f"value ({unit})" if unit else "value"])
+        for start, stop in chunks(estimate.shape):
+            values = estimate.read(start, stop).reshape(stop - start, -1)
+            if timed:
+                values = np.column_stack([np.arange(start, stop) / timed, values])
+            writer.writerows(values.tolist())
+    return []
+
+
+def _write_mat(path: Path, estimate: Recording, accuracy: float) -> list[str]:
+    from scipy.io import savemat
+
+    if prod(estimate.shape) >= 2**28:
+        raise RuntimeError("a MATLAB v5 variable holds less than 2 GiB: use .npy")
+    known = {
+        name: value for name, value in (("rate", estimate.rate), ("unit", estimate.unit)) if value
+    }
+    savemat(
+        path,
+        {"estimate": estimate.read(0, estimate.shape[0]), **known},
+        appendmat=False,
+        oned_as="column",
+    )
+    return []
+
+
+def _write_tiff(path: Path, estimate: Recording, accuracy: float) -> list[str]:
+    import tifffile
+
+    tifffile.imwrite(path, estimate.read(0, estimate.shape[0]), photometric="minisblack")
+    return []
+
+
+def _write_png(path: Path, estimate: Recording, accuracy: float) -> list[str]:
+    """Pixel values as they are, if they are whole numbers; else stretched over 16 bits."""
+    from PIL import Image
+
+    pixels = estimate.read(0, estimate.shape[0])
+    notices = ["missing pixels are black"] * bool(np.isnan(pixels).any())
+    low, high = float(np.nanmin(pixels)), float(np.nanmax(pixels))
+    if high > 2 and low > -0.5 - 6 * accuracy and high < 65535.5 + 6 * accuracy:
+        levels, step, top = pixels, 1.0, 255 if high < 255.5 + 6 * accuracy else 65535
+    else:
+        step, top = (high - low or 1) / 65535, 65535
+        levels = (pixels - low) / step
+        notices.append(f"black stands for {low:.6g} and white for {high:.6g}")
+    levels = np.nan_to_num(levels)
+    whole = np.clip(np.rint(levels), 0, top)
+    if (lost := step * float(np.std(whole - levels))) > 2 * accuracy:
+        notices.append(
+            f"PNG's rounding of {lost:.2g} rms exceeds the error of {accuracy:.2g}: "
+            ".tif or .npy keep it all"
+        )
+    Image.fromarray(whole.astype(np.min_scalar_type(top))).save(path)
+    return notices
+
+
+_WRITERS: dict[str, Callable[[Path, Recording, float], list[str]]] = {
     ".npy": _write_npy,
     ".wav": _write_wav,
+    ".csv": _write_csv,
+    ".mat": _write_mat,
+    ".png": _write_png,
+    ".tif": _write_tiff,
+    ".tiff": _write_tiff,
 }

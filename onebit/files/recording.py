@@ -30,6 +30,8 @@ class Recording:
             parts.append(f"at {self.rate:,.10g} Hz")
         if self.unit:
             parts.append(f"in {self.unit}")
+        if len(self.channels) == 1 and self.channels[0] != "0":
+            parts.append(f"from channel {self.channels[0]}")
         if others := [name for i, name in enumerate(self.channels) if i != self.channel]:
             parts.append(f"from channel {self.channels[self.channel]} (others: {_listed(others)})")
         return " ".join(parts)

@@ -1,4 +1,4 @@
-"""WAV files, through libsndfile, scaled to ±1."""
+"""WAV and FLAC files, through libsndfile, scaled to ±1."""
 
 import re
 from contextlib import ExitStack
@@ -8,11 +8,12 @@ import numpy as np
 import soundfile
 
 from acquisition.source import Samples
-from onebit.files.recording import Channel, Recording, numbered, pick_channel
+from onebit.files.reading import InputOptions
+from onebit.files.recording import Recording, numbered, pick_channel
 from protocol.errors import OnebitError
 
 
-def read(path: Path, channel: Channel, stack: ExitStack) -> Recording:
+def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     """One channel of a sound file."""
     try:
         file = stack.enter_context(
@@ -21,7 +22,7 @@ def read(path: Path, channel: Channel, stack: ExitStack) -> Recording:
     except soundfile.LibsndfileError as error:
         raise OnebitError(f"it is cut short or damaged ({error.error_string})") from None
     names = numbered(file.channels)
-    index = pick_channel(names, channel)
+    index = pick_channel(names, reading.channel)
 
     def slice_of(start: int, stop: int) -> Samples:
         try:

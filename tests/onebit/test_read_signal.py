@@ -1,13 +1,19 @@
 import json
+import resource
 from pathlib import Path
 
 import numpy as np
+import png
 import pytest
 import soundfile
+import tifffile
 from PIL import Image
+from scipy.io import savemat
 
 import onebit
-from tests.support import shared
+from onebit.files.opening import open_signal
+from onebit.files.reading import InputOptions
+from tests.support import cli, shared
 
 VALUES = [0.5, -0.25, 0.125]
 
@@ -109,12 +115,77 @@ def test_a_bad_array_is_refused(array, text):
         onebit.read_signal("in.npy")
 
 
+@pytest.mark.parametrize("decimal", ["point", "comma"])
+def test_an_option_settles_a_bare_comma(decimal):
+    Path("in.csv").write_text("9,234\n2,345\n")
+    expected = [9.234, 2.345] if decimal == "comma" else [9, 2]
+    assert onebit.read_signal("in.csv", decimal=decimal).samples.tolist() == expected
+
+
+def test_named_arrays_and_their_rates():
+    matrix = np.arange(12.0).reshape(4, 3)
+    savemat("one.mat", {"t": np.arange(4) / 50, "data": matrix, "unit": "V"})
+    np.savez_compressed("two.npz", a=np.array([1j, 2]), b=matrix, fs=8)
+    signal = onebit.read_signal("one.mat", channel=2)
+    assert (signal.samples.tolist(), signal.rate, signal.unit) == ([2, 5, 8, 11], 50, "V")
+    assert np.array_equal(onebit.read_signal("one.mat", "data:image").samples, matrix)
+    with pytest.raises(onebit.OnebitError, match=r"a, b: choose one with --channel"):
+        onebit.read_signal("two.npz")
+    signal = onebit.read_signal("two.npz", "a:Q")
+    assert (signal.samples.tolist(), signal.rate) == ([1, 0], 8)
+    assert onebit.read_signal("two.npz", "b", rate=3).rate == 3
+
+
+def test_complex_sigmf_has_i_and_q():
+    np.array([1, 2, 3, 4], ">i4").tofile("in.sigmf-data")
+    meta = {"core:datatype": "ci32_be", "core:sample_rate": 1e6, "core:version": "1.2.0"}
+    Path("in.sigmf-meta").write_text(
+        json.dumps({"global": meta, "captures": [], "annotations": []})
+    )
+    signal = onebit.read_signal("in.sigmf-data", "Q")
+    assert (signal.samples.tolist(), signal.rate) == ([2, 4], 1e6)
+
+
+def test_flac_jpeg_and_deep_colour():
+    soundfile.write("in.flac", VALUES, 8000)
+    assert onebit.read_signal("in.flac").samples.tolist() == VALUES
+    Image.new("RGB", (9, 8), (200, 100, 0)).save("in.jpg")
+    np.testing.assert_allclose(
+        onebit.read_signal("in.jpg", "G").samples, np.full((8, 9), 100), atol=2
+    )
+    pixels = 1000 + np.arange(60, dtype="u2").reshape(4, 5, 3)
+    png.from_array(pixels.reshape(4, 15), "RGB;16").save("in.png")
+    tifffile.imwrite("in.tif", pixels, photometric="rgb")
+    for name in ("in.png", "in.tif"):
+        assert np.array_equal(onebit.read_signal(name, "B").samples, pixels[:, :, 2])
+
+
+def test_what_is_too_large_is_refused_under_a_memory_cap():
+    Image.new("1", (10_001, 10_000)).save("big.png")
+    Path("long.csv").write_text("1\n2\n" + "3" * 2_000_000)
+    for name, text in (
+        ("big.png", "100,000,000"),
+        ("long.csv", "line 3 is longer than the limit of 1 MiB"),
+    ):
+        done = cli(
+            "inspect", name, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**30,) * 2)
+        )
+        assert done.returncode == 2
+        assert text in done.stderr
+
+
 def test_public_files_read_as_their_manifest_says():
-    entries = json.loads(shared("manifest.json").read_text())["files"]
-    entries = [entry for entry in entries if entry["file"].endswith((".wav", ".png", ".txt"))]
-    assert entries
-    for entry in entries:
-        signal, expected = onebit.read_signal(shared(entry["file"])), entry["expected"]
-        flat = signal.samples.ravel()
-        assert (len(flat), signal.rate) == (expected["n_samples"], expected["sample_rate_hz"])
-        assert [*flat[:3], flat[-1]] == pytest.approx([*expected["first3"], expected["last"]])
+    for entry in json.loads(shared("manifest.json").read_text())["files"]:
+        name, expected = entry["file"], entry["expected"]
+        channel = expected["variable"] if "variables" in expected else None
+        with open_signal(shared(name), InputOptions(channel=channel)) as recording:
+            flat = recording.read(0, recording.shape[0]).ravel()
+        rate = expected["sample_rate_hz"]
+        assert (len(flat), recording.rate) == (
+            expected["n_samples"],
+            rate and pytest.approx(rate),
+        ), name
+        assert [*flat[:3], flat[-1]] == pytest.approx([*expected["first3"], expected["last"]]), name
+        assert len(recording.channels) == expected["n_channels"] + bool(channel), name
+        if entry["kind"] == "instrument_text" and "headerless" not in name:
+            assert recording.unit == expected["unit"], name

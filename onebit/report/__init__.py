@@ -1,0 +1,1 @@
+"""Pictures of an acquisition: the HTML report, and `Result.plot`."""

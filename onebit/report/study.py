@@ -1,0 +1,86 @@
+"""The numbers behind a report on one log."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from acquisition.decoder import read_header, read_plan
+from acquisition.replay import logged_batches
+from acquisition.source import ArraySource, Samples, check_finite
+from acquisition.stepping import steps
+from onebit.decoding import decode
+from onebit.files.recording import Recording
+from onebit.result import Result
+from onebit.scoring import score
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+from protocol.records import Header
+from reconstruction.methods import OWN
+from reconstruction.parallel import one_blas_thread
+
+FRAMES_SHOWN = 16
+
+
+@dataclass
+class Course:
+    """How one frame went, stage by stage."""
+
+    radius: float
+    spent: list[float] = field(default_factory=list)  # decisions a sample so far
+    predicted: list[float] = field(default_factory=list)
+    true: list[float] = field(default_factory=list)  # empty without a reference
+    misses: list[Samples] = field(default_factory=list)  # each threshold less its projection
+    signs: list[Samples] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Study:
+    """One log, decoded."""
+
+    name: str
+    header: Header
+    result: Result
+    truth: Samples | None  # shaped like the estimate
+    scores: dict[str, float]
+    courses: dict[int, Course]  # of a few frames, spread over the signal
+
+
+def study(log: Path, reference: Recording | None) -> Study:
+    """Decode a log, then go through a few of its frames again in slow motion."""
+    with LogReader(log) as reader:
+        method = "bayes" if read_header(reader).settings.method == OWN else None
+    result, truth, scores = decode(log, method), None, {}
+    with LogReader(log) as reader, one_blas_thread():
+        plan = read_plan(reader, method)
+        sensor, first, shape = plan.header.sensor, result.first_sample, result.estimate.shape
+        if reference is not None:
+            if sensor.shape not in (None, reference.shape) or reference.shape[0] < first + shape[0]:
+                raise OnebitError(
+                    f"the reference has shape {reference.shape}, which does not fit {log}"
+                )
+            truth = reference.read(first, first + shape[0])
+            check_finite(truth, first)
+            scores = score(reference, Recording(shape, ArraySource(result.estimate).read), first)
+        known = np.flatnonzero(result.frame_decisions)
+        chosen = {
+            *known[np.linspace(0, len(known) - 1, FRAMES_SHOWN - 1).astype(int)],
+            result.frame_decisions.argmax(),
+        }
+        frames = sorted(plan.header.first_frame + int(frame) for frame in chosen)
+        courses: dict[int, Course] = {}
+        for step in steps(plan, logged_batches(reader, strict=False), frames):
+            problem, estimator = step.estimator.problem, step.estimator
+            corner = np.unravel_index(step.start - first, shape)
+            where = tuple(slice(c, c + side) for c, side in zip(corner, problem.shape, strict=True))
+            frame = (result.estimate if truth is None else truth)[where].ravel() - sensor.centre
+            course = courses.setdefault(step.frame, Course(problem.radius))
+            course.spent.append((step.block.block + 1) * step.block.total / problem.size)
+            course.predicted.append(float(estimator.predicted_error[step.position]))
+            if truth is not None:
+                course.true.append(
+                    float(np.linalg.norm(estimator.estimates[step.position] - frame))
+                )
+            course.misses.append(sensor.applied(step.thresholds) - step.stage.matrix @ frame)
+            course.signs.append(step.block.decisions[0].astype(float))
+    return Study(log.name, plan.header, result, truth, scores, courses)
