@@ -28,7 +28,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/installed  ## every figure in docs/results.md; ONLY=name runs one part
+bench: $(VENV)/installed-dev  ## every figure in docs/results.md; ONLY=name runs one part
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:

@@ -53,6 +53,8 @@ services:
     environment:
       - "ONEBIT_NAME=${ONEBIT_NAME:-{input}-{host}}"
       - ONEBIT_CHANNEL
+      - ONEBIT_RATE
+      - ONEBIT_DECIMAL
       - ONEBIT_FRAME
       - ONEBIT_INPUT_RANGE
       - ONEBIT_NORM_BOUND

@@ -44,6 +44,7 @@ class Batch:
         self.stages: Indices = np.zeros(count, np.int64)
         self.group: Indices = np.zeros(count, np.int64)
         self._position: Indices = np.zeros(count, np.int64)  # within the group
+        self._clipped: Flags = np.zeros(count, bool)  # in much of the latest block
         self._groups: list[_Group] = []
         self._stage: tuple[tuple[int, int], Matrix] | None = None
         ungrouped = np.ones(count, bool)
@@ -140,6 +141,9 @@ class Batch:
             estimator, stage = self.stage_for(members, block.block)
             estimator.update(stage, thresholds, decisions)
             self.blocks[members] = block.block + 1
+            if dac := self._plan.header.sensor.datasheet.dac:  # it lay beyond an end of the DAC
+                beyond = block.thresholds[due] == np.where(decisions > 0, 2**dac.bits - 1, 0)
+                self._clipped[members] = beyond.mean(axis=1) > 0.4
 
     def conclude(self, short: Flags, after: int | None) -> Outcome:
         """The estimates. `short` marks frames whose blocks did not all arrive.
@@ -155,7 +159,7 @@ class Batch:
         estimates += sensor.centre
         error = self.predicted_error
         troubles = troubles_of(
-            self._plan.header, record, self.blocks, error, self.lost, short, after
+            self._plan.header, record, self.blocks, error, self.lost | self._clipped, short, after
         )
         troubles["noisy"] = np.asarray(self._gather("noisy"), bool)
         found = self._groups[0].estimator.calibration()

@@ -57,7 +57,7 @@ def datasheet_of(front_end: Any, radius: float) -> Datasheet:
             low=low / gain,
             step=(high - low) / 2**front_end.dac_bits / gain,
         )
-    analogue = replace(front_end, flip=0, datasheet=None) != FrontEnd(gain=gain) or told.noise > 0
+    analogue = replace(front_end, flip=0) != FrontEnd(gain=gain)
     return Datasheet(noise=told.noise / gain, flip=told.flip, gain=gain, dac=dac, analogue=analogue)
 
 

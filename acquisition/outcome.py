@@ -16,8 +16,9 @@ TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
-    "lost": "lost track: there are too few decisions a stage, or faults beyond the datasheet",
-    "noisy": "the decisions show more noise than the datasheet declares",
+    "lost": "lost track: too few decisions a stage, a DAC that clips, or faults beyond the datasheet",
+    "unsure": "with over 5% of decisions flipped, the error may be far above its prediction",
+    "noisy": "the decisions show more noise than the datasheet declares, or flips",
     "off_target": "ended above target_error: the budget or double precision ran out first",
     "gap": "preceded by a gap in the samples, which is left as NaN",
 }
@@ -170,6 +171,7 @@ def troubles_of(
         "over_range": over_range,
         "lost": lost & ~over_range,
         "off_target": (errors > target * np.sqrt(samples)) & ~short,
+        "unsure": np.full(len(short), header.sensor.datasheet.flip > 0.05),
         "gap": after_gap & (len(header.sensor.frame) == 1),
     }
 

@@ -30,7 +30,7 @@ class LoggedBatch:
 
 
 def logged_batches(reader: LogReader, strict: bool = True) -> Iterator[LoggedBatch]:
-    """Each batch in turn. A damaged log is no reference, so if `strict` it is refused."""
+    """Each batch in turn. If `strict`, damage or a missing end is refused when it is met."""
     batch, prior, joiner = None, dict[str, NDArray[np.float64]](), BlockJoiner()
     for entry in reader:
         match entry:
@@ -47,6 +47,10 @@ def logged_batches(reader: LogReader, strict: bool = True) -> Iterator[LoggedBat
             case records.Released() if batch:
                 yield batch
                 batch = None
+            case records.End():
+                return
+    if strict:
+        raise FormatError(f"{reader.path} is unfinished, so it is no reference past its last batch")
     if batch:
         yield batch
 

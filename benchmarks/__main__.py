@@ -13,6 +13,7 @@ PARTS = (
     "converters",
     "front_end",
     "defaults",
+    "files",
 )
 
 for name in sys.argv[1:] or PARTS:

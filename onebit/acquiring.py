@@ -49,6 +49,7 @@ def acquire(
     new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
     """
     front_end = FrontEnd.preset(front_end) if isinstance(front_end, str) else front_end
+    front_end = front_end() if isinstance(front_end, type) else front_end
     given = locals()
     sensing = _pick(SensorOptions, given)
     planner = Planner(_pick(ControllerOptions, given))

@@ -83,6 +83,8 @@ def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
         alias = _aliased(order * frequency)
         if min(abs(alias - other) for other in [0, 0.5, *tones]) > 0.5 / len(record):
             tones.append(alias)
+    if len(tones) == 1:
+        raise OnebitError("every harmonic aliases onto the sine, 0 or ½: use another frequency")
     harmonics = _fit(record, tones)[0][1:]
     spur = max([*harmonics, _fit(rest, [_strongest(rest)])[0][0]])
     return SineFigures(

@@ -68,8 +68,9 @@ def refine(
         cut_short = np.linalg.norm(step) > 0.99 * track.radius
         feasible = _explained(problem, track.radius, decisions * (matrix @ step - dither))
         if not feasible:
-            radius = min(2 * track.radius, 2**20 * problem.radius) if cut_short else track.radius
+            radius = min(2 * track.radius, 4 * problem.radius) if cut_short else track.radius
     estimate = track.estimate + step
+    estimate /= max(1.0, float(np.linalg.norm(estimate)) / (8 * problem.radius))  # never diverge
     error = predict_error(track, dither, decisions, feasible)
     if problem.sparsity is not None:
         bound = np.sqrt(problem.sparsity) * problem.dictionary.norm * problem.radius
@@ -81,7 +82,7 @@ def refine(
 def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
     """Whether the declared noise and flips account for the decisions that a step contradicts."""
     expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
-    allowed = 2 * expected + 3 * np.sqrt(expected) + problem.size / 2
+    allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2
     return bool(expected > 0 and np.count_nonzero(margins < -1e-6 * radius) <= allowed)
 
 

@@ -79,7 +79,7 @@ class Gains:
 
 
 class LinearEstimator(Estimator):
-    """A frame has lost track if it keeps travelling one way as fast as the steps allow."""
+    """A frame has lost track if it keeps running one way, or its decisions are mostly alike."""
 
     def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
         super().__init__(problem, frames, prior)
@@ -87,6 +87,7 @@ class LinearEstimator(Estimator):
             "gains", Gains(problem)
         )
         self._marks: deque[tuple[int, Matrix]] = deque(maxlen=_MARKS)  # (blocks, estimates then)
+        self._lean = np.zeros(len(frames))  # the mean of the latest decisions
         self._mark_every = -(-max(2 * problem.size, 16) // problem.block_size)
 
     def _select(self, stage: Stage) -> slice | np.typing.NDArray[np.int64]:
@@ -102,6 +103,9 @@ class LinearEstimator(Estimator):
         radius, members = self.problem.radius, self._select(stage)
         error = self._gains.error[stage.index + 1]
         self.predicted_error[members] = radius * error
+        if self.problem.analogue:
+            weight = min(1.0, decisions.shape[1] / 64)
+            self._lean[members] += weight * (decisions.mean(axis=1) - self._lean[members])
         if error < PRECISION:
             self.exhausted[members] = True
         if (stage.index + 1) % self._mark_every == 0:
@@ -128,5 +132,6 @@ class LinearEstimator(Estimator):
             for (blocks, before), after in zip(self._marks, points[1:], strict=False)
         ]
         speed = np.linalg.norm(np.mean(legs, axis=0), axis=1) / self.problem.radius
-        self.lost = speed > 0.66 + 0.6 / self.problem.size
-        self.predicted_error[self.lost] = self.problem.radius
+        chasing = speed > 0.66 + 0.6 / self.problem.size
+        self.lost = chasing | (np.abs(self._lean) > 0.75)
+        self.predicted_error[chasing] = self.problem.radius

@@ -30,10 +30,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "enob": ("ENOB", "{:.2f} bits"),
     "sfdr_db": ("SFDR", "{:.1f} dB"),
     "thd_db": ("THD", "{:.1f} dB"),
-    "calibration": (
-        "calibration",
-        "offset {0[offset]:.3g}, hysteresis {0[hysteresis]:.3g}, noise {0[noise]:.3g}",
-    ),
+    "calibration": ("calibration", "{}"),
     "hold_seconds": ("frame held for", "{:.3g} s"),
     "sample_rate": ("sample rate, at most", "{:,.4g} Hz"),
     "agreed": ("agree with the log", "all {:,}"),
@@ -70,8 +67,12 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary, allow_nan=False), flush=True)
         return
+    found = ", ".join(
+        f"{name} {volts:.3g}" for name, volts in summary.get("calibration", {}).items()
+    )
+    summary = summary | {"calibration": found or None}
     for key, (label, form) in _LABELS.items():
-        if summary.get(key) not in (None, {}):
+        if summary.get(key) is not None:
             print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
 
 

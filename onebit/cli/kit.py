@@ -152,6 +152,12 @@ def export(
         truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
         found = vectors.collect(reader, given.parse_frames(frames), truth)
     make_folder(out)
+    writers.remove_stale(out)
+    if wrong := found.unexplained():
+        notice(
+            f"warning: an ideal comparator on {reference} differs in {wrong:,} decisions: it is "
+            "another signal, or the front end had faults"
+        )
     for write in (writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex):
         write(found, out)
     writers.write_vcd(found, out, decision_rate, scalar)

@@ -82,7 +82,7 @@ def step_through(log: Path, frames: range) -> None:
         np.printoptions(precision=6, threshold=16, edgeitems=4, linewidth=200),
     ):
         plan, shown = read_plan(reader), False
-        for step in steps(plan, logged_batches(reader), frames):
+        for step in steps(plan, logged_batches(reader, strict=False), frames):
             signs, shown = "".join("+" if y > 0 else "-" for y in step.block.decisions[0]), True
             print(f"frame {step.frame}, block {step.block.block}, from row {step.block.row} of A")
             sensor = plan.header.sensor

@@ -32,6 +32,18 @@ class Vectors:
     arrays: dict[str, NDArray[Any]]
     constants: dict[str, int | float]
 
+    def unexplained(self) -> int:
+        """How many decisions an ideal comparator would not give on the samples, if there are any."""
+        arrays, constants = self.arrays, self.constants
+        if "samples" not in arrays:
+            return 0
+        frames = arrays["samples"][arrays["frames"] - constants["FIRST_FRAME"]]
+        sums = (
+            np.einsum("ij,ij->i", arrays["rows"], frames, dtype=float) / 2 / constants["ROW_UNIT"]
+        )
+        thresholds = self.sensor.applied(arrays["codes" if "codes" in arrays else "thresholds"])
+        return int(np.count_nonzero((sums >= thresholds) != arrays["decisions"]))
+
 
 def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vectors:
     """The vectors of some frames. With the truth, also the samples that gave them."""
@@ -82,13 +94,13 @@ def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vector
 
 def _blocks(reader: LogReader, frames: range) -> Iterator[tuple[int, Block, int]]:
     for batch in logged_batches(reader):
-        if batch.frames.frame >= frames.stop:
-            return
         for member in range(len(batch.frames.starts)):
             if (frame := batch.frames.frame + member) in frames:
                 for block in batch.blocks:
                     for index in np.flatnonzero(block.members == member):
                         yield frame, block, int(index)
+        if batch.frames.frame + len(batch.frames.starts) >= frames.stop:
+            return
 
 
 def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> NDArray[Any]:

@@ -21,6 +21,21 @@ _COLUMNS = {
 _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
 
 
+def remove_stale(folder: Path) -> None:
+    """The files that only some exports write, so that none is left from another log."""
+    if (folder / "vectors.npz").exists():
+        for name in (
+            "samples.hex",
+            "codes.hex",
+            "thresholds.hex",
+            "gains.hex",
+            "states.hex",
+            "gains.csv",
+            "states.csv",
+        ):
+            (folder / name).unlink(missing_ok=True)
+
+
 def write_npz(vectors: Vectors, folder: Path) -> None:
     """Every array and constant."""
     everything: dict[str, Any] = {**vectors.arrays, **vectors.constants}

@@ -18,7 +18,7 @@ h1, td, li, p { overflow-wrap: anywhere; }
 h2 { font-size: 1.1em; margin: 1.2em 0 0; }
 p { color: #57606a; margin: .2em 0; }
 main { display: grid; gap: 0 28px; }
-main { grid-template-columns: repeat(auto-fit, minmax(min(100%, 480px), 1fr)); }
+main { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); }
 section { min-width: 0; }
 table { border-collapse: collapse; }
 th, td { border-bottom: 1px solid #d8dee4; padding: 2px 18px 2px 0; text-align: left; }

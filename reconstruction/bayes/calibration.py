@@ -17,6 +17,7 @@ from reconstruction.estimator import CALIBRATION, Prior
 UNKNOWNS = 2
 _NOISES = 0.5 ** (np.arange(100) / 2)  # the standard deviations that are told apart
 _FIRST_GUESS = 0.03  # the size that either unknown may have
+_LARGEST_RISE = 4.0
 _NEAR = 100.0  # a variance over that of the noise
 _CONVINCING = 6.0  # log odds for another noise level
 
@@ -69,19 +70,29 @@ class NoiseMeter:
         self._levels = np.array([declared, start, *_NOISES[declared * 1.2 < _NOISES]])
         self._scores, self._current = np.zeros(len(self._levels)), 1
 
+    def assume(self, noise: float) -> float:
+        """Start again from at least this much noise."""
+        self.noise = self._levels[1] = max(self.noise, noise)
+        self._scores[:], self._current = 0, 1
+        return self.noise
+
     def observe(self, margins: Vector, variances: Vector, suspicious: bool) -> bool:
         """Take in y·(a·μ − φ) and its variance, from before each decision. True on a change.
 
         Far above the noise, a surprise is more likely a posterior that is too narrow, and blaming
-        the noise would stop all refining. So those count only once widening has failed.
+        the noise would stop all refining. So those count only after an alarm.
         """
         if not suspicious and variances.min() > _NEAR * self.noise**2:
             return False
         _score(margins, variances, self._levels, self._flip, self._scores)
-        best = int(self._scores.argmax())
+        # It rises in steps, since a mean that went astray makes the noise look larger than it is.
+        reach = _LARGEST_RISE * math.sqrt(self.noise**2 + variances.max())
+        best = int(np.where(self._levels <= reach, self._scores, -np.inf).argmax())
         needed = _CONVINCING if self._levels[best] > self.noise == self.declared else 1.0
         if self._scores[best] < self._scores[self._current] + needed:
             return False
+        if self._levels[best] > 1.5 * self.noise:
+            self._scores[:] = 0
         self._current, self.noise = best, float(self._levels[best])
         return True
 

@@ -16,7 +16,8 @@ from reconstruction.parallel import spread
 _ROUNDING = 2.0**-52  # of a projection, as if it were noise at the comparator
 _PROBE = 3.5  # standard deviations from the mean
 _GAUGE, _GAUGE_EVERY = 1.5, 25  # standard deviations from the mean; one threshold in so many
-_MISMATCH = 1.7  # the noise found over the noise declared
+_GAUGE_OFTEN = 7  # where the datasheet gives no noise, or has been contradicted
+_MISMATCH = 1.3  # the noise found over the noise declared
 _MEMORY_FRAMES = 24  # the weight that older batches keep in the stream's shape
 
 
@@ -71,8 +72,13 @@ class BayesEstimator(Estimator):
         offset, half_hysteresis = self.problem.radius * posterior.mean[-UNKNOWNS:]
         row += offset + half_hysteresis * (-1) ** np.arange(len(row))
         index = block * len(row) + np.arange(len(row))
-        gauge = index % _GAUGE_EVERY == _GAUGE_EVERY - 1
-        row[gauge] += _GAUGE * deviation * (-1) ** (index[gauge] // _GAUGE_EVERY)
+        every = (
+            _GAUGE_EVERY
+            if self.problem.floor and not posterior.alarms and posterior.noise <= self._noise
+            else _GAUGE_OFTEN
+        )
+        gauge = index % every == every - 1
+        row[gauge] += _GAUGE * deviation * (-1) ** (index[gauge] // every)
 
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
         """Take a block into each frame's posterior, spread over the cores."""
@@ -117,6 +123,7 @@ class BayesEstimator(Estimator):
             posterior.noise > _MISMATCH * max(self._noise, self.problem.floor / self.problem.radius)
             for posterior in posteriors
         ]
+        self.noisy[members] |= np.array([bool(self._belief) and p.alarms > 2 for p in posteriors])
         self.exhausted[members] = (errors < PRECISION) & ~self.lost[members]
 
     def _pooled(self) -> Belief | None:
@@ -136,6 +143,8 @@ class BayesEstimator(Estimator):
             "hysteresis": 2 * belief.mean[1],
             "noise": belief.noise,
         }
+        if self.problem.block_size == 1:  # every decision then follows a +1
+            figures["offset"] += figures.pop("hysteresis") / 2
         return {name: float(self.problem.radius * value) for name, value in figures.items()}
 
     def learnt(self) -> Prior:

@@ -46,6 +46,11 @@ class Posterior:
         size += UNKNOWNS if belief else 0
         self.prior, self._size, self._flip = prior, size, flip
         self.noise = belief.noise if belief else noise
+        self._doubt = (
+            0.1 if belief else 0.01
+        )  # wide enough to count the thresholds that gauge noise
+        entropy = -sum(p * math.log2(p) for p in (flip, 1 - flip) if p)
+        self._dense_db = _DENSE_DB * (1 - entropy)
         self._points = np.zeros((3, size))
         self.mean, self._anchor, self._trail = self._points
         self.covariance = np.eye(size) / size
@@ -56,7 +61,7 @@ class Posterior:
         self._count = self._fresh = 0
         self._suspicion = self._unchecked_db = 0.0
         self._alarms = 0  # in a row
-        self._alarms_in_all = self._since_alarm = 0
+        self.alarms = self._since_alarm = 0  # in all; and the decisions since the last
         prior.reset(self.mean[self._own], 1.0)
         self._combine()
 
@@ -92,12 +97,12 @@ class Posterior:
         before = self.trace
         odds, certain, self.trace = sites.absorb(
             *(self._points, self.covariance, rows, thresholds, signs),
-            *(self._rows, self._table, self._count, self.noise, self._flip),
+            *(self._rows, self._table, self._count, self.noise, self._flip, self._doubt),
         )
         new = self._table[:, self._count : self._count + len(signs)]
         self._count += len(signs)
         if self._meter and self._meter.observe(
-            new[sites.MARGIN], new[sites.VARIANCE], self._alarms_in_all > 1
+            new[sites.MARGIN], new[sites.VARIANCE], self.alarms > 0
         ):
             self._adopt_noise(self._meter.noise)
             odds = -np.inf
@@ -115,16 +120,19 @@ class Posterior:
             if self.prior.change > _UNSETTLED:
                 self.refit()
         fall = 10 * math.log10(max(before, 1e-40) / max(self.trace, 1e-40))
-        unexplained = fall - _DENSE_DB * len(signs) / self._size - _DB_PER_PROBE * certain
+        unexplained = fall - self._dense_db * len(signs) / self._size - _DB_PER_PROBE * certain
         self._unchecked_db = max(0.0, self._unchecked_db + unexplained)
 
     def refit(self) -> None:
         """One sweep of expectation propagation over the kept sites and the prior."""
         contradicted = self._revise()
-        if contradicted > (_CONTRADICTED_SHARE + 2 * self._flip) * self._count + 5:
+        if (
+            contradicted
+            > min(_CONTRADICTED_SHARE + 2 * self._flip, 0.25 + self._flip / 2) * self._count + 5
+        ):
             self._recover()
             return
-        if self._alarms_in_all < _PATIENCE:
+        if self.alarms < _PATIENCE:
             self.prior.learn(*self.frame(), self.trace)
         else:
             self.prior.change = 0.0
@@ -181,9 +189,11 @@ class Posterior:
     def _recover(self) -> None:
         """The posterior is too sure of itself. Widen it, more each time, and fit it again."""
         self._alarms += 1
-        self._alarms_in_all += 1
+        self.alarms += 1
         self._revise()
-        widened = min(self.trace * _WIDENING ** min(self._alarms, 8), 1.0)
+        widened = min(self.trace * _WIDENING ** min(self._alarms, 1 if self._meter else 8), 1.0)
+        if self._meter and self.alarms > 1:  # then the noise is to blame; the meter will check that
+            self._adopt_noise(self._meter.assume(min(math.sqrt(widened), 0.1)))
         factor = min(1.0, self.trace / widened)
         for sure in (
             self._folded,
@@ -194,6 +204,9 @@ class Posterior:
         if self._alarms > _PATIENCE:  # decisions that no widening reconciles must be wrong
             table = self._table[:, : self._count]
             table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = 1e3
+        if self._flip and self._alarms > 1:  # allowing for flips, sites can agree on a wrong place
+            self._table[sites.PRECISION :, : self._count] = 0.0
+            self._table[sites.NOISE, : self._count] += math.sqrt(widened)
         self.trace = widened
         if self._belief:
             self._belief = replace(self._belief, variance=self._belief.variance + self.trace)

@@ -25,7 +25,7 @@ from reconstruction.compiled import (
 SIGN, GAP, NOISE, MARGIN, VARIANCE, PRECISION, SHIFT = range(7)
 # Evidence that the posterior is too narrow: the correlation that a chase shows, and how often a
 # decision that was all but certain then goes the other way.
-_DRIFT, _CERTAIN, _UPSETS = 0.4, 0.01, 0.3
+_DRIFT, _UPSETS = 0.4, 0.3
 _DAMPING = 0.9
 
 
@@ -70,12 +70,14 @@ def absorb(
     first: int,
     noise: float,
     flip: float,
+    doubt: float,
 ) -> tuple[float, int, float]:
     """Take in a few decisions one by one, and keep their sites from column `first` on.
 
     `points` holds the mean, the anchor, and a trailing average of the mean. If the model is right,
     decisions are uncorrelated with the direction in which the mean has been moving, and the
-    certain ones come true. Returns the log odds that they give against it, how many were certain,
+    ones certain but for `doubt` come true.
+    Returns the log odds that they give against it, how many were certain,
     and the new trace of the covariance.
     """
     count, n = rows.shape
@@ -86,7 +88,7 @@ def absorb(
         heading[j] = mean[j] - trail[j]
         trail[j] += heading[j] * min(1.0, 2 * count / n)
     length = math.sqrt(_dot(heading, heading)) + 1e-150
-    odds, certain = 0.0, 0
+    odds, certain, upsets = 0.0, 0, flip + _UPSETS * (1 - 2 * flip)
     for i in range(count):
         row, gain = rows[i], gains[i]
         before = _dot(row, gain)
@@ -110,10 +112,10 @@ def absorb(
         table[PRECISION, first + i] = precision
         table[SHIFT, first + i] = slope / (1 - shrink) + precision * centre
         surprise = 2 * (1 - chance) * signs[i] * _dot(row, heading) / length
-        if chance < _CERTAIN + flip:
-            odds, certain = odds + math.log(_UPSETS / max(chance, 0.002)), certain + 1
-        elif chance > 1 - _CERTAIN - flip:
-            odds, certain = odds + math.log(1 - _UPSETS), certain + 1
+        if chance < doubt + flip:
+            odds, certain = odds + math.log(upsets / max(chance, 0.002)), certain + 1
+        elif chance > 1 - doubt - flip:
+            odds, certain = odds + math.log((1 - upsets) / chance), certain + 1
         else:
             odds += _DRIFT * surprise - 0.5 * (_DRIFT * surprise) ** 2
     add_product(gains, gains, covariance, -1.0, np.bool_(True))

@@ -213,3 +213,32 @@ def test_noise_is_found_if_undeclared_and_never_invented(declared):
     assert result.calibration["noise"] == pytest.approx(1e-3, rel=0.5)
     assert snr_db(signal, result.estimate) > (90 if declared else 80)
     assert bool(result.warnings) == (not declared)
+
+
+@pytest.mark.parametrize(
+    ("method", "part"),
+    [
+        ("bayes", FrontEnd(noise=0.03, datasheet=FrontEnd())),
+        ("bayes", FrontEnd(flip=0.02, datasheet=FrontEnd())),
+        ("bayes", FrontEnd(flip=0.3)),
+        ("ssr", FrontEnd(flip=0.2)),
+        ("linear", FrontEnd(offset=100)),
+        ("linear-int", FrontEnd(dac_bits=12, dac_range=(-0.5, 0.5))),
+    ],
+)
+def test_a_gross_fault_is_never_silent(method, part):
+    result = onebit.acquire(wave(512), method=method, matrix="rademacher", front_end=part)
+    assert result.warnings
+    assert np.abs(result.estimate - wave(512)).max() < 10
+
+
+def test_a_rare_flip_costs_no_frame():
+    signal = wave(64 * 80)
+    result = onebit.acquire(signal, method="bayes", frame=64, front_end=FrontEnd(flip=0.003))
+    assert snr_db(signal, result.estimate) > 70
+
+
+def test_with_one_decision_a_block_the_offset_is_not_taken_for_hysteresis():
+    result = onebit.acquire(wave(96), method="bayes", frame=24, front_end=FrontEnd(offset=0.05))
+    assert result.calibration.keys() == {"offset", "noise"}
+    assert result.calibration["offset"] == pytest.approx(0.05, abs=1e-3)

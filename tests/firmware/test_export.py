@@ -104,3 +104,13 @@ def test_gtkwave_reads_a_waveform_with_real_thresholds(tool):
     assert "100ps" in again
     assert again.count("\n#") == 41
     assert cli("export", "log", "--frames", "9:10").returncode == 2
+
+
+def test_an_export_is_never_silently_inconsistent(vectors):
+    np.save("other.npy", SAMPLES[::-1])
+    assert "another signal" in cli("export", "log", "--reference", "other.npy").stderr
+    assert "warning" not in cli("export", "log", "--reference", "in.npy").stderr
+    cli("export", "log")
+    assert not (vectors / "samples.hex").exists()
+    Path("log").write_bytes(Path("log").read_bytes()[:-30])
+    assert "unfinished" in cli("export", "log").stderr

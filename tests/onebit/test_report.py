@@ -51,6 +51,7 @@ def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
     assert cli("report", "<b>.oblog", "--reference", "in.npy", "--out", "out.html").returncode == 0
     page = opened("out.html")
     assert page.evaluate("window.owned") is None
+    assert page.locator("#chart-0 .main-svg").first.bounding_box()["width"] < 640
     assert HOSTILE in page.inner_text("table")
     assert page.text_content("#chart-0 .ytitle") == HOSTILE
     page.wait_for_function("document.querySelector('audio').duration > 0.05")

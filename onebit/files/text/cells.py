@@ -13,6 +13,7 @@ _NUMBERS = {
     )
     for point, group in (".,", ",.")
 }
+_PLAIN = str.maketrans("０１２３４５６７８９．＋－−", "0123456789.+--")
 _MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?)|#?n/?a|null|none|#\w+[!?]|#div/0!")
 _MOMENT = re.compile(
     r"(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})?[T ]*"
@@ -24,7 +25,7 @@ _DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%m-%y", "%m-%
 
 def number(cell: str, point: str) -> tuple[float, float] | None:
     """The value, and the worth of its last digit, given the decimal mark."""
-    found = _NUMBERS[point].fullmatch(cell.replace("−", "-"))
+    found = _NUMBERS[point].fullmatch(cell.translate(_PLAIN))
     if not found:
         return None
     whole, fraction = re.sub(r"[^\d+-]", "", found["whole"]), found["fraction"] or ""

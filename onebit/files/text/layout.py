@@ -200,10 +200,16 @@ def _start(layout: Layout, content: list[Line]) -> int:
             break
         start = is_data.index(True, words)
     columns = sorted(layout.numeric + layout.dated)
-    if (
-        start
-        and layout.holds(rows[start - 1], columns[0])
-        and len(rows[start - 1]) == len(rows[start])
-    ):
-        return start - 1  # a broken first row, which must not pass for a header
+    numbers = [[layout.holds(row, c) for c in columns] for row in rows[max(0, start - 2) : start]]
+    if start and len(rows[start - 1]) == len(rows[start]):
+        under_header = (
+            start > 1 and len(rows[start - 2]) == len(rows[start]) and not any(numbers[0])
+        )
+        fractions = any(
+            layout.point in rows[start - 1][c]
+            for c, held in zip(columns, numbers[-1], strict=True)
+            if held
+        )
+        if numbers[-1][0] or (under_header and fractions):
+            return start - 1  # a broken first row, which must not pass for a header
     return start

@@ -1,0 +1,62 @@
+"""A CSV of ten million rows, and a report on a minute of 48 kHz sound"""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+import onebit
+from benchmarks.measuring import ONEBIT, measure_run, table, timed
+
+
+def write_table(path: Path, rows: int) -> None:
+    """A time and a value on each line."""
+    values = np.random.default_rng(0).standard_normal(10**5).tolist()
+    with path.open("w") as file:
+        file.write("time (s),v (V)\n")
+        for first in range(0, rows, len(values)):
+            file.writelines(f"{(first + i) / 1e6:.6f},{v:.6f}\n" for i, v in enumerate(values))
+
+
+def rows(folder: Path) -> Iterator[list[str]]:
+    """One figure each."""
+    for count in (10**6, 10**7):
+        write_table(path := folder / "in.csv", count)
+        used = measure_run(path, "--method", "linear", "--bits-per-sample", 4)
+        assert json.loads(used.output)["samples"] == count
+        yield [
+            f"`onebit run` on {count:,} rows: peak memory",
+            f"{used.sensor_mib:.0f} + {used.controller_mib:.0f} MiB",
+        ]
+    ours = timed(lambda: onebit.read_signal(path))[0]
+    plain = timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1))[0]
+    yield [
+        "`read_signal` on those, over `numpy.loadtxt`",
+        f"{ours:.1f} s over {plain:.1f} s: {ours / plain:.2f}×",
+    ]
+
+    sound = onebit.Signal(np.random.default_rng(0).uniform(-1, 1, 60 * 48_000), 48_000)
+    np.save(folder / "sound.npy", sound.samples)
+    onebit.acquire(sound, method="linear", bits_per_sample=12, log=folder / "log")
+    command = [*ONEBIT, "report", str(folder / "log"), "--reference", str(folder / "sound.npy")]
+    subprocess.run(command, check=True, capture_output=True)
+    yield [
+        "the report's size, for white noise",
+        f"{(folder / 'log.html').stat().st_size / 1e6:.1f} MB",
+    ]
+    if chromium := shutil.which("chromium"):
+        with import_module("playwright.sync_api").sync_playwright() as playwright:
+            page = playwright.chromium.launch(executable_path=chromium).new_page()
+            seconds = timed(lambda: page.goto((folder / "log.html").as_uri()))[0]
+        yield ["loading and drawing it in headless Chromium", f"{seconds:.1f} s"]
+
+
+def main() -> None:
+    """The table is clean, with a header."""
+    with tempfile.TemporaryDirectory() as folder:
+        table(["case", "result"], rows(Path(folder)))
