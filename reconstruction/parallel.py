@@ -21,6 +21,12 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+# More threads at work than cores only fight over the GIL, so many sensors take turns. One that has
+# waited this long goes ahead anyway, so that long solves cannot stall it.
+_turns = threading.Semaphore(cores())
+_PATIENCE_SECONDS = 2.0
+
+
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
     """One pool a process: a forked child inherits the object but not its threads."""
@@ -31,15 +37,21 @@ def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call `function` on every item. The caller works too, so it never waits on a busy pool."""
     waiting = iter(list(items))  # a list's iterator may be shared between threads
 
-    def work() -> None:
+    def work(patience: float) -> None:
+        has_turn = _turns.acquire(timeout=patience)
         try:
-            for item in waiting:
+            for item in waiting if has_turn or patience else ():
                 function(item)
-        finally:
+        except BaseException:
             list(waiting)  # an error or Ctrl-C in one thread stops the others
+            raise
+        finally:
+            if has_turn:
+                _turns.release()
 
-    helpers = [_helpers(os.getpid()).submit(work) for _ in range(min(cores(), len(items)) - 1)]
-    work()
+    extra = min(cores(), len(items)) - 1
+    helpers = [_helpers(os.getpid()).submit(work, 0) for _ in range(extra)]
+    work(_PATIENCE_SECONDS)
     for helper in helpers:
         if not helper.cancel():
             helper.result()

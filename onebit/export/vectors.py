@@ -33,7 +33,7 @@ class Vectors:
     constants: dict[str, int | float]
 
     def unexplained(self) -> int:
-        """How many decisions an ideal comparator would not give on the samples, if there are any."""
+        """How many decisions an ideal comparator would not give on the samples, if any."""
         arrays, constants = self.arrays, self.constants
         if "samples" not in arrays:
             return 0

@@ -15,7 +15,7 @@ from onebit.text import printable
 Chart = tuple[str, str, Any]  # a title, a caption and a figure
 _COLOURS = ("#1f6fb5", "#d9731a", "#2a9148", "#9356c2", "#c23b3b", "#178f9c")
 _GREY = "#b9bec6"
-_POINTS, _DOTS, _PIXELS = 60_000, 1200, 512
+_POINTS, _DOTS, _PIXELS = 24_000, 1200, 512
 
 
 def safe(text: str) -> str:

@@ -96,8 +96,17 @@ class Posterior:
         """Take in at most CHUNK decisions."""
         before = self.trace
         odds, certain, self.trace = sites.absorb(
-            *(self._points, self.covariance, rows, thresholds, signs),
-            *(self._rows, self._table, self._count, self.noise, self._flip, self._doubt),
+            self._points,
+            self.covariance,
+            rows,
+            thresholds,
+            signs,
+            self._rows,
+            self._table,
+            self._count,
+            self.noise,
+            self._flip,
+            self._doubt,
         )
         new = self._table[:, self._count : self._count + len(signs)]
         self._count += len(signs)

@@ -91,6 +91,8 @@ def test_the_examples_need_no_file():
         ("in.txt", b"1\n2\nthree\n", "line 3"),
         ("in.txt", b"1.0,2\n3.0\n4.0,5\n", "line 2"),
         ("in.txt", b"1,234\n2,345\n", "decimal comma"),
+        ("in.csv", b"time,v\n0,\n1,\n", "only numbers are times"),
+        ("in.csv", b"time,v\nabout 0,1.5\n1,2.5\n2,0.5\n", "line 2"),
         ("in.bin", bytes(range(256)), "neither text"),
         ("in.wav", b"1\n2\n", "does not begin"),
         ("in.wav", b"RIFF1234WAVE", "damaged"),

@@ -8,6 +8,7 @@ import numpy as np
 
 from onebit.files.text import cells
 from onebit.files.text.layout import COMMENT, Layout, split
+from protocol.errors import OnebitError
 
 _PREFIXES = {
     "p": 1e-12,
@@ -96,10 +97,12 @@ def interpret(layout: Layout, above: list[str], rows: list[list[str]]) -> Column
         role = _role(
             names.get(column, ""), units.get(column, ""), values, leading, time is not None
         )
-        if role == "signal" or (column == layout.numeric[-1] and not channels):
+        if role == "signal":
             channels.append(column)
         elif role == "time" and time is None:
             time, seconds = column, _seconds(units.get(column, ""))
+    if not channels:
+        raise OnebitError("its only numbers are times or indices: if one is the signal, rename it")
     stated = [
         value for key, values in facts if _UNIT_KEY.fullmatch(key) for value in values if value
     ]
