@@ -21,10 +21,30 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-# More threads at work than cores only fight over the GIL, so many sensors take turns. One that has
-# waited this long goes ahead anyway, so that long solves cannot stall it.
-_turns = threading.Semaphore(cores())
-_PATIENCE_SECONDS = 2.0
+class _Turns:
+    """More threads at work than cores only fight over the GIL, so many sensors take turns."""
+
+    PATIENCE_SECONDS = 1.0
+
+    def __init__(self) -> None:
+        self._free = threading.Semaphore(cores())
+        self._given_back = 0
+
+    def take(self, wait: bool) -> bool:
+        """False if none is free and none is coming back, as when long solves hold them all."""
+        seen = -1
+        while seen != self._given_back:
+            seen = self._given_back
+            if self._free.acquire(timeout=self.PATIENCE_SECONDS * wait):
+                return True
+        return False
+
+    def give_back(self) -> None:
+        self._given_back += 1
+        self._free.release()
+
+
+_turns = _Turns()
 
 
 @cache
@@ -37,21 +57,21 @@ def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call `function` on every item. The caller works too, so it never waits on a busy pool."""
     waiting = iter(list(items))  # a list's iterator may be shared between threads
 
-    def work(patience: float) -> None:
-        has_turn = _turns.acquire(timeout=patience)
+    def work(is_caller: bool) -> None:
+        has_turn = _turns.take(wait=is_caller)
         try:
-            for item in waiting if has_turn or patience else ():
+            for item in waiting if has_turn or is_caller else ():
                 function(item)
         except BaseException:
             list(waiting)  # an error or Ctrl-C in one thread stops the others
             raise
         finally:
             if has_turn:
-                _turns.release()
+                _turns.give_back()
 
     extra = min(cores(), len(items)) - 1
-    helpers = [_helpers(os.getpid()).submit(work, 0) for _ in range(extra)]
-    work(_PATIENCE_SECONDS)
+    helpers = [_helpers(os.getpid()).submit(work, False) for _ in range(extra)]
+    work(True)
     for helper in helpers:
         if not helper.cancel():
             helper.result()
