@@ -113,6 +113,8 @@ class Tally:
                     header, batch, entry.blocks, entry.errors, entry.lost_track > 0, short, after
                 )
                 troubles["noisy"] = short & False if entry.noisy is None else entry.noisy > 0
+                most = int(entry.blocks.max(initial=0)) * header.settings.block_size
+                self.most_decisions = max(self.most_decisions, most)
                 self._count(batch, entry.errors, troubles)
                 after = end_of(batch, header.sensor)
 

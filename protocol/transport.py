@@ -209,7 +209,7 @@ class Connection(_End):
         if controller_key:
             self._socket.curve_serverkey = controller_key
         self._hang_ups = 0
-        self._socket.setsockopt(zmq.IMMEDIATE, 1)  # queue nothing for a controller that is away
+        # Not IMMEDIATE: that drops what is unread at a disconnect, like a controller's last word.
         self.connected = False
         self.connections = 0  # how many have been made, so that a new one shows
         try:
@@ -253,6 +253,6 @@ class Connection(_End):
         return None
 
     def send(self, message: bytes) -> None:
-        """Send, if there is a connection."""
+        """Send, or drop the message if a few are waiting already."""
         with suppress(zmq.Again):
             self._socket.send(message, zmq.NOBLOCK)

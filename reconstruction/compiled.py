@@ -22,16 +22,34 @@ R = TypeVar("R")
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, and keep the machine code on disk if anywhere is writable."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # NaN and infinity keep their meaning
-        "no_cfunc_wrapper": True,
-    }
+    return _compile(function, fastmath=False)
+
+
+def outer_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """The same with sums reordered, so that they vectorise. Only Python may call it.
+
+    A kernel that others call exists in several copies, and which one runs depends on what came
+    from the cache. Reordered, they would round differently, and a restart would change decisions.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
+
+
+def _compile(function: Callable[P, R], **options: Any) -> Callable[P, R]:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Callable[P, R], numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Callable[P, R], numba.njit(**options)(function))
+
+
+def _dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+dot = _compile(_dot, inline="always")  # so that it follows its caller's rule for sums
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

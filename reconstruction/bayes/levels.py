@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Vector
-from reconstruction.compiled import kernel
+from reconstruction.compiled import kernel, outer_kernel
 
 LEVELS = 4.0 * 0.5 ** np.arange(112)
 _PREFERENCE = LEVELS**0.1 / np.sum(LEVELS**0.1)  # too high a guess is cheap, too low is not
@@ -162,7 +162,7 @@ def _infer(likelihood: Matrix, table: Matrix, spikes: Vector, shape: Indices) ->
     return chances
 
 
-@kernel
+@outer_kernel
 def learn(
     mean: Vector,
     variance: Vector,

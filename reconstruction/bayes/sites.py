@@ -14,7 +14,9 @@ from reconstruction.compiled import (
     add_product,
     cholesky,
     cholesky_inverse,
+    dot,
     kernel,
+    outer_kernel,
     single_gram,
     single_product,
 )
@@ -50,15 +52,7 @@ def _tilt(
     return sign * ratio / math.sqrt(total), shrink, chance
 
 
-@kernel
-def _dot(a: Vector, b: Vector) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
+@outer_kernel
 def absorb(
     points: Matrix,
     covariance: Matrix,
@@ -87,17 +81,17 @@ def absorb(
     for j in range(n):
         heading[j] = mean[j] - trail[j]
         trail[j] += heading[j] * min(1.0, 2 * count / n)
-    length = math.sqrt(_dot(heading, heading)) + 1e-150
+    length = math.sqrt(dot(heading, heading)) + 1e-150
     odds, certain, upsets = 0.0, 0, flip + _UPSETS * (1 - 2 * flip)
     for i in range(count):
         row, gain = rows[i], gains[i]
-        before = _dot(row, gain)
+        before = dot(row, gain)
         for k in range(i):
-            overlap = _dot(gains[k], row)
+            overlap = dot(gains[k], row)
             for j in range(n):
                 gain[j] -= overlap * gains[k, j]
-        variance = max(_dot(row, gain), 1e-12 * before, 1e-60)
-        centre, moved = _dot(row, mean) - thresholds[i], 0.0
+        variance = max(dot(row, gain), 1e-12 * before, 1e-60)
+        centre, moved = dot(row, mean) - thresholds[i], 0.0
         slope, shrink, chance = _tilt(centre, variance, float(signs[i]), noise, flip)
         weight = math.sqrt(shrink / variance)
         for j in range(n):
@@ -111,7 +105,7 @@ def absorb(
         table[MARGIN, first + i], table[VARIANCE, first + i] = signs[i] * centre, variance
         table[PRECISION, first + i] = precision
         table[SHIFT, first + i] = slope / (1 - shrink) + precision * centre
-        surprise = 2 * (1 - chance) * signs[i] * _dot(row, heading) / length
+        surprise = 2 * (1 - chance) * signs[i] * dot(row, heading) / length
         if chance < doubt + flip:
             odds, certain = odds + math.log(upsets / max(chance, 0.002)), certain + 1
         elif chance > 1 - doubt - flip:
@@ -125,7 +119,7 @@ def absorb(
     return odds, certain, trace
 
 
-@kernel
+@outer_kernel
 def revise(
     step: Vector,
     covariance: Matrix,
@@ -164,7 +158,7 @@ def revise(
     return contradicted
 
 
-@kernel
+@outer_kernel
 def accumulate(rows: Singles, table: Matrix, trace: float, precision: Matrix, pull: Vector) -> None:
     """Add Σ τaaᵀ to the lower triangle of `precision`, and the gradient at the anchor to `pull`."""
     count, n = rows.shape
@@ -197,7 +191,7 @@ def invert(lower: Matrix, out: Matrix) -> bool:
     return False
 
 
-@kernel
+@outer_kernel
 def lean(lower: Matrix, step: Vector, pull: Vector) -> None:
     """Carry the gradient of a Gaussian factor with this precision along a step."""
     for i in range(len(step)):

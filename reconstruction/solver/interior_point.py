@@ -15,7 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Vector
-from reconstruction.compiled import add_gram, cholesky, cholesky_solve, kernel, multiply
+from reconstruction.compiled import (
+    add_gram,
+    cholesky,
+    cholesky_solve,
+    dot,
+    kernel,
+    multiply,
+    outer_kernel,
+)
 
 # The rows of the array that holds each term's data and variables, a column for each term.
 OFFSET, LOW, HIGH, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(8)
@@ -73,15 +81,7 @@ def _factorise(
     return False
 
 
-@kernel
-def _dot(a: Vector, b: Vector) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
+@outer_kernel
 def iterate(
     rows: Rows,
     terms: Matrix,
@@ -122,14 +122,14 @@ def iterate(
             return REACHED, mu
         if bound > ceiling:  # weak duality: the optimum is at least −uᵀb − ‖c + Mᵀu‖
             _apply_transposed(rows, load, dz)
-            if bound - np.sqrt(_dot(dz, dz)) - np.sqrt(_dot(linear, linear)) > ceiling:
+            if bound - np.sqrt(dot(dz, dz)) - np.sqrt(dot(linear, linear)) > ceiling:
                 return TOO_COSTLY, mu
         if not (
             mu < np.inf and _factorise(rows, weight, z, curvature + price, price / slack, factor)
         ):
             break
 
-        excess = 0.5 * (_dot(z, z) - 1) + slack
+        excess = 0.5 * (dot(z, z) - 1) + slack
         target = d_slack = d_price = bend = primal = dual = 0.0
         for corrector in (False, True):
             for j in range(count):
@@ -144,7 +144,7 @@ def iterate(
                 dz[i] = -dz[i] - linear[i] - (curvature + price + d_price) * z[i]
             cholesky_solve(factor, dz)
             apply(rows, dz, moved)
-            outward = _dot(z, dz)
+            outward = dot(z, dz)
             d_price += price * outward / slack
             d_slack = -excess - bend - outward
 
@@ -168,9 +168,9 @@ def iterate(
                     ahead += (minus[j] + primal * d_minus[j]) * (above[j] + dual * d_u[j])
                     ahead += (plus[j] + primal * d_plus[j]) * (below[j] - dual * d_u[j])
                 target = max(mu * (ahead / gap) ** 3, 0.01 * goal)
-                bend = 0.5 * primal * primal * _dot(dz, dz)
+                bend = 0.5 * primal * primal * dot(dz, dz)
 
-        if not _dot(dz, dz) < np.inf:
+        if not dot(dz, dz) < np.inf:
             break
         for i in range(n):
             z[i] += primal * dz[i]

@@ -212,7 +212,7 @@ def test_noise_is_found_if_undeclared_and_never_invented(declared):
     )
     assert result.calibration["noise"] == pytest.approx(1e-3, rel=0.5)
     assert snr_db(signal, result.estimate) > (90 if declared else 80)
-    assert bool(result.warnings) == (not declared)
+    assert any("more noise" in warning for warning in result.warnings) == (not declared)
 
 
 @pytest.mark.parametrize(
