@@ -114,6 +114,21 @@ def add_gram(rows: Matrix, weights: Vector, gram: Matrix) -> float:
 
 
 @kernel
+def add_single_gram(rows: Matrix, weights: Vector, gram: Matrix) -> None:
+    """`add_gram` in single precision, which takes half the time for large n."""
+    count, n = rows.shape
+    scaled, product = np.empty((count, n), np.float32), np.zeros((n, n), np.float32)
+    for i in range(count):
+        root = np.sqrt(weights[i])
+        for j in range(n):
+            scaled[i, j] = root * rows[i, j]
+    single_gram(scaled, product)
+    for i in range(n):
+        for j in range(i + 1):
+            gram[i, j] += product[i, j]
+
+
+@kernel
 def add_product(a: Matrix, b: Matrix, out: Matrix, factor: float, transpose: np.bool_) -> float:
     """Add factor·AB to `out`, or factor·AᵀB."""
     sizes = _by_reference(out.shape[1], len(out), len(b), a.shape[1], factor, 1.0)

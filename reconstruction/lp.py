@@ -38,7 +38,7 @@ def solve_lp(
     else:
         walls = _LiftedWalls(SignWalls(matrix, dither, decisions))
         guess = np.append(walls.signs.guess(), 1.0) * _SCALE
-        lifted = working_set.solve(Program(_lift(dictionary), walls), guess)
+        lifted = working_set.solve(Program(_lift(dictionary), walls, pinned=1), guess)
     if lifted is None or lifted[-1] <= 1e-6 * np.linalg.norm(lifted):
         return None
     return np.asarray(dither_std * lifted[:-1] / lifted[-1])

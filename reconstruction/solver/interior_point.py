@@ -17,6 +17,7 @@ import numpy as np
 from reconstruction.arrays import Indices, Matrix, Vector
 from reconstruction.compiled import (
     add_gram,
+    add_single_gram,
     cholesky,
     cholesky_solve,
     dot,
@@ -28,6 +29,10 @@ from reconstruction.compiled import (
 # The rows of the array that holds each term's data and variables, a column for each term.
 OFFSET, LOW, HIGH, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(8)
 REACHED, STALLED, TOO_COSTLY = range(3)
+LARGE = 200  # unknowns, from which the Gram matrix is most of the work
+# Single precision serves large systems until the gap is this small. It only blurs a direction:
+# the residuals stay in double precision, so the next step makes up for it.
+_SINGLE_GAP = 1e-6
 
 
 class Rows(NamedTuple):
@@ -60,7 +65,7 @@ def _apply_transposed(rows: Rows, u: Vector, out: Vector) -> None:
 
 @kernel
 def _factorise(
-    rows: Rows, weights: Vector, z: Vector, diagonal: float, outer: float, out: Matrix
+    rows: Rows, weights: Vector, z: Vector, diagonal: float, outer: float, mu: float, out: Matrix
 ) -> bool:
     """Cholesky of MᵀWM + diagonal·I + outer·zzᵀ, nudged if rounding has made it indefinite."""
     n = len(z)
@@ -68,7 +73,10 @@ def _factorise(
         for i in range(n):
             for j in range(i + 1):
                 out[i, j] = outer * z[i] * z[j]
-        add_gram(rows.dense, weights, out)
+        if nudge == 1e-15 and n >= LARGE and mu > _SINGLE_GAP and len(rows.dense):
+            add_single_gram(rows.dense, weights, out)
+        else:
+            add_gram(rows.dense, weights, out)
         for i in range(len(rows.starts) - 1):
             for a in range(rows.starts[i], rows.starts[i + 1]):
                 scaled = weights[len(rows.dense) + i] * rows.values[a]
@@ -124,9 +132,8 @@ def iterate(
             _apply_transposed(rows, load, dz)
             if bound - np.sqrt(dot(dz, dz)) - np.sqrt(dot(linear, linear)) > ceiling:
                 return TOO_COSTLY, mu
-        if not (
-            mu < np.inf and _factorise(rows, weight, z, curvature + price, price / slack, factor)
-        ):
+        diagonal, outer = curvature + price, price / slack
+        if not (mu < np.inf and _factorise(rows, weight, z, diagonal, outer, mu, factor)):
             break
 
         excess = 0.5 * (dot(z, z) - 1) + slack

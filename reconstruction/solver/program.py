@@ -95,6 +95,7 @@ class Program:
 
     dictionary: Dictionary
     walls: Walls
+    pinned: int = 0  # so many of the last walls bind however far they seem, so none is left out
     price: float = HARD
     sparsity_weight: float = 1.0  # κ
     curvature: float = 0.0  # γ

@@ -12,8 +12,11 @@ from reconstruction.compiled import kernel
 from reconstruction.solver import interior_point as ip
 from reconstruction.solver.program import HARD, Program
 
-_WIDE, _NARROW = 3.6, 1.8  # walls per unknown, far from the optimum and near it
-_NEAR_GAP, _FINAL_GAP, _ACCEPTABLE_GAP = 1e-3, 1e-11, 1e-7
+_FINAL_GAP, _ACCEPTABLE_GAP = 1e-11, 1e-7
+# The set narrows as the optimum nears: so many walls for each unknown, until the gap is so small.
+# One more step pays only where the Gram matrix outweighs the cost of choosing again.
+_STEPS = ((3.6, 1e-3), (1.8, _FINAL_GAP))
+_STEPS_IF_LARGE = ((3.6, 1e-2), (2.0, 1e-4), (1.1, _FINAL_GAP))
 _ATOMS_PER_WALL = 1.2
 _ROUNDING = 1e-8
 
@@ -21,24 +24,28 @@ _ROUNDING = 1e-8
 def solve(program: Program, guess: Vector) -> Vector | None:
     """The optimum, or None if hard walls leave no point of the unit ball."""
     n = len(guess)
+    steps = _STEPS_IF_LARGE if n >= ip.LARGE else _STEPS
     search = _Search(program, guess)
-    size = int(_WIDE * n) + 32
-    wide = search.nearest(size)
+    unit = n + 9.0
+    wide = search.nearest(int(steps[0][0] * unit))
     while True:
-        search.restart(wide)
-        if not search.advance(wide, _NEAR_GAP):
-            return None
-        if np.count_nonzero(search.crossed(wide)) <= n // 4:
-            narrow = search.nearest(int(size * _NARROW / _WIDE))
-            search.admit(narrow & ~wide)
-            if not search.advance(narrow, _FINAL_GAP):
+        chosen = wide
+        search.restart(chosen)
+        for index, (walls, goal) in enumerate(steps):
+            if index:
+                if np.count_nonzero(search.crossed(chosen)) > n // 4:
+                    break
+                before, chosen = chosen, search.nearest(int(walls * unit))
+                search.admit(chosen & ~before)
+            if not search.advance(chosen, goal):
                 return None
-            if search.converged and not search.crossed(narrow).any():
+        else:
+            if search.converged and not search.crossed(chosen).any():
                 return search.z
-            if narrow.all():
+            if chosen.all():
                 return search.z if search.feasible else None
-        size += size // 2
-        wide |= search.nearest(size - size // 3)
+        wide |= search.nearest(int(steps[0][0] * unit))
+        unit *= 1.5
 
 
 def _smallest(distance: Vector, count: int) -> Flags:
@@ -110,6 +117,7 @@ class _Search:
         chosen = np.ones(len(self._residual), bool)
         atoms = slice(self._walls, self._dense)
         chosen[: self._walls] = _smallest(np.maximum(-self._residual[: self._walls], 0), count)
+        chosen[self._walls - self._program.pinned : self._walls] = True
         distance = np.abs(self._residual[atoms]) / self._program.dictionary.long_norms
         chosen[atoms] = _smallest(distance, int(_ATOMS_PER_WALL * count))
         return chosen

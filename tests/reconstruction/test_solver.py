@@ -7,6 +7,7 @@ import pytest
 from reconstruction.dictionaries import from_matrix, from_name
 from reconstruction.lp import solve_lp
 from reconstruction.projection import project
+from reconstruction.solver.program import SignWalls
 from reconstruction.ssr import least_violation, solve_ssr
 
 NAMES = ["identity", "dct", "dft", "haar", "db4", "gradient", "redundant-haar", "redundant-dct"]
@@ -55,6 +56,28 @@ def test_both_find_a_stage_infeasible_and_fall_back_alike(seed):
 def test_lp_matches_the_oracle(seed):
     stage = random_stage(seed, norms=(0.3, 0.9), ratios=(20, 60))
     assert np.linalg.norm(solve_lp(*stage) - solve_lp(*stage, "cvxpy")) <= 1e-4 * stage[-1]
+
+
+@pytest.mark.parametrize("solve", [solve_ssr, solve_lp])
+def test_a_large_stage_matches_the_oracle(solve):
+    """From n = 200 the solver has a third working set, and works partly in single precision."""
+    rng = np.random.default_rng(0)
+    matrix, dither = rng.standard_normal((1000, 200)), rng.standard_normal(1000)
+    bits = np.sign(matrix @ rng.standard_normal(200) / 16 - dither).astype("i1")
+    stage = from_name("redundant-haar", (10, 20)), matrix, dither, bits, 1.0
+    assert np.linalg.norm(solve(*stage) - solve(*stage, "cvxpy")) <= 1e-4
+
+
+def test_lp_never_needs_most_of_a_long_block(monkeypatch):
+    rng, sizes, select = np.random.default_rng(0), [], SignWalls.select
+    monkeypatch.setattr(
+        SignWalls, "select", lambda walls, rows: sizes.append(len(rows)) or select(walls, rows)
+    )
+    matrix, dither = rng.standard_normal((25_000, 256)), rng.standard_normal(25_000)
+    bits = np.sign(matrix.sum(axis=1) / 20 - dither).astype("i1")
+    estimate = solve_lp(from_name("redundant-haar", (16, 16)), matrix, dither, bits, 1.0)
+    assert np.linalg.norm(estimate - 1 / 20) < 0.03
+    assert max(sizes) < 5000
 
 
 @pytest.mark.parametrize("name", ["dct", "redundant-haar", "redundant-dct", "gradient"])
