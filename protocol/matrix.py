@@ -1,8 +1,10 @@
 """The measurement matrix A, which is never sent: both ends generate its rows from the seed."""
 
+import threading
 import zlib
 from functools import cache
 from statistics import NormalDist
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,12 @@ GAUSSIAN_UNIT = 4096
 _DIGEST_ROWS = 4
 _CACHE_BYTES = 16 * 2**20
 _SLAB_ENTRIES = 2**20
+
+# A large block exists once in a process, for as long as any acquisition uses it.
+_Place = tuple[bool, int, int, int, int]
+_in_use: WeakValueDictionary[_Place, NDArray[np.float64]] = WeakValueDictionary()
+_makers: "WeakValueDictionary[_Place, threading.Lock]" = WeakValueDictionary()
+_makers_lock = threading.Lock()
 
 
 def philox(key: int, counter: int, blocks: int) -> NDArray[np.uint64]:
@@ -46,6 +54,23 @@ class MeasurementMatrix:
         """
         if (kept := self._kept.get((first, count))) is not None:
             return kept
+        large = count * self._columns > _SLAB_ENTRIES
+        block = self._shared(first, count) if large else self._generate(first, count)
+        if self._kept_bytes + block.nbytes <= _CACHE_BYTES:
+            self._kept[first, count] = block
+            self._kept_bytes += block.nbytes + 256
+        return block
+
+    def _shared(self, first: int, count: int) -> NDArray[np.float64]:
+        place = (self._gaussian, self._seed, self._columns, first, count)
+        with _makers_lock:
+            maker = _makers.setdefault(place, threading.Lock())
+        with maker:
+            if (block := _in_use.get(place)) is None:
+                block = _in_use[place] = self._generate(first, count)
+        return block
+
+    def _generate(self, first: int, count: int) -> NDArray[np.float64]:
         block = np.empty((count, self._columns))
         slab = _SLAB_ENTRIES // self._columns
         for start in range(0, count, slab):
@@ -53,9 +78,6 @@ class MeasurementMatrix:
             unit = GAUSSIAN_UNIT if self._gaussian else 1
             np.multiply(self._integers(first + start, len(part)), 1 / unit, out=part)
         block.flags.writeable = False
-        if self._kept_bytes + block.nbytes <= _CACHE_BYTES:
-            self._kept[first, count] = block
-            self._kept_bytes += block.nbytes + 256
         return block
 
     def digest(self) -> int:

@@ -1,3 +1,6 @@
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
@@ -63,3 +66,16 @@ def test_any_run_of_rows_is_part_of_one_matrix_of_unit_variance(kind):
     assert np.array_equal(MeasurementMatrix(kind, 3, 1000).rows(1040, 20), whole[1040:1060])
     assert abs(whole.mean()) < 0.003
     assert whole.var() == pytest.approx(1, abs=0.003)
+
+
+def test_a_large_block_exists_once_and_only_while_in_use():
+    def block(seed):
+        return MeasurementMatrix("gaussian", seed, 1024).rows(0, 3000)
+
+    with ThreadPoolExecutor(3) as threads:
+        first, second, other = threads.map(block, [1, 1, 2])
+    assert first is second
+    assert not np.array_equal(first, other)
+    gone = weakref.ref(first)
+    del first, second
+    assert gone() is None
