@@ -196,6 +196,7 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         block_size=block_size,
         stages=stages,
         sparsity=settings.sparsity if columns is None else None,  # s describes a whole frame
+        relaxation=settings.relaxation or 0.0,
         solver=settings.solver,
         seed=settings.seed,
         noise=sensor.datasheet.noise,

@@ -123,8 +123,8 @@ class Planner:
             measurements = allowance(options.bits_per_sample, n)
             limits.check("the number of decisions a frame", measurements, 0, limits.FRAME_DECISIONS)
             check_budget(measurements, options.stages)
-        wish = Wish(n, measurements, options.stages, options.target_error is not None)
-        block_size, stages = self.method.split(wish)
+        wish = Wish(n, measurements, options.stages, options.target_error is not None, kind > 0)
+        block_size, stages, relaxation = self.method.split(wish)
         settings = Settings(
             method=methods.OWN if callable(options.method) else options.method,
             parameters=self.method.parameters(n, block_size),
@@ -138,6 +138,8 @@ class Planner:
             bits_per_sample=options.bits_per_sample,
             target_error=options.target_error,
             sparsity=options.sparsity,
+            relaxation=relaxation,
+            required=("relaxation",) if relaxation else None,
             solver=options.solver,
             seed=sensor.seed if options.seed is None else options.seed,
             batch=self._batch(sensor, block_size),

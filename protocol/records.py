@@ -31,11 +31,14 @@ class Settings:
     bits_per_sample: float | None = None  # if set, a cap on the whole acquisition
     target_error: float | None = None
     sparsity: float | None = None
+    relaxation: float | None = None  # c: each of SSR's steps is taken 1 + c·n/q times
     solver: str
     seed: Seed  # of the dither
     batch: int
+    required: tuple[str, ...] | None = None  # keys that a reader must know, or refuse the log
 
     def __post_init__(self) -> None:
+        limits.check("relaxation", self.relaxation or 0, 0, 4)
         limits.check(
             "the number of decisions a frame",
             self.block_size * self.stages,

@@ -69,7 +69,8 @@ def refine(
         feasible = _explained(problem, track.radius, decisions * (matrix @ step - dither))
         if not feasible:
             radius = min(2 * track.radius, 4 * problem.radius) if cut_short else track.radius
-    estimate = track.estimate + step
+    # The least ℓ₁ norm lies on the near side of the cell, so a short stage's step falls short.
+    estimate = track.estimate + (1 + problem.relaxation * problem.size / len(matrix)) * step
     estimate /= max(1.0, float(np.linalg.norm(estimate)) / (8 * problem.radius))  # never diverge
     error = predict_error(track, dither, decisions, feasible)
     if problem.sparsity is not None:
@@ -80,10 +81,15 @@ def refine(
 
 
 def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
-    """Whether the declared noise and flips account for the decisions that a step contradicts."""
+    """Whether the decisions that a step contradicts are no more than expected.
+
+    Declared noise and flips contradict some. So does a relaxed loop, whose residual lies a little
+    outside the ball.
+    """
     expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
     allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2
-    return bool(expected > 0 and np.count_nonzero(margins < -1e-6 * radius) <= allowed)
+    contradicted = np.count_nonzero(margins < -1e-6 * radius)
+    return bool((expected > 0 or problem.relaxation) and contradicted <= allowed)
 
 
 def predict_error(track: Track, dither: Vector, decisions: Signs, feasible: bool) -> float:

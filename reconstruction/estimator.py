@@ -36,6 +36,7 @@ class Problem:
     block_size: int  # q
     stages: int  # T
     sparsity: float | None = None  # s
+    relaxation: float = 0.0  # c: each of SSR's steps is taken 1 + c·n/q times
     solver: str = "fast"
     seed: int = 0
     noise: float = 0.0  # declared, rms, in the units of A·f

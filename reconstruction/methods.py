@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from math import log2
+from typing import NamedTuple
 
 from protocol.errors import OnebitError
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem
@@ -23,6 +24,15 @@ class Wish:
     measurements: int | None  # m
     stages: int | None  # T
     has_target: bool  # frames stop by themselves, so T is only a cap
+    is_tile: bool = False
+
+
+class Split(NamedTuple):
+    """How a frame's budget is spent."""
+
+    block_size: int  # q
+    stages: int  # T
+    relaxation: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +40,7 @@ class Method:
     """One way to choose thresholds and estimate frames. Pairs are (for 1-D frames, for tiles)."""
 
     estimator: Callable[[Problem, Sequence[int], Prior], Estimator]
-    split: Callable[[Wish], tuple[int, int]]  # to q and T
+    split: Callable[[Wish], Split]
     decodes: tuple[str, ...] | None  # the methods whose logs it can read; None for all
     frame: tuple[int, int] = (64, 8)
     dictionary: tuple[str, str] = ("dct", "redundant-haar")
@@ -57,6 +67,9 @@ def _when_needed(module: str, name: str) -> Callable[[Problem, Sequence[int], Pr
 
 _HALVINGS = round(-log2(PRECISION)) + 1
 _DEFAULT_STAGES = 14
+# From this n on, SSR's step falls short by a steady share. Lengthened by this c, it halves even a
+# dense frame's error with this q/n. docs/paper.md has the reasons.
+_LARGE_TILE, _RELAXATION, _RELAXED_BLOCK = 256, 2.4, 4.85
 
 
 def _halving_block(size: int) -> int:
@@ -64,32 +77,36 @@ def _halving_block(size: int) -> int:
     return max(10 * size, 8 * size + 40)
 
 
-def _split_halving(wish: Wish) -> tuple[int, int]:
+def _split_halving(wish: Wish) -> Split:
     if wish.measurements is None:
         default = _HALVINGS if wish.has_target else _DEFAULT_STAGES
-        return _halving_block(wish.size), wish.stages or default
+        return Split(_halving_block(wish.size), wish.stages or default)
+    if wish.stages is None and wish.is_tile and wish.size >= _LARGE_TILE:
+        stages = min(_HALVINGS, int(wish.measurements / (_RELAXED_BLOCK * wish.size)))
+        if stages > 1:
+            return Split(wish.measurements // stages, stages, _RELAXATION)
     # Below about 7n a stage falls short of halving; above, more stages beat larger ones.
     stages = wish.stages or max(1, min(_HALVINGS, wish.measurements // (7 * wish.size + 30)))
-    return wish.measurements // stages, stages
+    return Split(wish.measurements // stages, stages)
 
 
-def _split_single(wish: Wish) -> tuple[int, int]:
+def _split_single(wish: Wish) -> Split:
     if wish.stages not in (None, 1):
         raise OnebitError(f"lp and cp take one block, not {wish.stages} stages: use method ssr")
-    return wish.measurements or _DEFAULT_STAGES * _halving_block(wish.size), 1
+    return Split(wish.measurements or _DEFAULT_STAGES * _halving_block(wish.size), 1)
 
 
-def _split_small(wish: Wish, block_size: int, default: int, with_target: int) -> tuple[int, int]:
+def _split_small(wish: Wish, block_size: int, default: int, with_target: int) -> Split:
     """Many short blocks. The last two arguments are decisions a sample, if no budget is given."""
     per_sample = with_target if wish.has_target else default
     measurements = wish.measurements or max(per_sample * wish.size, wish.stages or 1)
     if wish.stages is not None:
-        return measurements // wish.stages, wish.stages
+        return Split(measurements // wish.stages, wish.stages)
     while block_size > 1 and (
         measurements % block_size > measurements / 50 or measurements < 8 * block_size
     ):
         block_size -= 1
-    return block_size, measurements // block_size
+    return Split(block_size, measurements // block_size)
 
 
 def _check_integer(size: int, matrix: str, dac_bits: int | None) -> None:

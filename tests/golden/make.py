@@ -19,6 +19,7 @@ CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
     "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
     "ssr-own": (WAVE[:4], {"dictionary": OWN, "norm_bound": 9, "stages": 3, "sparsity": 7}),
+    "ssr-relaxed": (np.tile(IMAGE, (4, 3))[:16, :16], {"frame": 16, "measurements": 2500}),
     "lp": (WAVE[:8], {"method": "lp", "measurements": 200, "dictionary": "db2"}),
     "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
     "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),

@@ -10,7 +10,7 @@ from reconstruction.adaptive import Track, adaptive_recovery, adaptive_sampling,
 from reconstruction.dictionaries import from_name
 from reconstruction.estimator import Problem
 from reconstruction.hdtg import generate_thresholds
-from tests.support import snr_db, wave
+from tests.support import make_plan, make_sensor, snr_db, wave
 
 SIGNAL = np.random.default_rng(0).standard_normal(16) / 5
 PROBLEM = Problem((16,), from_name("dct", (16,)), radius=1.0, block_size=200, stages=8, seed=4)
@@ -87,3 +87,33 @@ def test_the_number_of_cores_changes_no_bit(monkeypatch):
         monkeypatch.setattr(parallel, "cores", lambda count=count: count)
         estimates.append(onebit.acquire(wave(200), frame=16).estimate)
     assert np.array_equal(*estimates)
+
+
+@pytest.mark.parametrize("image", ["phantom", "noise"])
+def test_large_tiles_reach_the_papers_psnr_at_its_budget(image):
+    pixels = onebit.read_signal("phantom").samples[32:48, 64:96]
+    if image == "noise":
+        pixels = np.random.default_rng(0).uniform(0, 1, (16, 32))
+    result = onebit.acquire(pixels, frame=16, bits_per_sample=97.7, input_range=(0, 1))
+    error = np.linalg.norm(result.estimate - pixels)
+    assert 20 * np.log10(np.sqrt(pixels.size) / error) >= 118.25
+    assert result.decisions <= 97.7 * pixels.size
+    assert not result.warnings
+    assert 0.5 < error / np.linalg.norm(result.predicted_error) < 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "frame", "options", "relaxed"),
+    [
+        ((16, 16), 16, {"measurements": 25_000}, True),
+        ((16, 16), 16, {"measurements": 25_000, "stages": 20}, False),
+        ((16, 16), 16, {"measurements": 2_000}, False),
+        ((16, 16), 16, {}, False),
+        ((16, 16), 8, {"measurements": 25_000}, False),
+        ((256,), 256, {"measurements": 25_000}, False),
+    ],
+)
+def test_the_loop_is_as_printed_unless_it_splits_a_large_tile(shape, frame, options, relaxed):
+    settings = make_plan(make_sensor(np.ones(shape), frame=frame), **options).header.settings
+    assert (settings.relaxation is not None) == relaxed
+    assert settings.required == (("relaxation",) if relaxed else None)
