@@ -12,7 +12,8 @@ from typing import Protocol
 
 from acquisition import log_names
 from acquisition.controller import Controller
-from acquisition.decoder import Decoder, read_header
+from acquisition.decoder import Decoder
+from acquisition.log_head import read_header
 from acquisition.logbook import Logbook
 from acquisition.outcome import Outcome, Tally
 from acquisition.plan import Plan
@@ -164,5 +165,5 @@ class Attendant(threading.Thread):
                         range(frames),
                         skip=self._sink.has,
                     )
-                    for outcome in decoder.feed(reader):
+                    for outcome in decoder.outcomes(reader):
                         self._sink.put(outcome)

@@ -1,64 +1,25 @@
 """The decoder: estimates from a log alone, and an account of what the log lacks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
-import numpy as np
-
-from acquisition.batch import Batch
+from acquisition.batch import check_geometry
+from acquisition.batch_decoder import BatchSolver, Closing, Event, Opening, solve_batches
 from acquisition.blocks import BlockJoiner
 from acquisition.outcome import Outcome, Tally, end_of
-from acquisition.plan import Plan, digest_of
+from acquisition.plan import Plan
 from acquisition.source import frame_count
 from protocol import limits, records
-from protocol.errors import FormatError, OnebitError
-from protocol.log_reader import Damage, LogReader
-from protocol.records import OWN_DICTIONARY, Block, Frames, Header, Record, Released
-from reconstruction import dictionaries, methods
-from reconstruction.arrays import Flags
+from protocol.errors import FormatError
+from protocol.log_reader import Damage
+from protocol.records import Block, Frames, Header, Record, Released
+from reconstruction import methods
 from reconstruction.estimator import Prior
 
 EVERY_FRAME = range(limits.COUNT)
 
 
-def read_header(reader: LogReader) -> Header:
-    """The first record of a log."""
-    first = next(iter(reader), None)
-    if first is None:
-        state = "is empty" if reader.size == 0 else "ends before its header does"
-        raise FormatError(f"{reader.path} {state}, so it is no log that can be read")
-    if not isinstance(first, Header):
-        raise FormatError(f"the header of {reader.path} is damaged, so nothing in it can be read")
-    return first
-
-
-def read_plan(reader: LogReader, method: object = None) -> Plan:
-    """The plan at the head of a log, with `method` in place of the logged one if given."""
-    header = read_header(reader)
-    settings, n = header.settings, header.sensor.size
-    chosen = methods.find(settings.method if method is None else method)
-    if method not in (None, settings.method):
-        if chosen.decodes is not None and settings.method not in chosen.decodes:
-            raise OnebitError(
-                f"{method} cannot decode a {settings.method} log, since it relies on thresholds "
-                f"of its own kind: use {methods.able_to_decode(settings.method)}"
-            )
-        parameters = chosen.parameters(n, settings.block_size)
-        header = replace(header, settings=replace(settings, parameters=parameters))
-    own = None
-    if settings.dictionary == OWN_DICTIONARY:
-        chunks, needed = [], n * (settings.dictionary_atoms or 0)
-        while needed > 0 and isinstance(chunk := next(iter(reader), None), records.DictionaryChunk):
-            chunks.append(chunk.values)
-            needed -= len(chunk.values)
-        own = None if needed else dictionaries.from_matrix(np.concatenate(chunks).reshape(n, -1))
-        if own is None or digest_of(own) != settings.dictionary_digest:
-            raise FormatError(f"the dictionary in {reader.path} is cut short or damaged")
-    return Plan(header, chosen, own)
-
-
 class Decoder:
-    """Feed it what follows the plan in a log, then `finish`. It solves only `frames`."""
+    """Give it what follows the plan in a log, then `settle`. It solves only `frames`."""
 
     def __init__(
         self,
@@ -70,60 +31,30 @@ class Decoder:
         self.tally = Tally()
         self.end: records.End | None = None
         self.complete = True  # nothing that was asked for is damaged, missing or short
-        self._matrix = plan.header.sensor.open_matrix()
         self._next = plan.header.first_frame  # the frame that the next batch should start at
         self._length: int | None = None
         self._before: dict[str, Prior] = {}  # by record type, for the batch at `_before_frame`
         self._before_frame = -1
-        self._batch: Batch | None = None
-        self._wanted: Flags = np.zeros(0, bool)
-        self._degraded = False
-        self._joiner = BlockJoiner()
+        self._open: Frames | None = None  # the batch being solved
+        self._satisfied = False  # every frame that was asked for has gone by
         self._damage: list[Damage] = []
 
-    @property
-    def satisfied(self) -> bool:
-        """Whether every frame that was asked for has gone by."""
-        return self._batch is None and self._next >= self.frames.stop
+    def outcomes(
+        self, entries: Iterable[Record | Damage], solve: BatchSolver = solve_batches
+    ) -> Iterator[Outcome]:
+        """Yield each batch as it is finished, and last the one that the log breaks off in."""
+        for outcome in solve(self.plan, self._events(entries)):
+            self.tally.add(outcome)
+            yield outcome
 
-    def feed(self, entries: Iterable[Record | Damage]) -> Iterator[Outcome]:
-        """Yield each batch as it is finished."""
-        for entry in entries:
-            batch = self._batch
-            match entry:
-                case Damage():
-                    self._damage.append(entry)
-                case _ if self.end is not None:
-                    raise FormatError("the log goes on after its end: were two logs joined?")
-                case Block() if batch and entry.frame == batch.record.frame:
-                    if block := self._joiner.add(entry):
-                        batch.update(block, self._wanted)
-                case records.Prior() | records.Calibration():
-                    if entry.frame != self._before_frame:
-                        self._before, self._before_frame = {}, entry.frame
-                    self._before[type(entry).__name__.lower()] = entry.values
-                case Frames():
-                    yield from self._close(None)
-                    self._open(entry)
-                case Released() if batch and entry.frame == batch.record.frame:
-                    yield from self._close(entry)
-                case records.End():
-                    self.end = entry
-                case Header():
-                    raise FormatError("the log has a second header: were two logs joined?")
-            if self.satisfied:
-                return
-
-    def finish(self, torn_bytes: int = 0) -> Iterator[Outcome]:
-        """Yield the batch that the log breaks off in, and settle the account."""
+    def settle(self, torn_bytes: int = 0) -> None:
+        """Note what the log lacks."""
         asked_for_part = self.frames != EVERY_FRAME
-        satisfied = self.satisfied
-        yield from self._close(None)
         sensor, notes = self.plan.header.sensor, self.tally.notes
         total = None if sensor.shape is None else frame_count(sensor.shape, sensor.frame)
         stop = self.end.frames if self.end else self._next
         self._mark_missing(stop if self.end and self.end.continued else max(stop, total or 0))
-        if self.end is None and not satisfied:
+        if self.end is None and not self._satisfied:
             notes.append("the log is unfinished: it has no end record")
         elif self.end and torn_bytes and not asked_for_part:
             notes.append(f"{torn_bytes:,} stray bytes follow the log's end")
@@ -136,46 +67,60 @@ class Decoder:
             )
         self.complete = not (hurt or notes)
 
-    def _open(self, record: Frames) -> None:
+    def _events(self, entries: Iterable[Record | Damage]) -> Iterator[Event]:
+        joiner = BlockJoiner()
+        for entry in entries:
+            match entry:
+                case Damage():
+                    self._damage.append(entry)
+                case _ if self.end is not None:
+                    raise FormatError("the log goes on after its end: were two logs joined?")
+                case Block() if self._open and entry.frame == self._open.frame:
+                    if block := joiner.add(entry):
+                        yield block
+                case records.Prior() | records.Calibration():
+                    if entry.frame != self._before_frame:
+                        self._before, self._before_frame = {}, entry.frame
+                    self._before[type(entry).__name__.lower()] = entry.values
+                case Frames():
+                    yield from self._close(None)
+                    yield from self._begin(entry)
+                    joiner = BlockJoiner()
+                case Released() if self._open and entry.frame == self._open.frame:
+                    yield from self._close(entry)
+                case records.End():
+                    self.end = entry
+                case Header():
+                    raise FormatError("the log has a second header: were two logs joined?")
+            if self._open is None and self._next >= self.frames.stop:
+                self._satisfied = True
+                return
+        yield from self._close(None)
+
+    def _begin(self, record: Frames) -> Iterator[Opening]:
         if record.frame < self._next:
             raise FormatError(f"frame {record.frame} is in the log twice")
-        if record.frame > self._next:
-            self._length = None
+        after = self._length if record.frame == self._next else None
         self._mark_missing(record.frame)
-        self._next = record.frame + len(record.starts)
-        indices = record.frame + np.arange(len(record.starts))
-        self._wanted = (indices >= self.frames.start) & (indices < self.frames.stop)
-        if self._wanted.any() and not self._skip(record):
+        self._next, self._length = record.frame + len(record.starts), None
+        wanted = self._asked_for(record.frame, self._next)
+        if wanted and not self._skip(record):
             before = self._before if self._before_frame == record.frame else {}
-            self._degraded = bool(
-                {"prior", "calibration"} & set(record.preceded_by) - before.keys()
-            )
+            degraded = bool({"prior", "calibration"} & set(record.preceded_by) - before.keys())
             if self.plan.method is not methods.METHODS.get(self.plan.header.settings.method):
                 before = {}  # what one method learnt means nothing to another
             prior = {key: value for values in before.values() for key, value in values.items()}
-            self._batch = Batch(self.plan, self._matrix, record, prior)
-            self._joiner = BlockJoiner()
-        else:
-            self._length = None
+            check_geometry(self.plan.header, record)
+            self._open = record
+            yield Opening(record, wanted, prior, degraded, after)
+
+    def _close(self, released: Released | None) -> Iterator[Closing]:
+        if self._open is not None:
+            self._length, self._open = end_of(self._open, self.plan.header.sensor), None
+            yield Closing(released)
+
+    def _asked_for(self, start: int, stop: int) -> range:
+        return range(max(start, self.frames.start), min(stop, self.frames.stop))
 
     def _mark_missing(self, stop: int) -> None:
-        self.tally.mark(
-            "missing", range(max(self._next, self.frames.start), min(stop, self.frames.stop))
-        )
-
-    def _close(self, released: Released | None) -> Iterator[Outcome]:
-        batch, self._batch = self._batch, None
-        if batch is None:
-            return
-        if released is None:
-            short = ~batch.exhausted & ((batch.blocks != batch.stages) | self.plan.shares_budget)
-        elif len(released.blocks) != len(batch.blocks):
-            raise FormatError(f"the batch at frame {released.frame} ends with another frame count")
-        else:
-            short = (batch.blocks != released.blocks) | released.lost
-        outcome = batch.conclude(short | self._degraded, self._length)
-        self._length = end_of(batch.record, self.plan.header.sensor)
-        if not self._wanted.all():
-            outcome = outcome.only(self.frames)
-        self.tally.add(outcome)
-        yield outcome
+        self.tally.mark("missing", self._asked_for(self._next, stop))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from acquisition import log_names
-from acquisition.decoder import read_header
+from acquisition.log_head import read_header
 from protocol import records
 from protocol.errors import AcquisitionError, FormatError
 from protocol.log_reader import Damage, LogReader

@@ -1,12 +1,11 @@
 """`FrontEnd`: the faults of a simulated comparator and threshold DAC."""
 
-import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from acquisition.options import check_options, number, option
+from acquisition.options import check_keys, check_options, number, option
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -67,11 +66,7 @@ class FrontEnd:
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "FrontEnd":
         """From a table of fields, such as a TOML file's."""
-        known = [field.name for field in fields(cls)]
-        for key in values.keys() - known:
-            close = difflib.get_close_matches(str(key), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-            raise OnebitError(f"a front end has no key {key!r}: {hint}")
+        check_keys("a front end", values, [field.name for field in fields(cls)])
         return cls(**values)
 
     @classmethod
@@ -111,6 +106,20 @@ PRESETS: dict[str, dict[str, Any]] = {
     "lmx331h-worst": _DAC | {"noise": 180e-6, "offset": 5e-3, "hysteresis": 2e-3},
     "tlv1805": _DAC | {"noise": 180e-6, "offset": 0.2e-3, "hysteresis": 14e-3},
 }
+
+
+def with_faults(base: Any, faults: Mapping[str, Any]) -> Any:
+    """A front end with some fields changed: None, a preset, a table, a `FrontEnd` or one's own."""
+    if isinstance(base, str):
+        base = FrontEnd.preset(base)
+    if isinstance(base, FrontEnd):
+        return replace(base, **faults)
+    if base is None or isinstance(base, Mapping):
+        values = {**(base or {}), **faults}
+        return FrontEnd.from_mapping(values) if values else None
+    if faults:
+        raise OnebitError(f"{next(iter(faults))} cannot change a front end of your own")
+    return base
 
 
 def hold_seconds(decisions: int, blocks: int, decision_rate: float, link_delay: float) -> float:

@@ -3,7 +3,9 @@
 This module imports nothing heavy, so that `onebit --help` is quick.
 """
 
+import difflib
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -43,6 +45,15 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     if low >= high:
         raise OnebitError(f"{name} must have low < high, not {low:g} and {high:g}")
     return low, high
+
+
+def check_keys(owner: str, keys: Iterable[object], known: Collection[str]) -> None:
+    """Refuse an unknown key, and name the nearest."""
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise OnebitError(f"{owner} has no key {key!r}: {hint}")
 
 
 def check_options(options: Any) -> None:

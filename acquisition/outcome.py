@@ -1,5 +1,6 @@
 """What a finished batch gives, and the running account of a whole acquisition."""
 
+from bisect import bisect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from math import prod
@@ -129,13 +130,17 @@ class Tally:
                 self.mark(name, range(record.frame + member, record.frame + member + 1))
 
     def mark(self, trouble: str, frames: range) -> None:
-        """Note a trouble with some frames, which come after those noted before."""
+        """Note a trouble with some frames, which have not been noted with it before."""
         if not frames:
             return
         ranges = self.troubles.setdefault(trouble, [])
-        if ranges and ranges[-1].stop >= frames.start:
-            frames = range(ranges.pop().start, frames.stop)
-        ranges.append(frames)
+        place = bisect(ranges, frames.start, key=lambda noted: noted.start)
+        if place < len(ranges) and ranges[place].start <= frames.stop:
+            frames = range(frames.start, max(frames.stop, ranges.pop(place).stop))
+        if place and ranges[place - 1].stop >= frames.start:
+            place -= 1
+            frames = range(ranges.pop(place).start, frames.stop)
+        ranges.insert(place, frames)
 
     @property
     def predicted_rms(self) -> float:

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from onebit.signals import Signal, read_signal
     from onebit.sine import SineFigures, sine_figures
     from onebit.solving import solve_ssr
+    from onebit.studies.findings import SweepResult
+    from onebit.studies.sweeping import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FrontEnd",
     "LoggedBlock",
@@ -26,12 +28,14 @@ __all__ = [
     "Result",
     "Signal",
     "SineFigures",
+    "SweepResult",
     "acquire",
     "decode",
     "read_log",
     "read_signal",
     "sine_figures",
     "solve_ssr",
+    "sweep",
 ]
 
 _HOMES = {
@@ -45,6 +49,8 @@ _HOMES = {
     "read_log": "log_blocks",
     "read_signal": "signals",
     "solve_ssr": "solving",
+    "SweepResult": "studies.findings",
+    "sweep": "studies.sweeping",
 }
 
 if not TYPE_CHECKING:

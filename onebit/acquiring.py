@@ -1,8 +1,9 @@
 """`acquire`: the loop in one process."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from acquisition.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.outcome import Outcome, Tally
-from acquisition.plan import Planner
+from acquisition.plan import Plan, Planner
 from acquisition.sensor import Sensor, declare, fit_to_dictionary
 from acquisition.source import ArraySource
 from onebit.files.paths import as_path
@@ -48,11 +49,28 @@ def acquire(
     `measurements` a frame or `bits_per_sample`, and by default the method chooses. `log` names a
     new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
     """
+    sensor, plan = prepare(signal, locals())
+    collector, tally = Collector(plan.header), Tally()
+    with one_blas_thread(), ExitStack() as stack:
+        logbook = None
+        if log is not None:
+            logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
+        for output in run_loop(sensor, Controller(plan)):
+            if isinstance(output, Outcome):
+                collector.put(output)
+                tally.add(output)
+            elif logbook:
+                logbook.append(output)
+    return collector.result(tally, plan.header.settings.method)
+
+
+def prepare(signal: ArrayLike | Signal, options: Mapping[str, Any]) -> tuple[Sensor, Plan]:
+    """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
+    sensing = _pick(SensorOptions, options)
+    front_end = sensing.front_end
     front_end = FrontEnd.preset(front_end) if isinstance(front_end, str) else front_end
-    front_end = front_end() if isinstance(front_end, type) else front_end
-    given = locals()
-    sensing = _pick(SensorOptions, given)
-    planner = Planner(_pick(ControllerOptions, given))
+    sensing = replace(sensing, front_end=front_end() if isinstance(front_end, type) else front_end)
+    planner = Planner(_pick(ControllerOptions, options))
     signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
     source = ArraySource(as_samples(signal.samples))
     declaration = declare(
@@ -63,20 +81,8 @@ def acquire(
         unit=signal.unit,
         default_frame=planner.method.frame,
     )
-    plan = planner.plan(declaration)
-    collector, tally = Collector(plan.header), Tally()
-    with one_blas_thread(), ExitStack() as stack:
-        logbook = None
-        if log is not None:
-            logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
-        for output in run_loop(Sensor(source, declaration, sensing.front_end), Controller(plan)):
-            if isinstance(output, Outcome):
-                collector.put(output)
-                tally.add(output)
-            elif logbook:
-                logbook.append(output)
-    return collector.result(tally, plan.header.settings.method)
+    return Sensor(source, declaration, sensing.front_end), planner.plan(declaration)
 
 
-def _pick(options: Any, given: dict[str, Any]) -> Any:
-    return options(**{name: given[name] for name in options.__dataclass_fields__})
+def _pick(kind: Any, options: Mapping[str, Any]) -> Any:
+    return kind(**{name: options[name] for name in kind.__dataclass_fields__ if name in options})

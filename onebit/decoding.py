@@ -1,32 +1,45 @@
 """`decode`: an estimate from a log alone."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
 
-from acquisition.decoder import EVERY_FRAME, Decoder, read_plan
+from acquisition.batch_decoder import BatchSolver, Event, pieces, solve_batches
+from acquisition.decoder import EVERY_FRAME, Decoder
 from acquisition.follower import Follower
+from acquisition.log_head import read_plan
 from acquisition.outcome import Outcome
+from acquisition.plan import Plan
 from acquisition.source import frame_count
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
-from protocol.errors import OnebitError
+from onebit.workers.cluster import Cluster
+from onebit.workers.task import Died
+from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from reconstruction.methods import OWN
 from reconstruction.parallel import one_blas_thread
 
 
 def decode(
-    log: str | os.PathLike[str], method: object = None, *, frames: range | None = None
+    log: str | os.PathLike[str],
+    method: object = None,
+    *,
+    frames: range | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Rebuild the estimate from a log, with the logged method or another that can read it.
 
     `frames` solves only that range. An unfinished or damaged log gives what can be trusted, with
     `complete` false and the reasons in `warnings`; one with nothing to give raises `OnebitError`.
+    `scheduler` is the address of a Dask cluster, which then does the solving.
     """
-    with LogReader(as_path(log, "log")) as reader:
+    with LogReader(as_path(log, "log")) as reader, ExitStack() as stack:
         decoding = Decoding(reader, method, frames)
         collector = Collector(decoding.header, decoding.from_start)
-        for outcome in decoding.outcomes():
+        cluster = None if scheduler is None else stack.enter_context(Cluster(scheduler))
+        for outcome in decoding.outcomes(cluster=cluster):
             collector.put(outcome)
     decoder = decoding.decoder
     return collector.result(decoder.tally, decoding.method, decoder.complete, decoding.to_end)
@@ -62,12 +75,34 @@ class Decoding:
         end = self.decoder.end
         return self.decoder.frames.stop == EVERY_FRAME.stop and not (end and end.continued)
 
-    def outcomes(self, follower: Follower | None = None) -> Iterator[Outcome]:
+    def outcomes(
+        self, follower: Follower | None = None, cluster: Cluster | None = None
+    ) -> Iterator[Outcome]:
         """Each batch in turn. With a follower, also those still to be written, in any part."""
         decoder, reader = self.decoder, self._reader
+        entries = follower.entries(reader, self.header) if follower else reader
+        solve: BatchSolver = partial(_solve_on, cluster) if cluster else solve_batches
         with one_blas_thread():
-            yield from decoder.feed(follower.entries(reader, self.header) if follower else reader)
-            yield from decoder.finish(0 if follower else reader.size - reader.position)
+            yield from decoder.outcomes(entries, solve)
+        decoder.settle(0 if follower else reader.size - reader.position)
         if decoder.tally.decisions == 0:
             cause = "; ".join(decoder.tally.warnings) or "there are no such frames in it"
             raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")
+
+
+def _solve_on(cluster: Cluster, plan: Plan, events: Iterable[Event]) -> Iterator[Outcome]:
+    """Send the log's records to the workers, and give their outcomes in the log's order."""
+    early: dict[int, Outcome] = {}
+    due = 0
+    for number, outcome in cluster.map(_solve_piece, plan, enumerate(pieces(plan, events))):
+        if isinstance(outcome, Died):
+            raise AcquisitionError(f"cannot decode on the cluster: {outcome.reason}")
+        early[number] = outcome
+        while due in early:
+            yield early.pop(due)
+            due += 1
+
+
+def _solve_piece(plan: Plan, piece: list[Event]) -> Outcome:
+    (outcome,) = solve_batches(plan, piece)
+    return outcome

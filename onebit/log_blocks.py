@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.blocks import BlockJoiner
-from acquisition.decoder import read_header
+from acquisition.log_head import read_header
 from onebit.files.paths import as_path
 from protocol import limits
 from protocol.declaration import Declaration

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -53,8 +54,26 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(1, cores() - 1), f"onebit-{process}")
 
 
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep this thread's work to itself, as when every core has a task of its own."""
+    token = _alone.set(True)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _alone.reset(token)
+
+
 def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call `function` on every item. The caller works too, so it never waits on a busy pool."""
+    if _alone.get():
+        for item in items:
+            function(item)
+        return
     waiting = iter(list(items))  # a list's iterator may be shared between threads
 
     def work(is_caller: bool) -> None:

@@ -14,7 +14,7 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "acquisition", "onebit"]):
     import onebit.decoding
     import onebit.log_blocks
-    from acquisition.decoder import read_plan
+    from acquisition.log_head import read_plan
     from acquisition.options import ControllerOptions
     from acquisition.plan import Planner
     from protocol import codec, log_format, messages

@@ -30,13 +30,16 @@ from onebit.cli.parameters import (
     Log,
     Out,
     Reference,
+    Scheduler,
     Timeout,
     flag,
     parse_frames,
 )
 from onebit.cli.plugins import load, with_front_end
+from onebit.cli.studies import studies
 from onebit.files.reading import InputOptions
 from onebit.text import printable
+from onebit.workers import ONE_BLAS_THREAD
 from protocol.errors import AcquisitionError, OnebitError
 
 app = typer.Typer(
@@ -47,6 +50,7 @@ app = typer.Typer(
 )
 
 
+app.add_typer(studies)
 app.add_typer(kit)
 
 
@@ -177,16 +181,15 @@ def decode(
     follow: Annotated[
         bool, flag("Keep reading as the log grows, until it ends.", "--follow")
     ] = False,
+    scheduler: Scheduler = None,
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Rebuild the estimate from LOG alone. Exits 3 if the log is unfinished or damaged."""
     from onebit.cli import decode as command
 
-    patience = (float("inf") if timeout is None else timeout) if follow else None
-    if not command.decode(
-        log, load(method), parse_frames(frames), patience, out, reference, reading, as_json
-    ):
+    how = command.How(load(method), parse_frames(frames), follow, scheduler, timeout)
+    if not command.decode(log, how, out, reference, reading, as_json):
         raise typer.Exit(3)
 
 
@@ -269,9 +272,7 @@ def _stop(number: int, frame: FrameType | None) -> NoReturn:
 
 def main() -> NoReturn:
     """Run a command, and turn each expected failure into one line and an exit status."""
-    # Frames are the unit of parallel work, and an idle BLAS thread spins on the other end's core.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[variable] = "1"
+    os.environ.update(ONE_BLAS_THREAD)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     status: int | str | None = 1

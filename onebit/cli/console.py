@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -35,10 +35,14 @@ _LABELS: dict[str, tuple[str, str]] = {
     "sample_rate": ("sample rate, at most", "{:,.4g} Hz"),
     "agreed": ("agree with the log", "all {:,}"),
     "garbled": ("garbled messages", "{:,}"),
+    "trials": ("trials", "{:,}"),
     "folder": ("folder", "{}"),
     "seconds": ("time", "{:.1f} s"),
     "log": ("log", "{}"),
     "report": ("report", "{}"),
+    "table": ("table", "{}"),
+    "means": ("means", "{}"),
+    "plot": ("plot", "{}"),
     "out": ("estimate", "{}"),
 }
 
@@ -74,6 +78,16 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
     for key, (label, form) in _LABELS.items():
         if summary.get(key) is not None:
             print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns, never cut or wrapped, without those that are empty."""
+    lines = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
+    columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for cells in zip(*columns, strict=True):
+        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+    print()
 
 
 @contextmanager

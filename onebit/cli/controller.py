@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from onebit.cli.app import Stopped
 from onebit.cli.console import notice, report
 from onebit.cli.delivery import summarise
 from onebit.cli.watch import watching
-from onebit.files import npy
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.paths import make_folder
 from protocol import keys, limits
@@ -77,7 +76,7 @@ def serve(
     as_json: bool,
 ) -> None:
     """Serve sensors until `ending` says to stop, or a signal does."""
-    planner, budget = Planner(load_options(options)), _bytes("--memory", memory)
+    planner, budget = Planner(plugins.with_plugins(options)), _bytes("--memory", memory)
     if (key is None) != (not allowed):
         raise OnebitError("--key and --allow go together: give both, or neither")
     pair = None if key is None else keys.KeyPair.load(key)
@@ -118,18 +117,6 @@ def _now_and_then() -> Callable[[str], None]:
             notice(text)
 
     return say
-
-
-def load_options(options: ControllerOptions) -> ControllerOptions:
-    """On the command line, a dictionary may be a file, and a method MODULE:NAME."""
-    name = options.dictionary
-    if isinstance(name, str) and name.lower().endswith(".npy"):
-        try:
-            options = replace(options, dictionary=npy.load(Path(name)))
-        except (OSError, OnebitError) as error:
-            cause = getattr(error, "strerror", error)
-            raise OnebitError(f"cannot read the dictionary {name}: {cause}") from None
-    return replace(options, method=plugins.load(options.method))
 
 
 def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: None) -> Attendant:

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 
 from acquisition.follower import Follower
@@ -13,30 +14,38 @@ from onebit.files.estimate_file import EstimateFile
 from onebit.files.opening import open_signal
 from onebit.files.output import Output
 from onebit.files.reading import InputOptions
+from onebit.workers.cluster import Cluster
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 
 
+@dataclass(frozen=True)
+class How:
+    """What to solve, and where."""
+
+    method: object
+    frames: range
+    follow: bool
+    scheduler: str | None
+    timeout: float | None  # for the log to grow, and for the cluster
+
+
 def decode(
     log: Path,
-    method: object,
-    frames: range,
-    patience: float | None,
+    how: How,
     out: Path | None,
     reference: str | None,
     reading: InputOptions,
     as_json: bool,
 ) -> bool:
-    """Decode, score and write. Returns whether the result is complete.
-
-    With `patience`, follow the log until it has not grown for that many seconds.
-    """
+    """Decode, score and write. Returns whether the result is complete."""
     started = time.monotonic()
     with ExitStack() as stack:
-        follower = None if patience is None else Follower(patience, notice)
+        patience = float("inf") if how.timeout is None else how.timeout
+        follower = Follower(patience, notice) if how.follow else None
         if follower:
             follower.await_log(log)
-        decoding = Decoding(stack.enter_context(LogReader(log)), method, frames)
+        decoding = Decoding(stack.enter_context(LogReader(log)), how.method, how.frames)
         sensor, tally = decoding.header.sensor, decoding.decoder.tally
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
@@ -45,12 +54,15 @@ def decode(
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
             )
+        cluster = None
+        if how.scheduler is not None:
+            cluster = stack.enter_context(Cluster(how.scheduler, how.timeout, notice))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onebit-")))
         estimate = EstimateFile(
             scratch / "estimate.npy", decoding.header, from_start=decoding.from_start
         )
         with closing(estimate), progress(log.name, decoding.frames) as advance:
-            for outcome in decoding.outcomes(follower):
+            for outcome in decoding.outcomes(follower, cluster):
                 estimate.put(outcome)
                 advance(tally.frames, f"{tally.frames:,} frames")
             estimate.settle(decoding.to_end)

@@ -6,7 +6,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from acquisition.decoder import read_header
+from acquisition.log_head import read_header
 from acquisition.outcome import Tally
 from acquisition.source import frame_count, survey
 from onebit.files.opening import open_signal

@@ -37,20 +37,18 @@ def sine(
 
     import onebit
     from onebit.cli import plugins
-    from onebit.cli.controller import load_options
-    from onebit.files.paths import check_writable
+    from onebit.files.picture import check_picture
 
     if plot is not None:
-        check_writable(plot)
-        if plot.suffix not in (".png", ".svg", ".pdf"):
-            raise OnebitError(f"cannot draw {plot}: --plot must end in .png, .svg or .pdf")
+        check_picture(plot)
     if sensing.norm_bound is not None:
         raise OnebitError("a sine test needs a full scale: give --input-range, not --norm-bound")
     low, high = sensing.input_range or (-1.0, 1.0)
     wave = np.sin(2 * np.pi * frequency * np.arange(samples)) * 10 ** (-level / 20)
     sensing = plugins.with_front_end(replace(sensing, input_range=(low, high)), faults)
     result = onebit.acquire(
-        (low + high + (high - low) * wave) / 2, **vars(load_options(control)) | vars(sensing)
+        (low + high + (high - low) * wave) / 2,
+        **vars(plugins.with_plugins(control)) | vars(sensing),
     )
     figures = onebit.sine_figures(result.estimate, high - low)
     if plot is not None:

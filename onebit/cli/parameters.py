@@ -31,6 +31,10 @@ Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
 Timeout = Annotated[
     float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)
 ]
+Scheduler = Annotated[
+    str | None,
+    flag("Do the work on this Dask cluster.", variable="SCHEDULER", metavar="ADDRESS"),
+]
 Connect = Annotated[str, flag("The controller's endpoint.", variable="CONNECT")]
 Key = Annotated[Path | None, flag("This end's .key_secret file, from keygen.", variable="KEY")]
 ControllerKey = Annotated[

@@ -1,4 +1,4 @@
-"""Front ends and methods named on the command line. Only the command line ever causes an import."""
+"""Files and objects named on the command line. Only the command line ever causes an import."""
 
 import sys
 import tomllib
@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from acquisition.front_end import PRESETS, FrontEnd
-from acquisition.options import SensorOptions
+from acquisition.front_end import PRESETS, FrontEnd, with_faults
+from acquisition.options import ControllerOptions, SensorOptions
 from protocol.errors import OnebitError
 
 
@@ -26,30 +26,55 @@ def load(name: Any) -> Any:
     return found
 
 
-def with_front_end(options: SensorOptions, flags: dict[str, Any]) -> SensorOptions:
-    """Resolve --front-end, with the flags for single faults laid over it."""
-    name = options.front_end
-    if name is not None and ":" in name and not name.endswith(".toml"):
-        if flags:
-            raise OnebitError(
-                f"--{next(iter(flags)).replace('_', '-')} cannot change the front end {name}"
-            )
-        found = load(name)
-        try:
-            return replace(options, front_end=found() if isinstance(found, type) else found)
-        except Exception as error:
-            raise OnebitError(f"cannot make {name}: {error!r}") from None
-    if "datasheet" in flags:
-        flags = flags | {"datasheet": _table(flags["datasheet"])}
-    values = ({} if name is None else _table(name)) | flags
-    return replace(options, front_end=FrontEnd.from_mapping(values) if values else None)
+def load_dictionary(name: Any) -> Any:
+    """The matrix in a .npy file. Any other name stays a name."""
+    if not (isinstance(name, str) and name.lower().endswith(".npy")):
+        return name
+    from onebit.files import npy
+
+    try:
+        return npy.load(Path(name))
+    except (OSError, OnebitError) as error:
+        cause = getattr(error, "strerror", error)
+        raise OnebitError(f"cannot read the dictionary {name}: {cause}") from None
 
 
-def _table(name: str) -> dict[str, Any]:
+def load_front_end(name: str) -> Any:
+    """A user's own front end, or else the fields of a preset or a TOML file."""
+    if ":" not in name or name.endswith(".toml"):
+        return load_faults(name)
+    found = load(name)
+    try:
+        return found() if isinstance(found, type) else found
+    except Exception as error:
+        raise OnebitError(f"cannot make {name}: {error!r}") from None
+
+
+def load_faults(name: str) -> dict[str, Any]:
+    """The fields of a preset or a TOML file."""
     if name in PRESETS or not (name.endswith(".toml") or Path(name).is_file()):
         FrontEnd.preset(name)
         return PRESETS[name]
+    return read_toml(Path(name))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file's keys."""
     try:
-        return tomllib.loads(Path(name).read_text("utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise OnebitError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
+        return tomllib.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError, RecursionError) as error:
+        raise OnebitError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def with_plugins(options: ControllerOptions) -> ControllerOptions:
+    """Resolve --method and --dictionary."""
+    dictionary = load_dictionary(options.dictionary)
+    return replace(options, method=load(options.method), dictionary=dictionary)
+
+
+def with_front_end(options: SensorOptions, flags: dict[str, Any]) -> SensorOptions:
+    """Resolve --front-end, with the flags for single faults laid over it."""
+    if "datasheet" in flags:
+        flags = flags | {"datasheet": load_faults(flags["datasheet"])}
+    base = None if options.front_end is None else load_front_end(options.front_end)
+    return replace(options, front_end=with_faults(base, flags))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.client import Waiting, serve_controller
-from acquisition.decoder import read_header, read_plan
+from acquisition.log_head import read_header, read_plan
 from acquisition.replay import LoggedSensor, ask_again, check_reply, logged_batches
 from acquisition.stepping import steps
 from onebit.cli.console import notice

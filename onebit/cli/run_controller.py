@@ -44,11 +44,12 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.options import ControllerOptions
     from acquisition.plan import Planner
     from acquisition.server import Server
-    from onebit.cli.controller import Ending, attend, load_options, summary_of
+    from onebit.cli.controller import Ending, attend, summary_of
+    from onebit.cli.plugins import with_plugins
     from onebit.files.estimate_file import EstimateFile
     from protocol.transport import Listener
 
-    planner, log = Planner(load_options(ControllerOptions(**orders["options"]))), orders["log"]
+    planner, log = Planner(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]
     storage = Storage(
         lambda plan, _: Logbook.create(Path(log), plan) if log else None,
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.decoder import read_header, read_plan
+from acquisition.log_head import read_header, read_plan
 from acquisition.replay import logged_batches
 from acquisition.source import cut_recording
 from acquisition.stepping import steps

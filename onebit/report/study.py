@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.decoder import read_header, read_plan
+from acquisition.log_head import read_header, read_plan
 from acquisition.replay import logged_batches
 from acquisition.source import ArraySource, Samples, check_finite
 from acquisition.stepping import steps

@@ -1,0 +1,94 @@
+"""A sweep's plot: the median SNR along one option, in a band from the worst trial to the best."""
+
+from math import nan
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from onebit.studies.findings import SweepPoint, SweepResult, describe, is_numeric
+
+_MOST_CURVES = 20
+_MOST_TICKS = 12
+
+
+def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figure:
+    """A curve for each combination of the other options."""
+    varied = result.varied
+    x = x or max(varied, key=lambda key: (is_numeric(varied[key]), len(varied[key])), default="")
+    values, curves = varied.get(x, ["all trials"]), result.curves([x])
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes = figure.subplots()
+    places = _lay_out(axes, values)
+    for index, (settings, points) in enumerate(curves[:_MOST_CURVES]):
+        style = {
+            "color": f"C{index}",
+            "marker": "os"[index // 10],
+            "label": _plain(describe(settings)),
+        }
+        along = {places[point.settings.get(x, values[0])]: point for point in points}
+        if is_numeric(values):
+            _draw_band(axes, dict(sorted(along.items())), style)
+        else:
+            shift = 0.5 * ((index + 0.5) / min(len(curves), _MOST_CURVES) - 0.5)
+            _draw_bars(axes, {place + shift: point for place, point in along.items()}, style)
+    if reach is not None:
+        axes.axhline(reach, color="0.3", linestyle=":", label=f"{reach:g} dB")
+    axes.set(xlabel=x, ylabel="SNR (dB)")
+    axes.set_title(_title(result, len(curves)), fontsize="medium")
+    axes.grid(alpha=0.3)
+    if len(curves) > 1 or reach is not None:
+        figure.legend(loc="outside right upper", fontsize="small")
+    return figure
+
+
+def _lay_out(axes: Axes, values: list[Any]) -> dict[Any, float]:
+    """Set up the horizontal axis, and say where on it each value lies."""
+    if not is_numeric(values):
+        axes.set_xticks(range(len(values)), [_plain(str(value)) for value in values])
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        return {value: place for place, value in enumerate(values)}
+    positive = [value for value in values if value > 0]
+    if min(values) >= 0 and max(values) >= 30 * min(positive):
+        if len(positive) == len(values):
+            axes.set_xscale("log")
+        else:
+            axes.set_xscale("symlog", linthresh=min(positive))
+    if len(values) <= _MOST_TICKS:
+        axes.set_xticks(values, [f"{value:g}" for value in values])
+        axes.minorticks_off()
+    return {value: value for value in values}
+
+
+def _figures(points: dict[float, SweepPoint]) -> tuple[list[float], ...]:
+    """The worst, median and best SNR. A point whose trials all failed leaves a gap."""
+    triples = ((p.worst_snr_db, p.snr_db, p.best_snr_db) for p in points.values())
+    return tuple([nan if v is None else v for v in column] for column in zip(*triples, strict=True))
+
+
+def _draw_band(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any]) -> None:
+    worst, middle, best = _figures(points)
+    axes.fill_between(list(points), worst, best, color=style["color"], alpha=0.2, linewidth=0)
+    axes.plot(list(points), middle, markersize=4, **style)
+
+
+def _draw_bars(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any]) -> None:
+    worst, middle, best = _figures(points)
+    axes.vlines(list(points), worst, best, color=style["color"], alpha=0.4, linewidth=4)
+    axes.plot(list(points), middle, linestyle="", markersize=5, **style)
+
+
+def _title(result: SweepResult, curves: int) -> str:
+    trials, failed = result.points[0].trials, sum(point.failed for point in result.points)
+    parts = [
+        f"median of {trials:,} trials, from worst to best" if trials > 1 else "one trial a point"
+    ]
+    if failed:
+        parts.append(f"{failed:,} failed and left out")
+    if curves > _MOST_CURVES:
+        parts.append(f"the first {_MOST_CURVES} of {curves:,} curves")
+    return "; ".join(parts)
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")

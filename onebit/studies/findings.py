@@ -1,0 +1,177 @@
+"""What a sweep's table says: each point's spread, and the least that reaches an SNR."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import median
+from typing import TYPE_CHECKING, Any
+
+from acquisition.options import number
+from onebit.studies.trials import Row, Sweep
+from onebit.text import printable
+from protocol import limits
+from protocol.errors import OnebitError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DECISIONS = "decisions"
+_NEEDED = ("snr_db", "decisions_per_sample")
+_BUDGETS = ("measurements", "bits_per_sample", "target_error", "stages")
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """The trials at one point of the grid. Its figures are None if they all failed."""
+
+    settings: dict[str, Any]  # of the options that vary
+    trials: int
+    failed: int
+    warned: int
+    decisions_per_sample: float | None  # the median
+    snr_db: float | None  # the median
+    worst_snr_db: float | None
+    best_snr_db: float | None
+
+
+@dataclass(frozen=True)
+class Fewest:
+    """The answer for one combination of the other options."""
+
+    settings: dict[str, Any]  # those others
+    reached: bool
+    point: SweepPoint  # the least that reaches the SNR; if none does, the nearest
+
+
+@dataclass(frozen=True, repr=False)
+class SweepResult:
+    """A finished sweep."""
+
+    rows: list[dict[str, Any]]  # as in the table, with numbers as numbers and None for no value
+    varied: dict[str, list[Any]]  # the options with more than one value, but for the seed
+
+    @classmethod
+    def of(cls, sweep: Sweep, rows: Iterable[Row]) -> "SweepResult":
+        """From the table of a sweep with one grid."""
+        typed = [{key: _typed(cell) for key, cell in row.items()} for row in rows]
+        for row in typed:
+            if not (row["error"] or all(_is_number(row[key]) for key in _NEEDED)):
+                raise OnebitError(f"row {row['row']} of the table is damaged: delete its line")
+        return cls(typed, varied_in(sweep))
+
+    def __repr__(self) -> str:
+        trials, failed = len(self.rows), sum(point.failed for point in self.points)
+        return f"SweepResult({trials:,} trials at {len(self.points):,} points, {failed:,} failed)"
+
+    @cached_property
+    def points(self) -> list[SweepPoint]:
+        """In the grid's order. Seeds count as further trials."""
+        groups = defaultdict(list)
+        for row in self.rows:
+            groups[tuple(row[key] for key in self.varied)].append(row)
+        return [
+            _summarise(dict(zip(self.varied, values, strict=True)), rows)
+            for values, rows in groups.items()
+        ]
+
+    def fewest(self, snr_db: float, of: str = DECISIONS) -> list[Fewest]:
+        """The fewest decisions, or the least value of the option `of`, that reach this SNR.
+
+        A point reaches it if its median does and no trial failed. There is an answer for each
+        combination of the other options.
+        """
+        check_question(self.varied, snr_db, of)
+        answers = []
+        for settings, points in self.curves(_BUDGETS if of == DECISIONS else [of]):
+            good = [p for p in points if not p.failed and _snr(p) >= snr_db]
+            cheapest = min(good, key=lambda p: (_cost(p, of), -_snr(p)), default=None)
+            answers.append(Fewest(settings, bool(good), cheapest or max(points, key=_snr)))
+        return answers
+
+    def curves(self, along: Sequence[str]) -> list[tuple[dict[str, Any], list[SweepPoint]]]:
+        """The points, grouped by the settings of all options but those."""
+        others = [key for key in self.varied if key not in along]
+        groups = defaultdict(list)
+        for point in self.points:
+            groups[tuple(point.settings[key] for key in others)].append(point)
+        return [(dict(zip(others, key, strict=True)), group) for key, group in groups.items()]
+
+    def plot(self, x: str | None = None, reach: float | None = None) -> "Figure":
+        """The SNR against the option `x`: by default, the numeric one with the most values."""
+        from onebit.studies.curves import draw_sweep
+
+        check_axis(self.varied, x)
+        return draw_sweep(self, x, reach)
+
+
+def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
+    """Each option that varies, with its values as the table has them."""
+    return {
+        key: [_typed(printable(setting.label)) for setting in axis]
+        for key, axis in sweep.grids[0].axes.items()
+        if len(axis) > 1 and key != "seed"
+    }
+
+
+def check_axis(varied: Mapping[str, list[Any]], key: str | None) -> None:
+    """Refuse an option that does not vary."""
+    if key is not None and key not in varied:
+        names = ", ".join(varied) or "nothing"
+        raise OnebitError(f"{key} does not vary in this sweep, which varies {names}")
+
+
+def check_question(varied: Mapping[str, list[Any]], snr_db: float, of: str) -> None:
+    """Refuse what `fewest` could not answer."""
+    number("the SNR to reach", snr_db, float, -limits.LARGEST, limits.LARGEST)
+    if of != DECISIONS:
+        check_axis(varied, of)
+        if not is_numeric(varied[of]):
+            raise OnebitError(f"there is no fewest {of}, since its values are not all numbers")
+
+
+def is_numeric(values: Iterable[Any]) -> bool:
+    """Whether all are numbers."""
+    return all(map(_is_number, values))
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    """Such as "method bayes, dac_bits 12"."""
+    return ", ".join(f"{key} {value}" for key, value in settings.items())
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float)
+
+
+def _typed(cell: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            if math.isfinite(value := kind(cell)):
+                return value
+    return cell or None
+
+
+def _summarise(settings: dict[str, Any], rows: list[dict[str, Any]]) -> SweepPoint:
+    good = [row for row in rows if not row["error"]]
+    snrs = [row["snr_db"] for row in good]
+    return SweepPoint(
+        settings=settings,
+        trials=len(rows),
+        failed=len(rows) - len(good),
+        warned=sum(bool(row["warnings"]) for row in good),
+        decisions_per_sample=median(row["decisions_per_sample"] for row in good) if good else None,
+        snr_db=median(snrs) if good else None,
+        worst_snr_db=min(snrs, default=None),
+        best_snr_db=max(snrs, default=None),
+    )
+
+
+def _snr(point: SweepPoint) -> float:
+    return -math.inf if point.snr_db is None else point.snr_db
+
+
+def _cost(point: SweepPoint, of: str) -> Any:
+    return point.decisions_per_sample if of == DECISIONS else point.settings[of]

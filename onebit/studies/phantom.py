@@ -1,0 +1,135 @@
+"""The paper's second experiment: the Shepp-Logan phantom, in tiles, with redundant wavelets."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from acquisition.source import Samples
+from onebit.acquiring import prepare
+from onebit.examples import phantom
+from onebit.files import npy
+from onebit.scoring import decibels
+from onebit.signals import Signal
+from onebit.studies.grid import Grid
+from onebit.studies.trials import Row, Sweep, estimate_path
+
+SIDE, TILE = 256, 32
+QUICK_SIDE, QUICK_TILE = 64, 16
+DECISIONS_PER_PIXEL = 10**5 / 32**2
+PAPER_PSNR_DB = {"lp": 12.02, "cp": 11.98, "ssr": 118.25}
+_METHODS = ("lp", "cp", "ssr", "bayes")
+_RANGE = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """Each tile is a trial, with the same A and range. `bayes` takes the image its own way."""
+
+    side: int
+    tile: int
+
+    @property
+    def identity(self) -> str:
+        """See `Subject`."""
+        return f"phantom {self.side}, tile {self.tile}"
+
+    @property
+    def measurements(self) -> int:
+        """The decisions for a tile."""
+        return int(DECISIONS_PER_PIXEL * self.tile**2)
+
+    def place(self, tile: int | None) -> tuple[slice, slice]:
+        """Where a tile lies. None is the whole image."""
+        if tile is None:
+            return slice(None), slice(None)
+        top, left = (self.tile * index for index in divmod(tile, self.side // self.tile))
+        return slice(top, top + self.tile), slice(left, left + self.tile)
+
+    def pose(self, point: dict[str, Any], seed: int) -> tuple[Signal, dict[str, Any]]:
+        """See `Subject`."""
+        pixels = phantom(self.side)[self.place(point.pop("tile", None))]
+        return Signal(pixels), point | {"input_range": _RANGE}
+
+    def design(self, stages: int | None) -> Sweep:
+        """`bayes` is told to stop at the paper's PSNR. It comes first, as the longest trial."""
+        tiles: dict[str, list[Any]] = {
+            "frame": [self.tile],
+            "dictionary": ["redundant-haar"],
+            "measurements": [self.measurements],
+            "tile": [range((self.side // self.tile) ** 2)],
+        }
+        target = 10 ** (-PAPER_PSNR_DB["ssr"] / 20)
+        grids = (
+            Grid.of({"method": ["bayes"], "target_error": [target]}),
+            Grid.of({"method": ["lp", "cp"], **tiles}),
+            Grid.of({"method": ["ssr"], "stages": [stages], **tiles}),
+        )
+        return Sweep(self, grids, keeps_estimates=True)
+
+    def describe_ssr(self, stages: int | None) -> str:
+        """How `ssr` spends a tile's budget."""
+        point = {"tile": 0, "frame": self.tile, "measurements": self.measurements, "stages": stages}
+        settings = prepare(*self.pose(point, 0))[1].header.settings
+        how = "with lengthened steps" if settings.relaxation else "as printed"
+        return f"T = {settings.stages}, {how}"
+
+    def assemble(self, rows: list[Row], table: Path) -> list["Image"]:
+        """Each method's tiles, put together and scored."""
+        truth, images = phantom(self.side), []
+        for method in _METHODS:
+            own, estimate = [row for row in rows if row["method"] == method], np.zeros_like(truth)
+            for row in own:
+                place = self.place(int(row["tile"]) if row["tile"] else None)
+                estimate[place] = npy.load(estimate_path(table, row["row"]))
+            rms = float(np.linalg.norm(estimate - truth)) / self.side
+            images.append(
+                Image(
+                    method=method,
+                    estimate=estimate,
+                    psnr_db=decibels(float(truth.max()), rms),
+                    decisions_per_pixel=sum(int(row["decisions"]) for row in own) / truth.size,
+                    warned=sum(bool(row["warnings"]) for row in own),
+                )
+            )
+        return images
+
+
+@dataclass(frozen=True)
+class Image:
+    """One method's result."""
+
+    method: str
+    estimate: Samples
+    psnr_db: float  # 20·log₁₀ of the peak over the rms error
+    decisions_per_pixel: float
+    warned: int  # trials
+
+
+def draw(images: list[Image], title: str) -> Figure:
+    """The images side by side, and below each the size of its error."""
+    truth = phantom(len(images[0].estimate))
+    figure = Figure(figsize=(14, 6.4), layout="constrained")
+    above, below = figure.subplots(2, 1 + len(images))
+    for axes in (*above, *below):
+        axes.set_axis_off()
+    grey = {"cmap": "gray", "vmin": _RANGE[0], "vmax": _RANGE[1], "interpolation": "nearest"}
+    above[0].imshow(truth, **grey)
+    above[0].set_title("the phantom", fontsize="medium")
+    for image, picture, error in zip(images, above[1:], below[1:], strict=True):
+        paper = PAPER_PSNR_DB.get(image.method)
+        picture.imshow(image.estimate, **grey)
+        picture.set_title(
+            f"{image.method}: {image.psnr_db:.2f} dB{f' (paper: {paper})' if paper else ''}\n"
+            f"{image.decisions_per_pixel:.3g} decisions a pixel",
+            fontsize="medium",
+        )
+        sizes = np.abs(image.estimate - truth)
+        shown = error.imshow(sizes, norm=LogNorm(1e-8, 0.1, clip=True), interpolation="nearest")
+    scale = below[0].inset_axes((0.6, 0.05, 0.08, 0.9))
+    figure.colorbar(shown, cax=scale, location="left", label="size of the error")
+    figure.suptitle(title)
+    return figure

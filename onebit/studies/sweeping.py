@@ -1,0 +1,92 @@
+"""`sweep`: one signal, acquired at every point of a grid of options."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from acquisition.front_end import FrontEnd, with_faults
+from acquisition.options import ControllerOptions, SensorOptions, check_keys
+from acquisition.source import check_finite
+from onebit.files.paths import as_path
+from onebit.signals import Signal, as_samples
+from onebit.studies.findings import SweepResult
+from onebit.studies.grid import Grid
+from onebit.studies.trials import Sweep
+from onebit.workers.choice import open_workers
+from onebit.workers.local import Processes
+from protocol.errors import OnebitError
+
+# What a grid may set, in the order of the table's columns.
+OPTIONS = {
+    field.name: field.metadata["kind"]
+    for options in (ControllerOptions, SensorOptions, FrontEnd)
+    for field in fields(options)
+}
+
+
+def sweep(
+    signal: ArrayLike | Signal,
+    out: str | os.PathLike[str],
+    *,
+    trials: int = 1,
+    scheduler: str | None = None,
+    **grid: Any,
+) -> SweepResult:
+    """Acquire a signal `trials` times at every combination of the options' values.
+
+    Each keyword is an option of `acquire` or a field of `FrontEnd`, with one value or a list. Rows
+    go to the CSV file `out` as they finish, and a second call does only those that it lacks.
+    `scheduler` is the address of a Dask cluster to use in place of this machine's cores.
+    """
+    design, path = design_sweep(signal, grid, trials), as_path(out, "out")
+    design.check()
+    with open_workers(scheduler, Processes()) as workers:
+        return SweepResult.of(design, design.run(path, workers))
+
+
+def design_sweep(signal: ArrayLike | Signal, values: Mapping[str, Any], trials: int) -> Sweep:
+    """The sweep that some options describe."""
+    check_keys("a sweep", values, OPTIONS)
+    if not values:
+        raise OnebitError("the grid is empty: give at least one option, such as bits_per_sample")
+    grid = Grid.of({key: listed(key, values[key]) for key in OPTIONS if key in values}, trials)
+    seeds = sorted(s.value for s in grid.axes.get("seed", ()) if isinstance(s.value, int))
+    if any(after - before < trials for before, after in pairwise(seeds)):
+        raise OnebitError(f"trial k adds k to the seed, so seeds must lie {trials:,} or more apart")
+    signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
+    check_finite(as_samples(signal.samples), 0)
+    return Sweep(_OneSignal(signal), (grid,), int(trials))
+
+
+def listed(key: str, value: Any) -> list[Any]:
+    """An option's values. A range's two ends, or a dictionary's matrix, are only one."""
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return [value]
+    is_pair = OPTIONS.get(key) == tuple[float, float] and len(value) > 0
+    return [value] if is_pair and all(isinstance(end, Real) for end in value) else list(value)
+
+
+@dataclass(frozen=True)
+class _OneSignal:
+    signal: Signal
+
+    @property
+    def identity(self) -> str:
+        samples = np.ascontiguousarray(self.signal.samples, "<f8")
+        return f"{samples.shape} {hashlib.sha256(samples.data).hexdigest()}"
+
+    def pose(self, point: dict[str, Any], seed: int) -> tuple[Signal, dict[str, Any]]:
+        faults = {f.name: point.pop(f.name) for f in fields(FrontEnd) if f.name in point}
+        # A copy, so that a user's own front end carries nothing over from another trial.
+        front_end = with_faults(deepcopy(point.get("front_end")), faults)
+        return self.signal, point | {"front_end": front_end}

@@ -1,0 +1,128 @@
+"""A sweep's table: a CSV file that gains a line as each trial finishes, and is its only state."""
+
+import csv
+import fcntl
+import io
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from onebit.files.output import replacing
+from onebit.files.paths import check_writable
+from onebit.text import printable
+from protocol.errors import AcquisitionError, OnebitError
+
+
+class Table:
+    """Each line starts with the sweep's identity and the row's number, which make resuming safe."""
+
+    def __init__(self, path: Path, identity: str, columns: Sequence[str], size: int) -> None:
+        check_writable(path)
+        self.path, self._identity, self._size = path, identity, size
+        self._columns = ["sweep", "row", *columns]
+        self._lines: dict[int, bytes] = {}
+        try:
+            self._file = path.open("a+b", buffering=0)
+        except OSError as error:
+            raise OnebitError(f"cannot write {path}: {error.strerror}") from None
+        try:
+            self._lock()
+            self._resume()
+        except BaseException:
+            self.close()
+            raise
+
+    def __contains__(self, row: int) -> bool:
+        return row in self._lines
+
+    def add(self, row: int, cells: Mapping[str, object]) -> None:
+        """Hand a row to the operating system."""
+        whole = {"sweep": self._identity, "row": row, **cells}
+        line = _line([whole.get(column) for column in self._columns])
+        self._write(line)
+        self._lines[row] = line
+
+    def rows(self) -> Iterator[dict[str, str]]:
+        """In the order of their numbers."""
+        lines = (self._lines[row].decode() for row in sorted(self._lines))
+        return csv.DictReader(lines, self._columns)
+
+    def sort(self) -> None:
+        """Put the file in that order too, so that it is the same wherever the trials ran."""
+        with replacing(self.path.resolve()) as partial, partial.open("wb") as file:
+            file.write(_line(self._columns))
+            file.writelines(self._lines[row] for row in sorted(self._lines))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def close(self) -> None:
+        """Let another sweep have the file."""
+        self._file.close()
+
+    def _lock(self) -> None:
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OnebitError(f"another sweep is writing {self.path} right now") from None
+
+    def _resume(self) -> None:
+        """Take in the whole lines, and only then cut off a torn one."""
+        header, kept = _line(self._columns), 0
+        with self.path.open("rb") as file:
+            first = file.readline(2**16)
+            if not (header.startswith(first) and first != header):
+                if _cells(first) != self._columns or not first.endswith(b"\n"):
+                    raise self._foreign(_cells(first)[:2] == self._columns[:2])
+                kept = file.tell()
+                for number, line in enumerate(file, 2):
+                    if line.endswith(b"\n"):
+                        self._take(_cells(line), number)
+                        kept += len(line)
+        self._file.truncate(kept)
+        if not kept:
+            self._write(header)
+
+    def _take(self, cells: list[str], number: int) -> None:
+        if not any(cells):
+            return
+        whole = len(cells) == len(self._columns) and cells[1].isdecimal()
+        if whole and cells[0] != self._identity:
+            raise self._foreign(is_table=True)
+        if not (whole and len(cells[1]) < 10 and int(cells[1]) < self._size):
+            raise OnebitError(
+                f"line {number:,} of {self.path} is damaged: delete it, and its trial runs again"
+            )
+        self._lines[int(cells[1])] = _line(cells)
+
+    def _foreign(self, is_table: bool) -> OnebitError:
+        what = (
+            "holds another sweep, whose signal, grid or number of trials differs"
+            if is_table
+            else "exists, and is no sweep's table"
+        )
+        return OnebitError(f"{self.path} {what}: write to another name, or move it away")
+
+    def _write(self, line: bytes) -> None:
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError as error:
+            raise AcquisitionError(
+                f"cannot write {self.path}: {error.strerror}. The finished rows are kept"
+            ) from None
+
+
+def _line(cells: Sequence[object]) -> bytes:
+    """One row is one line, whatever a cell holds."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(
+        printable(cell) if isinstance(cell, str) else cell for cell in cells
+    )
+    return text.getvalue().encode()
+
+
+def _cells(line: bytes) -> list[str]:
+    try:
+        return next(csv.reader([line.decode("utf-8-sig")], strict=True), [])
+    except (csv.Error, UnicodeDecodeError):
+        return ["?"]

@@ -1,0 +1,187 @@
+"""A `Sweep` numbers its trials, runs any one of them, and fills a table with those it lacks."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from acquisition.options import number
+from acquisition.source import Samples
+from onebit.acquiring import acquire, prepare
+from onebit.files.output import replacing
+from onebit.files.paths import make_folder
+from onebit.scoring import decibels
+from onebit.signals import Signal
+from onebit.studies.grid import Grid, Point
+from onebit.studies.table import Table
+from onebit.workers.task import Died, Workers
+from protocol.errors import OnebitError
+
+FIGURES = (
+    "decisions",
+    "decisions_per_sample",
+    "snr_db",
+    "rms_error",
+    "predicted_rms_error",
+    "warnings",
+    "error",
+    "seconds",
+)
+_CELL_CHARACTERS = 2000
+
+Row = dict[str, str]
+Progress = Callable[[int, str], None]  # rows in the table, and a word on the work in hand
+
+
+def _unseen(*news: object) -> None:
+    pass
+
+
+class Subject(Protocol):
+    """What a sweep acquires."""
+
+    @property
+    def identity(self) -> str:
+        """Differs between subjects whose trials would differ."""
+
+    def pose(self, point: dict[str, Any], seed: int) -> tuple[Signal, dict[str, Any]]:
+        """The signal of one trial, and the options of `acquire` other than `seed`."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`trials` acquisitions at each point of some grids. Trial k has the point's seed plus k."""
+
+    subject: Subject
+    grids: tuple[Grid, ...]
+    trials: int = 1
+    keeps_estimates: bool = False  # each as a file, at `estimate_path`
+
+    def __len__(self) -> int:
+        return sum(map(len, self.grids)) * self.trials
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The options that the grids set."""
+        return list(dict.fromkeys(key for grid in self.grids for key in grid.axes))
+
+    @cached_property
+    def identity(self) -> str:
+        """A short digest of all that the results depend on."""
+        axes = [
+            [key, [(setting.label, setting.fingerprint()) for setting in axis]]
+            for grid in self.grids
+            for key, axis in grid.axes.items()
+        ]
+        text = json.dumps([self.subject.identity, self.trials, axes])
+        return f"s{hashlib.sha256(text.encode()).hexdigest()[:10]}"  # no spreadsheet's number
+
+    def check(self, progress: Progress = _unseen) -> None:
+        """Refuse an invalid setting anywhere. Most are a single bad value, so those come first."""
+        for grid in self.grids:
+            for point in chain(grid.each_value_once(), map(grid.__getitem__, range(len(grid)))):
+                try:
+                    prepare(*self._pose(point, self.trials - 1))
+                except OnebitError as error:
+                    varied = (key for key, axis in grid.axes.items() if len(axis) > 1)
+                    where = ", ".join(f"{key} {point[key].label}" for key in varied)
+                    raise OnebitError(f"at {where}: {error}" if where else str(error)) from None
+                progress(0, "checking the grid")
+
+    def run(
+        self,
+        path: Path,
+        workers: Workers,
+        progress: Progress = _unseen,
+        notify: Callable[[str], None] = _unseen,
+    ) -> list[Row]:
+        """Complete the table at `path`, and return all its rows. Call `check` first."""
+        columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *FIGURES]
+        with closing(Table(path, self.identity, columns, len(self))) as table:
+            due = [row for row in range(len(self)) if not self._has(table, row)]
+            done = len(self) - len(due)
+            if done:
+                notify(f"{path} has {done:,} of the {len(self):,} trials already")
+            progress(done, f"{done:,} of {len(self):,} trials")
+            for row, answer in workers.map(Sweep._try, self, ((row, row) for row in due)):
+                if isinstance(answer, Died):
+                    answer = {"error": answer.reason}, None
+                figures, estimate = answer
+                if estimate is not None:
+                    _keep(estimate, estimate_path(path, row))
+                table.add(row, self._describe(row) | figures)
+                done += 1
+                progress(done, f"{done:,} of {len(self):,} trials")
+            table.sort()
+            return list(table.rows())
+
+    def _has(self, table: Table, row: int) -> bool:
+        return row in table and (
+            not self.keeps_estimates or estimate_path(table.path, row).exists()
+        )
+
+    def _locate(self, row: int) -> tuple[Point, int]:
+        index, trial = divmod(row, self.trials)
+        for grid in self.grids:
+            if index < len(grid):
+                return grid[index], trial
+            index -= len(grid)
+        raise IndexError(row)
+
+    def _describe(self, row: int) -> dict[str, object]:
+        point, trial = self._locate(row)
+        labels = {key: setting.label for key, setting in point.items()}
+        return {**labels, "trial": trial, "seed": _seed(point, trial)}
+
+    def _pose(self, point: Point, trial: int) -> tuple[Signal, dict[str, Any]]:
+        seed = _seed(point, trial)
+        values = {key: setting.value for key, setting in point.items() if setting.value is not None}
+        signal, options = self.subject.pose(values, seed)
+        return signal, options | {"seed": seed}
+
+    def _try(self, row: int) -> tuple[dict[str, object], Samples | None]:
+        """On a worker: one trial's figures. The truth is used only once the loop is over."""
+        started, estimate = time.perf_counter(), None
+        figures: dict[str, object]
+        try:
+            signal, options = self._pose(*self._locate(row))
+            result = acquire(signal, **options)
+            truth, root = np.asarray(signal.samples, float), float(np.sqrt(result.estimate.size))
+            error = float(np.linalg.norm(result.estimate - truth))
+            figures = {
+                "decisions": result.decisions,
+                "decisions_per_sample": result.decisions / truth.size,
+                "snr_db": decibels(float(np.linalg.norm(truth)), error),
+                "rms_error": error / root,
+                "predicted_rms_error": float(np.linalg.norm(result.predicted_error)) / root,
+                "warnings": "; ".join(result.warnings)[:_CELL_CHARACTERS],
+            }
+            estimate = result.estimate if self.keeps_estimates else None
+        except Exception as failure:  # one trial's, which must not cost the others
+            reason = str(failure) if isinstance(failure, OnebitError) else repr(failure)
+            figures = {"error": reason[:_CELL_CHARACTERS]}
+        return figures | {"seconds": round(time.perf_counter() - started, 4)}, estimate
+
+
+def estimate_path(table: Path, row: int | str) -> Path:
+    """Where a row's estimate is kept."""
+    return table.with_name(f"{table.stem}-estimates") / f"{row}.npy"
+
+
+def _keep(estimate: Samples, path: Path) -> None:
+    make_folder(path.parent)
+    with replacing(path) as partial:
+        np.save(partial, estimate)
+
+
+def _seed(point: Point, trial: int) -> int:
+    first = point["seed"].value if "seed" in point else None
+    return int(number("seed", first or 0, int, 0, 2**64 - 1)) + trial

@@ -1,0 +1,4 @@
+"""Run independent tasks: on this machine's cores (`local`), or on a Dask cluster (`cluster`)."""
+
+# Frames are the unit of parallel work, and an idle BLAS thread spins on another process's core.
+ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")

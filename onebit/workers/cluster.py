@@ -1,0 +1,177 @@
+"""Workers behind a Dask scheduler. Everything that a task needs travels with it."""
+
+import logging
+import pickle
+import queue
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+from typing import Any, Self
+from uuid import uuid4
+
+from onebit.workers.task import Answer, Common, Died, Item, build, pack, perform
+from protocol.errors import AcquisitionError, OnebitError
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 5.0, 30.0
+_CENSUS_SECONDS = 1.0
+_AHEAD = 6  # tasks in flight for each thread, so that none waits for the client
+_INLINE_BYTES = 2**17  # shared data larger than this is sent once, not with each task
+
+# Evaluated on the other machines, where nothing of ours can be counted on to load.
+_BUILD = "__import__('importlib').import_module('onebit.workers.task').build()"
+
+
+class Cluster:
+    """A connection to a scheduler whose workers run this very build of onebit.
+
+    `timeout` is how many seconds to wait for the scheduler, and at any time for a first worker.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        timeout: float | None = None,
+        notify: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        if not isinstance(address, str) or not address.rpartition(":")[2].isdecimal():
+            raise OnebitError(f"a scheduler's address is like tcp://HOST:8786, not {address!r}")
+        self._address, self._timeout, self._notify = address, timeout, notify
+        self._client: Any = None
+        self._checked: set[str] = set()
+        self._threads, self._counted, self._last_staffed = 0, 0.0, 0.0
+
+    def __enter__(self) -> Self:
+        try:
+            import distributed
+        except ImportError:
+            raise OnebitError("a scheduler needs Dask: pip install '.[cluster]'") from None
+        # Dask would log, with tracebacks, what is raised here as errors.
+        self._log_level = logging.getLogger("distributed").level
+        logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+        seconds = self._timeout or _CONNECT_SECONDS
+        try:
+            with warnings.catch_warnings(), self._failing_as("cannot reach the scheduler"):
+                warnings.simplefilter("ignore")  # of other versions, which are checked below
+                self._client = distributed.Client(
+                    self._address, timeout=seconds, set_as_default=False, name="onebit"
+                )
+            self._check_scheduler()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._client is not None:
+            with suppress(Exception):  # the scheduler may be gone
+                self._client.close(timeout=2)
+        logging.getLogger("distributed").setLevel(self._log_level)
+
+    def map(
+        self,
+        function: Callable[[Common, Item], Answer],
+        common: Common,
+        items: Iterable[tuple[int, Item]],
+    ) -> Iterator[tuple[int, Answer | Died]]:
+        """See `Workers.map`. Dask gives a dead worker's tasks to the others."""
+        packed: Any = pack(function, common)
+        if len(packed) > _INLINE_BYTES:  # as a task's result, it outlives the workers that hold it
+            packed = self._submit(bytes, packed)
+        waiting = iter(items)
+        running: dict[Any, int] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._last_staffed = time.monotonic()
+        while True:
+            room = _AHEAD * self._census() - len(running)
+            for number, item in islice(waiting, max(0, room)):
+                future = self._submit(_perform, build(), packed, pickle.dumps(item))
+                running[future] = number
+                future.add_done_callback(finished.put)
+            if self._threads and not running:
+                return
+            try:
+                future = finished.get(timeout=_CENSUS_SECONDS / 4)
+            except queue.Empty:
+                continue
+            yield running.pop(future), self._answer(future)
+
+    def _submit(self, function: Callable[..., object], *arguments: object) -> Any:
+        with warnings.catch_warnings(), self._failing_as("lost the scheduler"):
+            warnings.simplefilter("ignore")  # that a piece of a log is a large task
+            return self._client.submit(function, *arguments, key=f"onebit-{uuid4().hex}")
+
+    def _answer(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            return Died()
+        except OnebitError:
+            raise
+        except Exception as error:
+            self._counted = 0.0
+            self._census()  # the likely causes have better messages there
+            raise AcquisitionError(f"a task failed on the cluster: {error!r:.300}") from None
+
+    def _census(self) -> int:
+        """The workers' threads, counted afresh now and then. Newcomers are checked."""
+        now = time.monotonic()
+        if self._threads and now - self._counted < _CENSUS_SECONDS:
+            return self._threads
+        with self._failing_as("lost the scheduler"):
+            threads: dict[str, int] = self._client.nthreads()
+            self._check_workers(sorted(threads.keys() - self._checked))
+        patience = _WORKER_SECONDS if self._timeout is None else self._timeout
+        if threads:
+            self._last_staffed = now
+        elif now - self._last_staffed > patience:
+            raise AcquisitionError(
+                f"the scheduler at {self._address} has had no worker for {patience:g} s: "
+                f"start one with `dask worker {self._address}`"
+            )
+        elif self._threads or not self._counted:
+            self._notify(f"waiting for a worker to join {self._address}")
+        self._threads, self._counted = sum(threads.values()), now
+        return self._threads
+
+    def _check_scheduler(self) -> None:
+        try:
+            theirs = self._client.run_on_scheduler(eval, _BUILD)
+        except Exception as error:
+            theirs = error
+        _compare(f"the scheduler at {self._address}", theirs, build())
+
+    def _check_workers(self, workers: list[str]) -> None:
+        if workers:
+            answers = self._client.run(eval, _BUILD, workers=workers, on_error="return")
+            for worker, theirs in answers.items():
+                if not isinstance(theirs, OSError):  # or it has just died
+                    _compare(f"the worker at {worker}", theirs, build())
+            self._checked.update(workers)
+
+    @contextmanager
+    def _failing_as(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except OnebitError:
+            raise
+        except Exception as error:  # Dask raises many kinds
+            cause = str(error).partition("\n")[0][:200] or type(error).__name__
+            raise AcquisitionError(f"{what} at {self._address}: {cause}") from None
+
+
+def _perform(wanted: str, packed: bytes, item: bytes) -> Any:
+    """On a worker, which may have joined since the last census."""
+    _compare("a worker", build(), wanted)
+    return perform(packed, pickle.loads(item))
+
+
+def _compare(who: str, theirs: object, mine: str) -> None:
+    if theirs != mine:
+        found = theirs if isinstance(theirs, str) else "no onebit, or an older version"
+        raise AcquisitionError(
+            f"{who} has {found}, but this machine has {mine}: install the same version on all"
+        )

@@ -1,0 +1,114 @@
+"""What every kind of worker agrees on: how work is packed, and how a task is run."""
+
+import hashlib
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any, Protocol, TypeVar
+
+import cloudpickle
+
+import onebit
+from protocol.errors import OnebitError
+
+Common = TypeVar("Common")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_PACKAGES = ("onebit", "acquisition", "reconstruction", "protocol")
+
+
+@dataclass(frozen=True)
+class Died:
+    """Stands for the answer to a task that took down every worker that tried it."""
+
+    reason: str = "each worker that tried it died, perhaps for lack of memory"
+
+
+class Workers(Protocol):
+    """Somewhere to run tasks, each on one thread."""
+
+    def map(
+        self,
+        function: Callable[[Common, Item], Answer],
+        common: Common,
+        items: Iterable[tuple[int, Item]],
+    ) -> Iterator[tuple[int, Answer | Died]]:
+        """`function(common, item)` for each numbered item: once each, in the order they finish.
+
+        Items are drawn only a little ahead of the workers. An exception ends the whole.
+        """
+
+
+def pack(function: Callable[[Common, Item], Answer], common: Common) -> bytes:
+    """What all tasks share. A user's own code goes with it, since no shared disk is assumed."""
+    buffer = io.BytesIO()
+    pickler = _Pickler(buffer)
+    try:
+        pickler.dump((function, common))
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise OnebitError(f"your own method or front end cannot go to a worker: {error}") from None
+    finally:
+        for module in pickler.by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+    return buffer.getvalue()
+
+
+def perform(packed: bytes, item: object) -> Any:
+    """Run one task, on a worker."""
+    from reconstruction.parallel import one_thread
+
+    function, common = _unpacked(packed)
+    with one_thread():
+        return function(common, item)
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Any:
+    try:
+        return pickle.loads(packed)
+    except ImportError as error:
+        raise OnebitError(f"a worker lacks what your own code imports: {error}") from None
+
+
+@cache
+def build() -> str:
+    """The versions, and a digest of the source. Workers of another build may give other results."""
+    digest = hashlib.sha256()
+    for package in _PACKAGES:
+        spec = find_spec(package)
+        for path in sorted(Path(spec.origin).parent.rglob("*.py")) if spec and spec.origin else ():
+            digest.update(path.read_text("utf-8").encode())
+    python = f"Python {sys.version_info.major}.{sys.version_info.minor}"
+    return f"onebit {onebit.__version__} (source {digest.hexdigest()[:8]}) on {python}"
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles by value whatever comes from a module that is not installed."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.by_value: set[ModuleType] = set()
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, type | FunctionType):
+            module = sys.modules.get(value.__module__)
+            if module and _is_users(module):
+                cloudpickle.register_pickle_by_value(module)
+                self.by_value.add(module)
+        return super().reducer_override(value)
+
+
+def _is_users(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None)
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    installed = file is None or any(Path(file).is_relative_to(home) for home in homes)
+    return not installed and module.__name__.partition(".")[0] not in _PACKAGES
