@@ -65,7 +65,7 @@ class SignWalls:
         """
         count, n = self.matrix.shape
         z = np.zeros(n)
-        if count >= 5 * n:
+        if count >= 4 * n:
             steps = int(2.5 * np.log2(count / n))
             # One type for each argument, or Numba would compile the kernel again for each other.
             matrix = np.ascontiguousarray(self.matrix).view()

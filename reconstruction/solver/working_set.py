@@ -13,10 +13,6 @@ from reconstruction.solver import interior_point as ip
 from reconstruction.solver.program import HARD, Program
 
 _FINAL_GAP, _ACCEPTABLE_GAP = 1e-11, 1e-7
-# The set narrows as the optimum nears: so many walls for each unknown, until the gap is so small.
-# One more step pays only where the Gram matrix outweighs the cost of choosing again.
-_STEPS = ((3.6, 1e-3), (1.8, _FINAL_GAP))
-_STEPS_IF_LARGE = ((3.6, 1e-2), (2.0, 1e-4), (1.1, _FINAL_GAP))
 _ATOMS_PER_WALL = 1.2
 _ROUNDING = 1e-8
 
@@ -24,8 +20,8 @@ _ROUNDING = 1e-8
 def solve(program: Program, guess: Vector) -> Vector | None:
     """The optimum, or None if hard walls leave no point of the unit ball."""
     n = len(guess)
-    steps = _STEPS_IF_LARGE if n >= ip.LARGE else _STEPS
     search = _Search(program, guess)
+    steps = _steps(guess, search.walls)
     unit = n + 9.0
     wide = search.nearest(int(steps[0][0] * unit))
     while True:
@@ -46,6 +42,17 @@ def solve(program: Program, guess: Vector) -> Vector | None:
                 return search.z if search.feasible else None
         wide |= search.nearest(int(steps[0][0] * unit))
         unit *= 1.5
+
+
+def _steps(guess: Vector, walls: int) -> list[tuple[float, float]]:
+    """How the set narrows: so many walls for each unknown, until the gap is so small."""
+    n = len(guess)
+    if n < ip.LARGE:  # choosing again would cost more than the Gram matrices that it saves
+        return [(3.6, 1e-3), (1.8, _FINAL_GAP)]
+    # More walls, or a shorter solution, make a smaller cell, in which z settles at a smaller gap.
+    cell = min(1.0, 5 * n / max(1, walls)) * float(np.clip(np.linalg.norm(guess), 0.1, 1))
+    first = 2.2 if walls < 10 * n else 3.6
+    return [(first, 1e-2 * cell), (1.5, 1e-3 * cell), (1.0, _FINAL_GAP)]
 
 
 def _smallest(distance: Vector, count: int) -> Flags:
@@ -89,10 +96,10 @@ class _Search:
         )
         self.z = guess
         self._measure()
-        self._walls = len(self._residual) - program.dictionary.atoms.shape[0]
-        self._dense = self._walls + len(self._long)
+        self.walls = len(self._residual) - program.dictionary.atoms.shape[0]
+        self._dense = self.walls + len(self._long)
         self._terms = np.zeros((ip.RESIDUAL + 1, len(self._residual)))
-        self._terms[ip.LOW, self._walls :] = -program.sparsity_weight
+        self._terms[ip.LOW, self.walls :] = -program.sparsity_weight
         self._assumed = np.zeros(len(self._long))
         self._ball = np.zeros(2)
         self._gap = np.inf
@@ -104,7 +111,7 @@ class _Search:
     @property
     def feasible(self) -> bool:
         hard = self._program.price >= HARD
-        return not hard or bool(np.all(self._residual[: self._walls] <= _ROUNDING))
+        return not hard or bool(np.all(self._residual[: self.walls] <= _ROUNDING))
 
     def _measure(self) -> None:
         atoms = np.empty(self._program.dictionary.atoms.shape[0])
@@ -115,9 +122,9 @@ class _Search:
     def nearest(self, count: int) -> Flags:
         """The `count` nearest walls, the long atoms nearest to a kink, and every short atom."""
         chosen = np.ones(len(self._residual), bool)
-        atoms = slice(self._walls, self._dense)
-        chosen[: self._walls] = _smallest(np.maximum(-self._residual[: self._walls], 0), count)
-        chosen[self._walls - self._program.pinned : self._walls] = True
+        atoms = slice(self.walls, self._dense)
+        chosen[: self.walls] = _smallest(np.maximum(-self._residual[: self.walls], 0), count)
+        chosen[self.walls - self._program.pinned : self.walls] = True
         distance = np.abs(self._residual[atoms]) / self._program.dictionary.long_norms
         chosen[atoms] = _smallest(distance, int(_ATOMS_PER_WALL * count))
         return chosen
@@ -125,7 +132,7 @@ class _Search:
     def crossed(self, chosen: Flags) -> Flags:
         """The terms left out that are not on the side they were assumed to be."""
         wrong = self._residual[: self._dense].copy()
-        wrong[self._walls :] *= -self._assumed
+        wrong[self.walls :] *= -self._assumed
         return np.asarray((wrong > _ROUNDING) & ~chosen[: self._dense])
 
     def restart(self, chosen: Flags) -> None:
@@ -139,7 +146,7 @@ class _Search:
     def admit(self, chosen: Flags) -> None:
         """Give terms their starting values: on the central path, but never too near a kink."""
         price, weight = self._program.price, self._program.sparsity_weight
-        _centre(self._terms, self._residual, chosen, self._walls, price, 2 * weight, self._gap)
+        _centre(self._terms, self._residual, chosen, self.walls, price, 2 * weight, self._gap)
 
     def advance(self, chosen: Flags, goal: float) -> bool:
         """Iterate on the chosen terms until the gap falls to `goal`. False if infeasible."""
@@ -147,13 +154,13 @@ class _Search:
         rows, offsets = self._gather(index)
         terms = np.take(self._terms, index, axis=1)
         terms[ip.OFFSET, : len(offsets)] = offsets
-        atoms = slice(self._walls, self._dense)
+        atoms = slice(self.walls, self._dense)
         self._assumed = np.where(chosen[atoms], 0, np.sign(self._residual[atoms]))
         linear = program.sparsity_weight * self._scale * (self._assumed @ self._long)
         if program.linear is not None:
             linear += program.linear
         # No point of the ball costs more than this, unless it breaks a wall.
-        ceiling = 2.0 * (len(chosen) - self._walls) if program.price >= HARD else np.inf
+        ceiling = 2.0 * (len(chosen) - self.walls) if program.price >= HARD else np.inf
         status, self._gap = ip.iterate(
             rows, terms, self.z, self._ball, linear, program.curvature, goal, ceiling
         )
@@ -163,7 +170,7 @@ class _Search:
         return status != ip.TOO_COSTLY
 
     def _gather(self, index: Indices) -> tuple[ip.Rows, Vector]:
-        walls, dense = np.searchsorted(index, [self._walls, self._dense])
+        walls, dense = np.searchsorted(index, [self.walls, self._dense])
         rows, offsets = self._program.walls.select(index[:walls])
-        atoms: Matrix = self._long[index[walls:dense] - self._walls] * self._scale
+        atoms: Matrix = self._long[index[walls:dense] - self.walls] * self._scale
         return ip.Rows(np.concatenate([rows, atoms]), *self._short), offsets
