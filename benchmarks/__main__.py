@@ -4,7 +4,9 @@ import sys
 from importlib import import_module
 
 PARTS = (
-    "paper",
+    "error_curve",
+    "phantom",
+    "cluster",
     "solver",
     "streaming",
     "sensors",

@@ -1,12 +1,15 @@
 """Timing, process measurement and tables, for every benchmark."""
 
+import json
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from tempfile import TemporaryDirectory, TemporaryFile
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 ONEBIT = [sys.executable, "-m", "onebit"]
@@ -51,6 +54,27 @@ def measure_run(*arguments: object) -> Usage:
     if run.returncode:
         raise SystemExit(f"{' '.join(command)} exited with status {run.returncode}")
     return Usage(time.perf_counter() - start, peaks[0], peaks[1], output)
+
+
+def measure_experiment(*arguments: object) -> tuple[dict[str, Any], str]:
+    """Run `onebit reproduce` afresh: its result, and its cost in words. The plot goes to build/."""
+    with TemporaryDirectory() as folder, TemporaryFile() as output:
+        command = [*ONEBIT, "reproduce", *map(str, arguments), "--out", folder, "--json"]
+        start = time.perf_counter()
+        peaks: dict[str, float] = {}
+        with subprocess.Popen(command, stdout=output) as run:
+            while run.poll() is None:
+                for pid in [str(run.pid), *_proc(f"{run.pid}/task/{run.pid}/children").split()]:
+                    peaks[pid] = max(peaks.get(pid, 0.0), peak_mib(pid))
+                time.sleep(0.5)
+        if run.returncode:
+            raise SystemExit(f"{' '.join(command)} exited with status {run.returncode}")
+        minutes = (time.perf_counter() - start) / 60
+        output.seek(0)
+        result = json.load(output)
+        Path("build").mkdir(exist_ok=True)
+        shutil.copy(result["plot"], "build")
+    return result, f"{minutes:.1f} minutes, and {sum(peaks.values()):,.0f} MiB in all processes"
 
 
 def peak_mib(pid: int | str) -> float:

@@ -7,7 +7,7 @@ import pywt
 
 import onebit
 from benchmarks.measuring import table, timed
-from benchmarks.paper import paper_problem
+from onebit.studies.error_curve import paper_problem
 from reconstruction.arrays import Matrix
 
 

@@ -137,8 +137,10 @@ def draw(points: list[Mean], title: str) -> Figure:
                 )
     for axes in (whole, top):
         axes.set_xlabel("decisions allowed, m")
+        axes.set_xticks(range(0, 20_001, 5000))
         axes.grid(alpha=0.3)
     whole.set_ylabel("‖f − f̂‖/‖f‖ (dB): mean, and best to worst")
+    whole.text(20_500, -259, "where double precision ends", ha="right", fontsize="small")
     top.set_ylim(-80, 10)
     figure.legend(*whole.get_legend_handles_labels(), loc="outside right center")
     figure.suptitle(title)

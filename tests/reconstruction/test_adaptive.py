@@ -3,7 +3,7 @@ import pytest
 
 import onebit
 from acquisition.comparator import compare
-from benchmarks.paper import mean_error_db
+from onebit.studies.error_curve import paper_problem
 from protocol.matrix import MeasurementMatrix
 from reconstruction import parallel
 from reconstruction.adaptive import Track, adaptive_recovery, adaptive_sampling, refine
@@ -26,7 +26,20 @@ PROBLEM = Problem((16,), from_name("dct", (16,)), radius=1.0, block_size=200, st
     ],
 )
 def test_the_papers_setting(method, measurements, stages, limit):
-    assert mean_error_db(method, measurements, stages, trials=8) <= limit
+    errors = []
+    for seed in range(8):
+        dictionary, signal = paper_problem(seed)
+        result = onebit.acquire(
+            signal,
+            method=method,
+            dictionary=dictionary,
+            measurements=measurements,
+            stages=stages,
+            norm_bound=2 * np.linalg.norm(signal),
+            seed=seed,
+        )
+        errors.append(np.linalg.norm(result.estimate - signal) / np.linalg.norm(signal))
+    assert 20 * np.log10(np.mean(errors)) <= limit
 
 
 def test_the_loop_is_the_papers_as_and_ar():

@@ -1,0 +1,20 @@
+"""The paper's second experiment at full size, in smaller tiles, and with the loop as printed"""
+
+from collections.abc import Iterator
+
+from benchmarks.measuring import measure_experiment, table
+
+VARIANTS = ("", "--tile 16", "--tile 16 --stages 16", "--tile 16 --stages 20")
+
+
+def rows() -> Iterator[list[str]]:
+    """A whole run for each."""
+    for options in VARIANTS:
+        result, cost = measure_experiment("phantom", *options.split())
+        cells = (f"{m['psnr_db']:.2f} ({m['decisions_per_pixel']:.3g})" for m in result["methods"])
+        yield [options or "none", *cells, cost]
+
+
+def main() -> None:
+    """PSNR in dB, with the decisions a pixel in brackets."""
+    table(["options", "lp", "cp", "ssr", "bayes", "cost"], rows())
