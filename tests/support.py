@@ -1,5 +1,6 @@
 """What several test files need."""
 
+import csv
 import json
 import socket
 import subprocess
@@ -54,6 +55,12 @@ def cli_json(*arguments, status=0, **options):
     done = cli(*arguments, "--json", **options)
     assert done.returncode == status, done.stderr
     return json.loads(done.stdout)
+
+
+def table_of(path, without=("seconds",)):
+    """A sweep's rows, times aside."""
+    with open(path, newline="") as file:
+        return [{k: v for k, v in row.items() if k not in without} for row in csv.DictReader(file)]
 
 
 def free_endpoint():

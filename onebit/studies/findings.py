@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DECISIONS = "decisions"
-_NEEDED = ("snr_db", "decisions_per_sample")
 _BUDGETS = ("measurements", "bits_per_sample", "target_error", "stages")
 
 
@@ -57,9 +56,6 @@ class SweepResult:
     def of(cls, sweep: Sweep, rows: Iterable[Row]) -> "SweepResult":
         """From the table of a sweep with one grid."""
         typed = [{key: _typed(cell) for key, cell in row.items()} for row in rows]
-        for row in typed:
-            if not (row["error"] or all(_is_number(row[key]) for key in _NEEDED)):
-                raise OnebitError(f"row {row['row']} of the table is damaged: delete its line")
         return cls(typed, varied_in(sweep))
 
     def __repr__(self) -> str:

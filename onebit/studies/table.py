@@ -4,7 +4,7 @@ import csv
 import fcntl
 import io
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from onebit.files.output import replacing
@@ -16,9 +16,15 @@ from protocol.errors import AcquisitionError, OnebitError
 class Table:
     """Each line starts with the sweep's identity and the row's number, which make resuming safe."""
 
-    def __init__(self, path: Path, identity: str, columns: Sequence[str], size: int) -> None:
+    def __init__(
+        self,
+        path: Path,
+        identity: str,
+        columns: Sequence[str],
+        is_sound: Callable[[dict[str, str]], bool],
+    ) -> None:
         check_writable(path)
-        self.path, self._identity, self._size = path, identity, size
+        self.path, self._identity, self._is_sound = path, identity, is_sound
         self._columns = ["sweep", "row", *columns]
         self._lines: dict[int, bytes] = {}
         try:
@@ -85,10 +91,10 @@ class Table:
     def _take(self, cells: list[str], number: int) -> None:
         if not any(cells):
             return
-        whole = len(cells) == len(self._columns) and cells[1].isdecimal()
+        whole = len(cells) == len(self._columns)
         if whole and cells[0] != self._identity:
             raise self._foreign(is_table=True)
-        if not (whole and len(cells[1]) < 10 and int(cells[1]) < self._size):
+        if not (whole and self._is_sound(dict(zip(self._columns, cells, strict=True)))):
             raise OnebitError(
                 f"line {number:,} of {self.path} is damaged: delete it, and its trial runs again"
             )

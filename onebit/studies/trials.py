@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -22,19 +23,11 @@ from onebit.scoring import decibels
 from onebit.signals import Signal
 from onebit.studies.grid import Grid, Point
 from onebit.studies.table import Table
+from onebit.text import printable
 from onebit.workers.task import Died, Workers
 from protocol.errors import OnebitError
 
-FIGURES = (
-    "decisions",
-    "decisions_per_sample",
-    "snr_db",
-    "rms_error",
-    "predicted_rms_error",
-    "warnings",
-    "error",
-    "seconds",
-)
+_NUMBERS = ("decisions", "decisions_per_sample", "snr_db", "rms_error", "predicted_rms_error")
 _CELL_CHARACTERS = 2000
 
 Row = dict[str, str]
@@ -104,8 +97,9 @@ class Sweep:
         notify: Callable[[str], None] = _unseen,
     ) -> list[Row]:
         """Complete the table at `path`, and return all its rows. Call `check` first."""
-        columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *FIGURES]
-        with closing(Table(path, self.identity, columns, len(self))) as table:
+        columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
+        columns += ["warnings", "error", "seconds"]
+        with closing(Table(path, self.identity, columns, self._is_sound)) as table:
             due = [row for row in range(len(self)) if not self._has(table, row)]
             done = len(self) - len(due)
             if done:
@@ -122,6 +116,17 @@ class Sweep:
                 progress(done, f"{done:,} of {len(self):,} trials")
             table.sort()
             return list(table.rows())
+
+    def _is_sound(self, row: Row) -> bool:
+        """Whether a row that was read back is one of this sweep's, with all its figures."""
+        try:
+            given = self._describe(int(row["row"])).items()
+            named = all(_same(row[key], printable(str(value))) for key, value in given)
+            return named and bool(
+                row["error"] or all(math.isfinite(float(row[k])) for k in _NUMBERS)
+            )
+        except (ValueError, IndexError):
+            return False
 
     def _has(self, table: Table, row: int) -> bool:
         return row in table and (
@@ -174,6 +179,11 @@ class Sweep:
 def estimate_path(table: Path, row: int | str) -> Path:
     """Where a row's estimate is kept."""
     return table.with_name(f"{table.stem}-estimates") / f"{row}.npy"
+
+
+def _same(cell: str, label: str) -> bool:
+    """A spreadsheet may have spelt a number another way."""
+    return cell == label or float(cell) == float(label)
 
 
 def _keep(estimate: Samples, path: Path) -> None:

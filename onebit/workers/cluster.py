@@ -6,7 +6,7 @@ import queue
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any, Self
 from uuid import uuid4
@@ -14,7 +14,7 @@ from uuid import uuid4
 from onebit.workers.task import Answer, Common, Died, Item, build, pack, perform
 from protocol.errors import AcquisitionError, OnebitError
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 5.0, 30.0
+_CONNECT_SECONDS, _SILENCE_SECONDS = 5.0, 30.0
 _CENSUS_SECONDS = 1.0
 _AHEAD = 6  # tasks in flight for each thread, so that none waits for the client
 _INLINE_BYTES = 2**17  # shared data larger than this is sent once, not with each task
@@ -26,7 +26,7 @@ _BUILD = "__import__('importlib').import_module('onebit.workers.task').build()"
 class Cluster:
     """A connection to a scheduler whose workers run this very build of onebit.
 
-    `timeout` is how many seconds to wait for the scheduler, and at any time for a first worker.
+    `timeout` is how many seconds to wait for the scheduler, and at any time for a worker.
     """
 
     def __init__(
@@ -38,7 +38,9 @@ class Cluster:
         if not isinstance(address, str) or not address.rpartition(":")[2].isdecimal():
             raise OnebitError(f"a scheduler's address is like tcp://HOST:8786, not {address!r}")
         self._address, self._timeout, self._notify = address, timeout, notify
+        self._patience = _SILENCE_SECONDS if timeout is None else timeout
         self._client: Any = None
+        self._stack = ExitStack()
         self._checked: set[str] = set()
         self._threads, self._counted, self._last_staffed = 0, 0.0, 0.0
 
@@ -47,27 +49,27 @@ class Cluster:
             import distributed
         except ImportError:
             raise OnebitError("a scheduler needs Dask: pip install '.[cluster]'") from None
-        # Dask would log, with tracebacks, what is raised here as errors.
-        self._log_level = logging.getLogger("distributed").level
-        logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
-        seconds = self._timeout or _CONNECT_SECONDS
-        try:
+        with ExitStack() as stack:
+            stack.enter_context(_without_dasks_log())
             with warnings.catch_warnings(), self._failing_as("cannot reach the scheduler"):
                 warnings.simplefilter("ignore")  # of other versions, which are checked below
                 self._client = distributed.Client(
-                    self._address, timeout=seconds, set_as_default=False, name="onebit"
+                    self._address,
+                    timeout=self._timeout or _CONNECT_SECONDS,
+                    set_as_default=False,
+                    name="onebit",
                 )
+            stack.callback(self._disconnect)
             self._check_scheduler()
-        except BaseException:
-            self.__exit__()
-            raise
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._client is not None:
-            with suppress(Exception):  # the scheduler may be gone
-                self._client.close(timeout=2)
-        logging.getLogger("distributed").setLevel(self._log_level)
+        self._stack.close()
+
+    def _disconnect(self) -> None:
+        with suppress(Exception):  # the scheduler may be gone
+            self._client.close(timeout=2)
 
     def map(
         self,
@@ -122,14 +124,16 @@ class Cluster:
         if self._threads and now - self._counted < _CENSUS_SECONDS:
             return self._threads
         with self._failing_as("lost the scheduler"):
-            threads: dict[str, int] = self._client.nthreads()
+            if self._client.status != "running":
+                raise OSError("the connection closed")
+            limit = max(self._patience, _SILENCE_SECONDS)
+            threads: dict[str, int] = self._client.nthreads(callback_timeout=limit)
             self._check_workers(sorted(threads.keys() - self._checked))
-        patience = _WORKER_SECONDS if self._timeout is None else self._timeout
         if threads:
             self._last_staffed = now
-        elif now - self._last_staffed > patience:
+        elif now - self._last_staffed > self._patience:
             raise AcquisitionError(
-                f"the scheduler at {self._address} has had no worker for {patience:g} s: "
+                f"the scheduler at {self._address} has had no worker for {self._patience:g} s: "
                 f"start one with `dask worker {self._address}`"
             )
         elif self._threads or not self._counted:
@@ -145,12 +149,21 @@ class Cluster:
         _compare(f"the scheduler at {self._address}", theirs, build())
 
     def _check_workers(self, workers: list[str]) -> None:
-        if workers:
-            answers = self._client.run(eval, _BUILD, workers=workers, on_error="return")
-            for worker, theirs in answers.items():
-                if not isinstance(theirs, OSError):  # or it has just died
-                    _compare(f"the worker at {worker}", theirs, build())
-            self._checked.update(workers)
+        """One that is slow to answer, or has just died, is left to the check in each task."""
+        answers = {}
+        with suppress(TimeoutError):
+            if workers:
+                answers = self._client.run(
+                    eval,
+                    _BUILD,
+                    workers=workers,
+                    on_error="return",
+                    callback_timeout=_CONNECT_SECONDS,
+                )
+        for worker, theirs in answers.items():
+            if not isinstance(theirs, OSError):
+                _compare(f"the worker at {worker}", theirs, build())
+        self._checked.update(workers)
 
     @contextmanager
     def _failing_as(self, what: str) -> Iterator[None]:
@@ -161,6 +174,21 @@ class Cluster:
         except Exception as error:  # Dask raises many kinds
             cause = str(error).partition("\n")[0][:200] or type(error).__name__
             raise AcquisitionError(f"{what} at {self._address}: {cause}") from None
+
+
+@contextmanager
+def _without_dasks_log() -> Iterator[None]:
+    """Dask would log, with tracebacks, what is raised here as errors."""
+    levels = {
+        log: log.level for log in map(logging.getLogger, ("distributed", "distributed.client"))
+    }
+    for log in levels:
+        log.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for log, level in levels.items():
+            log.setLevel(level)
 
 
 def _perform(wanted: str, packed: bytes, item: bytes) -> Any:

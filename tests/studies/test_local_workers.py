@@ -1,0 +1,42 @@
+"""`onebit sweep` and its worker processes, when they fail and when they are killed."""
+
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.support import cli, cli_json, is_running, table_of, wait_until
+
+FAST = ["wave.npy", "--method", "linear", "--bits-per-sample", "8"]
+
+
+def test_a_failed_trial_is_a_row_and_a_dead_workers_trial_runs_again():
+    parts = ",".join(f"parts:{name}" for name in ("Ideal", "FatalOnce", "Broken", "Fatal"))
+    summary = cli_json("sweep", *FAST, "--front-end", parts, "--reach", 10)
+    ideal, once, broken, fatal = table_of("sweep.csv")
+    assert Path("died").exists()
+    assert (once["error"], once["snr_db"]) == ("", ideal["snr_db"])
+    assert "is stuck" in broken["error"]
+    assert "died" in fatal["error"]
+    assert (summary["trials"], summary["failed"]) == (4, 2)
+    assert [answer["reached"] for answer in summary["fewest"]] == [True, True, False, False]
+    assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_sweep_leaves_no_worker_and_resumes_to_every_row_once(start, number):
+    command = ["sweep", *FAST, "--front-end", "parts:Slow", "--trials", 30]
+    sweep = start(*command)
+    wait_until(lambda: Path("sweep.csv").exists() and len(table_of("sweep.csv")) >= 3)
+    workers = Path(f"/proc/{sweep.pid}/task/{sweep.pid}/children").read_text().split()
+    sweep.send_signal(number)
+    assert "Traceback" not in sweep.communicate()[1]
+    assert workers
+    wait_until(lambda: not any(map(is_running, workers)), 10)
+    before = table_of("sweep.csv", without=())
+    assert len(before) < 30
+    again = cli(*command)
+    assert f"has {len(before)} of the 30 trials already" in again.stderr
+    after = table_of("sweep.csv", without=())
+    assert [int(row["row"]) for row in after] == list(range(30))
+    assert all(row in after for row in before)

@@ -1,0 +1,209 @@
+"""The grid, the table and the answers, with the trials on threads, which start at once."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import onebit
+from onebit.cli.sweep_file import gather
+from onebit.studies import sweeping
+from onebit.studies.table import Table
+from onebit.workers.local import Threads
+from tests.support import snr_db, table_of, wave
+
+SIGNAL = wave(64)
+GRID = {"method": "linear", "bits_per_sample": [4, 8, 16], "trials": 2}
+
+
+@pytest.fixture(autouse=True)
+def on_threads(monkeypatch):
+    monkeypatch.setattr(sweeping, "Processes", Threads)
+
+
+def test_each_row_is_the_acquisition_that_it_names():
+    dac = {"dac_range": (-30, 30), "noise": 0.01}
+    result = onebit.sweep(
+        SIGNAL, "t.csv", method=["linear", "ssr"], dac_bits=range(8, 10), seed=5, trials=2, **dac
+    )
+    assert [(row["method"], row["dac_bits"], row["seed"]) for row in result.rows] == [
+        (method, bits, seed) for method in ("linear", "ssr") for bits in (8, 9) for seed in (5, 6)
+    ]
+    for row in result.rows:
+        front_end = onebit.FrontEnd(dac_bits=row["dac_bits"], **dac)
+        alone = onebit.acquire(SIGNAL, method=row["method"], seed=row["seed"], front_end=front_end)
+        assert row["decisions"] == alone.decisions
+        assert row["snr_db"] == pytest.approx(snr_db(SIGNAL, alone.estimate), abs=1e-9)
+    assert [float(row["snr_db"]) for row in table_of("t.csv")] == [r["snr_db"] for r in result.rows]
+
+
+def test_faults_are_laid_over_a_preset_and_none_leaves_an_option_out():
+    result = onebit.sweep(SIGNAL, "t.csv", front_end=[None, "lmx331"], noise=["none", 0.02])
+    worse = onebit.FrontEnd(**vars(onebit.FrontEnd.preset("lmx331")) | {"noise": 0.02})
+    expected = [None, onebit.FrontEnd(noise=0.02), "lmx331", worse]
+    for row, front_end in zip(result.rows, expected, strict=True):
+        estimate = onebit.acquire(SIGNAL, front_end=front_end).estimate
+        assert row["snr_db"] == pytest.approx(snr_db(SIGNAL, estimate), abs=1e-9)
+
+
+def test_a_table_cut_at_any_byte_resumes_to_the_same_rows():
+    onebit.sweep(SIGNAL, "whole.csv", **GRID)
+    whole = Path("whole.csv").read_bytes()
+    for size in [*range(0, len(whole), 37), len(whole) - 1]:
+        Path("t.csv").write_bytes(whole[:size])
+        onebit.sweep(SIGNAL, "t.csv", **GRID)
+        assert table_of("t.csv") == table_of("whole.csv")
+        kept = whole[: whole.rfind(b"\n", 0, size) + 1]
+        assert Path("t.csv").read_bytes().startswith(kept)  # with their times: none ran again
+
+
+def test_a_table_that_a_spreadsheet_saved_resumes():
+    onebit.sweep(SIGNAL, "whole.csv", **GRID)
+    header, *lines = Path("whole.csv").read_text().splitlines()
+    Path("t.csv").write_text("\r\n".join([header, *lines[:0:-1], "", ""]), "utf-8-sig")
+    onebit.sweep(SIGNAL, "t.csv", **GRID)
+    assert table_of("t.csv") == table_of("whole.csv")
+
+
+@pytest.mark.parametrize(
+    ("signal", "change"),
+    [
+        (SIGNAL + 1e-9, {}),
+        (SIGNAL, {"bits_per_sample": [4, 8, 17]}),
+        (SIGNAL, {"trials": 3}),
+        (SIGNAL, {"noise": 0.1}),
+    ],
+)
+def test_another_sweeps_table_is_refused_and_left_alone(signal, change):
+    onebit.sweep(SIGNAL, "t.csv", **GRID)
+    Path("t.csv").write_bytes(before := Path("t.csv").read_bytes() + b"torn")
+    with pytest.raises(onebit.OnebitError, match="holds another sweep"):
+        onebit.sweep(signal, "t.csv", **GRID | change)
+    assert Path("t.csv").read_bytes() == before
+
+
+def test_a_matrix_of_the_same_shape_makes_another_sweep():
+    onebit.sweep(SIGNAL[:4], "t.csv", dictionary=np.eye(4))
+    with pytest.raises(onebit.OnebitError, match="holds another sweep"):
+        onebit.sweep(SIGNAL[:4], "t.csv", dictionary=np.tri(4))
+
+
+@pytest.mark.parametrize("content", [b"time,volts\n0,1\n", b"no newline", b"\xff\x00\n"])
+def test_a_file_that_is_no_table_is_left_alone(content):
+    Path("t.csv").write_bytes(content)
+    with pytest.raises(onebit.OnebitError, match="is no sweep's table"):
+        onebit.sweep(SIGNAL, "t.csv", **GRID)
+    assert Path("t.csv").read_bytes() == content
+
+
+@pytest.mark.parametrize("damage", [lambda line: line[:20], lambda line: line.replace(".", "x")])
+def test_a_damaged_line_is_named(damage):
+    onebit.sweep(SIGNAL, "t.csv", **GRID)
+    lines = Path("t.csv").read_text().splitlines()
+    Path("t.csv").write_text("\n".join([*lines[:2], damage(lines[2]), *lines[3:], ""]))
+    with pytest.raises(onebit.OnebitError, match=r"line 3 of t\.csv is damaged"):
+        onebit.sweep(SIGNAL, "t.csv", **GRID)
+
+
+def test_two_sweeps_never_write_one_table():
+    first = Table(Path("t.csv"), "s0", ["a"], bool)
+    with pytest.raises(onebit.OnebitError, match="another sweep is writing"):
+        onebit.sweep(SIGNAL, "t.csv", **GRID)
+    first.close()
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({}, "the grid is empty"),
+        ({"method": []}, "the grid is empty, since method has no values"),
+        ({"dac_range": []}, "the grid is empty"),
+        ({"dac_bit": [8]}, "no key 'dac_bit': did you mean dac_bits"),
+        ({"log": "x"}, "no key 'log'"),
+        ({"stages": [1, 2, 0]}, "at stages 0: stages must be positive"),
+        ({"method": ["ssr", "lp"], "stages": [2, 1, 3]}, "at method lp, stages 2: lp and cp"),
+        ({"dac_bits": [8, 9]}, "needs both dac_bits and dac_range"),
+        ({"front_end": ["lmx331", "lm"]}, "unknown front end 'lm'"),
+        ({"frame": [4, 4.0]}, "frame has the value 4 twice"),
+        ({"seed": [0, 1], "trials": 2}, "2 or more apart"),
+        ({"seed": 2**64 - 1, "trials": 2}, "seed is"),
+        ({"frame": 4, "trials": 0}, "trials must be positive"),
+        ({"stages": range(1, 1002), "trials": 1000}, "has 1,001,000 trials"),
+        ({"stages": range(10**30)}, "has 1,000,000,000,000,000,000,000,000,000,000 trials"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_anything_is_written(grid, message):
+    with pytest.raises(onebit.OnebitError, match=message):
+        onebit.sweep(SIGNAL, "t.csv", **grid)
+    assert not Path("t.csv").exists()
+
+
+def test_the_fewest_decisions_and_the_fewest_dac_bits():
+    budgets, bits = [32, 8, 16, 24], [6, 14, 10]
+    result = onebit.sweep(
+        SIGNAL,
+        "t.csv",
+        method="linear",
+        bits_per_sample=budgets,
+        dac_bits=bits,
+        dac_range=(-20, 20),
+    )
+    snr = {(row["bits_per_sample"], row["dac_bits"]): row["snr_db"] for row in result.rows}
+    answers = result.fewest(55)
+    assert [answer.reached for answer in answers] == [False, True, True]
+    for answer, b in zip(answers[1:], bits[1:], strict=True):
+        assert answer.point.decisions_per_sample == min(m for m in budgets if snr[m, b] >= 55)
+    assert answers[0].point.snr_db == max(snr[m, 6] for m in budgets)
+    best = result.fewest(55, "dac_bits")[0]
+    assert best.point.settings == {"bits_per_sample": 32, "dac_bits": 10}
+    with pytest.raises(onebit.OnebitError, match="noise does not vary"):
+        result.fewest(55, "noise")
+
+
+def test_the_plot_has_each_curves_median_and_spread():
+    result = onebit.sweep(SIGNAL, "t.csv", **GRID, matrix=["gaussian", "rademacher"])
+    (axes,) = result.plot().axes
+    assert axes.get_xlabel() == "bits_per_sample"
+    assert [line.get_label() for line in axes.lines] == ["matrix gaussian", "matrix rademacher"]
+    trials = np.reshape([r["snr_db"] for r in result.rows if r["matrix"] == "gaussian"], (3, 2))
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), np.median(trials, axis=1))
+    assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == set(trials.ravel())
+    assert len(result.plot("matrix").axes[0].lines) == 3
+
+
+def test_a_file_and_flags_describe_the_same_sweep():
+    Path("study").mkdir()
+    Path("study/part.toml").write_text("noise = 0.01")
+    Path("study/grid.toml").write_text(
+        'input = "../wave.npy"\ntrials = 2\nmethod = "ssr"\nfront_end = "part.toml"\n'
+        'dac-bits = ["8..9", 12]\ndac_range = [-9, 9.0]\noffset = [0, 1e-3]\n'
+    )
+    Path("part.toml").write_text("noise = 0.01")
+    flags = {"dac_bits": ["8,9", "12"], "dac_range": (-9.0, 9.0), "offset": ["0, 0.001"]}
+    requests = [
+        gather("study/grid.toml", {"trials": None}, {"method": ["linear"]}),
+        gather(
+            "wave.npy", {"trials": 2}, flags | {"front_end": ["part.toml"], "method": ["linear"]}
+        ),
+    ]
+    first, second = (sweeping.design_sweep(SIGNAL, r.grid, r.trials) for r in requests)
+    assert (first.identity, len(first)) == (second.identity, 12)
+    assert Path(requests[0].input).samefile("wave.npy")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('input = "ecg"\nmethods = ["ssr"]', "no key 'methods': did you mean method"),
+        ('input = "ecg"\n[front_end]\nnoize = 1', "did you mean noise"),
+        ('input = "ecg"\nnoise = 1\n[front_end]\nnoise = 1', "sets noise twice"),
+        ('method = "ssr"', "names no signal"),
+        ('input = ["ecg"]', "must be one name"),
+        ('input = "ecg"\nfewest = "dac_bits"', "fewest needs reach"),
+        ("input = ", "cannot read grid.toml"),
+    ],
+)
+def test_a_bad_file_is_refused(text, message):
+    Path("grid.toml").write_text(text)
+    with pytest.raises(onebit.OnebitError, match=message):
+        gather("grid.toml", {}, {})
