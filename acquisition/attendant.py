@@ -15,9 +15,10 @@ from acquisition.controller import Controller
 from acquisition.decoder import Decoder
 from acquisition.log_head import read_header
 from acquisition.logbook import Logbook
-from acquisition.outcome import Outcome, Tally
+from acquisition.outcome import Outcome
 from acquisition.plan import Plan
 from acquisition.session import Session
+from acquisition.tally import Tally
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.messages import Hello, Reply

@@ -10,15 +10,17 @@ from math import prod
 
 import numpy as np
 
-from acquisition.outcome import Outcome, end_of, troubles_of
+from acquisition.outcome import Outcome
 from acquisition.plan import Plan, allowance
-from acquisition.source import layout
+from acquisition.tally import target_errors, troubles_of
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
-from protocol.records import Block, Frames, Header
+from protocol.records import Block, Frames
 from reconstruction import dictionaries
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
 from reconstruction.estimator import CALIBRATION, DacScale, Estimator, Prior, Problem, Stage
+
+_SLACK = 1.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,6 @@ class Batch:
     """Every array here has an entry for each frame."""
 
     def __init__(self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior) -> None:
-        check_geometry(plan.header, record)
         self.record = record
         self._plan, self._matrix = plan, matrix
         count = len(record.starts)
@@ -95,8 +96,7 @@ class Batch:
     @property
     def off_target(self) -> Flags:
         """Where a target error is set and not yet met."""
-        target = self._plan.header.settings.target_error or np.inf
-        return np.asarray(self.predicted_error > target * np.sqrt(self.samples))
+        return self.predicted_error > target_errors(self._plan.header, self.samples)
 
     def first_row(self, block: int) -> int:
         """Where a block starts in A. A short frame may use only its first rows."""
@@ -152,12 +152,15 @@ class Batch:
         """
         sensor, record = self._plan.header.sensor, self.record
         estimates = np.zeros((len(self.blocks), sensor.size))
+        on_target = ~self.off_target
         for group in self._groups:
             group.estimator.conclude()
             where = group.members if group.columns is None else np.ix_(group.members, group.columns)
             estimates[where] = group.estimator.estimates
         estimates += sensor.centre
-        error = self.predicted_error
+        error, target = self.predicted_error, target_errors(self._plan.header, self.samples)
+        # A frame that stopped at its target is not sent back over it by a last small change.
+        error = np.where(on_target & (error < _SLACK * target), np.minimum(error, target), error)
         troubles = troubles_of(
             self._plan.header, record, self.blocks, error, self.lost | self._clipped, short, after
         )
@@ -206,26 +209,3 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         memo=plan.memo if columns is None else {},
         parameters=settings.parameters,
     )
-
-
-def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
-    """Refuse frames that are no batch of this signal, or that start before sample `earliest`."""
-    sensor, batch, count = header.sensor, header.settings.batch, len(record.starts)
-    if record.frame % batch or not (count == batch or (record.last and 0 < count < batch)):
-        raise FormatError(f"{count} frames from frame {record.frame} are no batch of {batch}")
-    valid, starts = record.valid.astype(np.int64), record.starts.astype(np.int64)
-    if valid.shape[1] != len(sensor.frame) or valid.min() < 1 or (valid > sensor.frame).any():
-        raise FormatError(f"a frame's valid extent lies outside its shape, {sensor.frame}")
-    if sensor.shape is not None and len(sensor.shape) == 2:
-        expected = layout(sensor.shape, sensor.frame, record.frame, batch)
-        fits = np.array_equal(starts, expected[0]) and np.array_equal(valid, expected[1])
-    else:
-        ends = starts + valid[:, 0]
-        fits = (
-            bool((starts >= np.append(earliest, ends[:-1])).all())
-            and ends[-1] <= (sensor.shape or ends[-1:])[0]
-        )
-    if not fits:
-        raise FormatError("frames overlap, or lie outside the signal")
-    if sensor.shape is not None and record.last and end_of(record, sensor) < prod(sensor.shape):
-        raise FormatError(f"the last frame ends before the declared {prod(sensor.shape):,} samples")

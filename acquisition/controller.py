@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.batch import Batch, check_geometry
+from acquisition.batch import Batch
 from acquisition.blocks import BlockJoiner, rows_done
-from acquisition.outcome import Outcome, end_of
+from acquisition.geometry import check_geometry, end_of
+from acquisition.outcome import Outcome
 from acquisition.plan import REQUEST_OVERHEAD, Plan
 from acquisition.schedule import Schedule, schedule_for
 from protocol import log_format, messages, records
@@ -65,6 +66,8 @@ class Controller:
     def restore(self, logged: Iterable[Record]) -> Iterator[Outcome]:
         """Take up an acquisition from the records of its last batch."""
         for record in logged:
+            if isinstance(record, Frames):
+                check_geometry(self.plan.header, record)
             yield from self._apply(record)
 
     def greet(self, hello: messages.Hello) -> None:

@@ -15,8 +15,6 @@ from protocol.records import End, Frames, Header, Record
 
 _POLL_SECONDS = 0.05
 _QUIET_SECONDS = 2.0
-# A restarted controller cuts these from the end of its log, and writes them again.
-_PROVISIONAL = (records.Prior, records.Calibration, records.Gap, records.DictionaryChunk)
 
 
 class Follower:
@@ -43,12 +41,10 @@ class Follower:
                 for entry in reader:
                     if isinstance(entry, End) and entry.continued:
                         end = entry
-                    elif isinstance(entry, _PROVISIONAL):
+                    elif isinstance(entry, records.BEFORE_FRAMES):
                         waiting.append(entry)
-                    else:
-                        yield from (
-                            e for e in waiting if not isinstance(e, records.DictionaryChunk)
-                        )
+                    elif not isinstance(entry, records.DictionaryChunk):
+                        yield from waiting
                         yield entry
                         if isinstance(entry, End):
                             return
@@ -58,11 +54,10 @@ class Follower:
                 if end and _has_begun(path := log_names.part_path(log, part + 1)):
                     later.close()
                     reader, part = later.enter_context(LogReader(path)), part + 1
+                    next_one = read_header(reader)
                     if (
-                        replace(
-                            read_header(reader), part=header.part, first_frame=header.first_frame
-                        )
-                        != header
+                        replace(header, part=next_one.part, first_frame=next_one.first_frame)
+                        != next_one
                     ):
                         raise FormatError(f"{path} is part of another acquisition")
                 elif not self._wait(f"{reader.path} to grow"):

@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from acquisition import log_names
-from acquisition.outcome import end_of
+from acquisition.geometry import end_of
 from acquisition.plan import Plan
-from protocol import records
 from protocol.errors import OnebitError
 from protocol.log_reader import Damage, LogReader
 from protocol.log_writer import LogWriter
-from protocol.records import End, Frames, Header, Record
-
-_BEFORE_FRAMES = (records.Prior, records.Calibration, records.Gap)
+from protocol.records import BEFORE_FRAMES, End, Frames, Header, Record
 
 
 @dataclass
@@ -107,7 +104,7 @@ class Logbook:
 
     def append(self, record: Record) -> None:
         """Log one record."""
-        if isinstance(record, _BEFORE_FRAMES):
+        if isinstance(record, BEFORE_FRAMES):
             self._held_back.append(record)
             return
         if isinstance(record, Frames):
@@ -170,7 +167,7 @@ def _survey(path: Path, header_only: bool = False) -> _Survey:
                 if isinstance(entry, End) and not entry.continued:
                     found.end = entry
                     found.last_batch = found.last_batch or found.keep  # a stream may be empty
-                if found.end or not isinstance(entry, (End, *_BEFORE_FRAMES)):
+                if found.end or not isinstance(entry, (End, *BEFORE_FRAMES)):
                     found.keep = reader.position
     except OnebitError:
         return _Survey(usable=False)

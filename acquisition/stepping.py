@@ -1,16 +1,17 @@
 """A log's frames one stage at a time, with the estimator's state after each."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.batch import Batch
+from acquisition.log_walk import LogWalk, whole_batches
 from acquisition.plan import Plan
-from acquisition.replay import LoggedBatch
-from protocol.records import Block
+from protocol.log_reader import Damage
+from protocol.records import Block, Record
 from reconstruction.estimator import Estimator, Stage
 
 
@@ -35,29 +36,22 @@ class Step:
         return np.asarray(self.block.thresholds[0])
 
 
-def steps(plan: Plan, batches: Iterator[LoggedBatch], frames: Sequence[int]) -> Iterator[Step]:
+def steps(plan: Plan, entries: Iterable[Record | Damage], frames: Sequence[int]) -> Iterator[Step]:
     """Every stage of these frames, which are in order, frame by frame."""
     matrix = plan.header.sensor.open_matrix()
-    for logged in batches:
-        first = logged.frames.frame
-        if first > frames[-1]:
-            return
-        wanted = [f for f in range(first, first + len(logged.frames.starts)) if f in frames]
-        batch = Batch(plan, matrix, logged.frames, logged.prior) if wanted else None
-        for frame in wanted:
-            for block in logged.blocks:
-                mine = block.members == frame - first
-                if batch and mine.any() and batch.blocks[frame - first] == block.block:
-                    own = replace(
-                        block,
-                        members=block.members[mine],
-                        thresholds=block.thresholds[mine],
-                        decisions=block.decisions[mine],
-                    )
-                    batch.update(own)
-                    yield Step(
-                        frame,
-                        int(logged.frames.starts[frame - first]),
-                        own,
-                        *batch.stage_for(own.members.astype(np.int64), own.block),
-                    )
+    walk = LogWalk(plan.header, range(frames[0], frames[-1] + 1))
+    for logged in whole_batches(walk.events(entries)):
+        record = logged.opening.record
+        if wanted := [frame for frame in logged.opening.frames if frame in frames]:
+            batch = Batch(plan, matrix, record, logged.opening.prior)
+            for frame in wanted:
+                yield from _steps_of(batch, frame - record.frame, logged.blocks)
+
+
+def _steps_of(batch: Batch, member: int, blocks: list[Block]) -> Iterator[Step]:
+    frame, start = batch.record.frame + member, int(batch.record.starts[member])
+    for block in blocks:
+        mine = block.members == member
+        if mine.any() and batch.blocks[member] == block.block:
+            batch.update(own := block.only(mine))
+            yield Step(frame, start, own, *batch.stage_for(np.array([member]), block.block))

@@ -13,10 +13,11 @@ from acquisition.front_end import FrontEnd
 from acquisition.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.outcome import Outcome, Tally
+from acquisition.outcome import Outcome
 from acquisition.plan import Plan, Planner
 from acquisition.sensor import Sensor, declare, fit_to_dictionary
 from acquisition.source import ArraySource
+from acquisition.tally import Tally
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from onebit.signals import Signal, as_samples

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
-from acquisition.batch_decoder import BatchSolver, Event, pieces, solve_batches
-from acquisition.decoder import EVERY_FRAME, Decoder
+from acquisition.batch_decoder import BatchSolver, pieces, solve_batches
+from acquisition.decoder import Decoder
 from acquisition.follower import Follower
 from acquisition.log_head import read_plan
+from acquisition.log_walk import EVERY_FRAME, Event
 from acquisition.outcome import Outcome
 from acquisition.plan import Plan
 from acquisition.source import frame_count

@@ -6,7 +6,10 @@ Whatever one batch hands to the next stands before its Frames record, so a batch
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from protocol import limits
 from protocol.declaration import Declaration
@@ -106,6 +109,10 @@ class Gap:
     frame: int
 
 
+# These belong to the Frames record that follows. A restarted controller writes them again.
+BEFORE_FRAMES = (Prior, Calibration, Gap)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Frames:
     """The sensor holds a batch."""
@@ -148,6 +155,15 @@ class Block:
             raise FormatError(
                 f"{self.decisions.shape} decisions answer {self.thresholds.shape} thresholds"
             )
+
+    def only(self, chosen: NDArray[np.bool_]) -> "Block":
+        """The same for some of its members."""
+        return replace(
+            self,
+            members=self.members[chosen],
+            thresholds=self.thresholds[chosen],
+            decisions=self.decisions[chosen],
+        )
         if self.offset > self.row or self.offset + self.thresholds.shape[1] > self.total:
             raise FormatError("a run of rows lies outside its block")
 

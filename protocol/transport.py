@@ -4,9 +4,7 @@ Neither end ever blocks on a send. What cannot go now is dropped, and the link s
 """
 
 import errno
-import ipaddress
 import os
-import re
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -17,10 +15,10 @@ from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
 from protocol import keys, limits
+from protocol.endpoints import normalise
 from protocol.errors import OnebitError
 from protocol.keys import KeyPair
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 _QUEUED_MESSAGES = 4  # stop and wait needs one; the mark counts messages, whatever their size
 _LINGER_MS = 500
 _HANG_UPS = 20  # in mid-handshake and in a row, which is all that a wrong controller key shows
@@ -32,27 +30,6 @@ _EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _MISMATCH = zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH
-
-
-def normalise(endpoint: str, *, binding: bool) -> str:
-    """A full endpoint from `tcp://HOST:PORT`, `ipc://PATH`, `HOST:PORT`, or a port on loopback."""
-    if re.fullmatch(r"ipc://.+", endpoint):
-        return endpoint
-    found = re.fullmatch(r"(?:tcp://)?(?:(\[[^\]]+\]|[^:/\s]*):)?(\d{1,5}|\*)", endpoint)
-    host, port = (found[1] or "127.0.0.1", found[2]) if found else ("", "")
-    anywhere = "*" in (host, port) or port.strip("0") == ""
-    if not found or (port != "*" and int(port) > 65535) or (anywhere and not binding):
-        raise OnebitError(f"{endpoint!r} is no endpoint: write it like {DEFAULT_ENDPOINT}")
-    return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}"
-
-
-def is_local(endpoint: str) -> bool:
-    """Whether only this machine can reach a bound endpoint."""
-    if endpoint.startswith("ipc://"):
-        return True
-    return ipaddress.ip_address(
-        endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
-    ).is_loopback
 
 
 class _End:

@@ -17,7 +17,6 @@ from onebit.cli.console import notice
 from onebit.cli.flags import with_option_flags
 from onebit.cli.kit import kit
 from onebit.cli.parameters import (
-    ENDPOINT,
     Connect,
     ControllerKey,
     DecisionRate,
@@ -40,6 +39,7 @@ from onebit.cli.studies import studies
 from onebit.files.reading import InputOptions
 from onebit.text import printable
 from onebit.workers import ONE_BLAS_THREAD
+from protocol.endpoints import DEFAULT_ENDPOINT
 from protocol.errors import AcquisitionError, OnebitError
 
 app = typer.Typer(
@@ -105,7 +105,7 @@ def run(
 @with_option_flags
 def controller(
     *,
-    bind: Annotated[str, flag("Where sensors connect.", variable="BIND")] = ENDPOINT,
+    bind: Annotated[str, flag("Where sensors connect.", variable="BIND")] = DEFAULT_ENDPOINT,
     logs: Annotated[Path, flag("The folder for each sensor's NAME.oblog.")] = Path("logs"),
     out: Annotated[
         Path | None, flag("A folder for each NAME.npy, written as frames finish.")
@@ -144,7 +144,7 @@ def controller(
 def sensor(
     source: Input,
     *,
-    connect: Connect = ENDPOINT,
+    connect: Connect = DEFAULT_ENDPOINT,
     name: Annotated[
         str | None,
         flag(
@@ -247,7 +247,7 @@ def keygen(
 @app.command()
 def health(
     *,
-    connect: Connect = ENDPOINT,
+    connect: Connect = DEFAULT_ENDPOINT,
     key: Key = None,
     controller_key: ControllerKey = None,
     timeout: Timeout = 3,

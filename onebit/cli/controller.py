@@ -21,8 +21,9 @@ from onebit.cli.watch import watching
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.paths import make_folder
 from protocol import keys, limits
+from protocol.endpoints import is_local
 from protocol.errors import AcquisitionError, OnebitError
-from protocol.transport import Listener, is_local
+from protocol.transport import Listener
 
 _STOP_SECONDS = 2.0
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from acquisition.front_end import hold_seconds
-from acquisition.outcome import Tally
+from acquisition.tally import Tally
 from onebit.cli.console import notice
 from onebit.files import npy
 from onebit.files.output import Output, check_target, replacing

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.log_head import read_header
-from acquisition.outcome import Tally
 from acquisition.source import frame_count, survey
+from acquisition.tally import Tally
 from onebit.files.opening import open_signal
 from onebit.files.reading import InputOptions
 from onebit.text import printable

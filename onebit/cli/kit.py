@@ -13,6 +13,7 @@ from onebit.cli.console import notice, report
 from onebit.cli.flags import with_option_flags
 from onebit.cli.parameters import flag
 from onebit.files.reading import InputOptions
+from protocol.endpoints import DEFAULT_ENDPOINT
 from protocol.errors import OnebitError
 
 kit = typer.Typer()
@@ -69,7 +70,7 @@ def sine(
 def bridge(
     port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev/ttyUSB0.")],
     *,
-    connect: given.Connect = given.ENDPOINT,
+    connect: given.Connect = DEFAULT_ENDPOINT,
     baud: Annotated[int, flag("The line's speed.", min=1)] = 115200,
     key: given.Key = None,
     controller_key: given.ControllerKey = None,

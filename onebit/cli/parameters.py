@@ -17,7 +17,6 @@ def flag(text: str, *names: str, variable: str | None = None, **details: Any) ->
     return typer.Option(*names, help=text, envvar=envvar, show_envvar=False, **details)
 
 
-ENDPOINT = "tcp://127.0.0.1:5555"
 Input = Annotated[
     str,
     typer.Argument(

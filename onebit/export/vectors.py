@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.log_head import read_header, read_plan
-from acquisition.replay import logged_batches
+from acquisition.log_walk import reference_batches
 from acquisition.source import cut_recording
 from acquisition.stepping import steps
 from onebit.files.recording import Recording
@@ -17,7 +17,7 @@ from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.matrix import GAUSSIAN_UNIT
-from protocol.records import Block
+from protocol.records import Block, Header
 from reconstruction.linear_integer import IntegerLinearEstimator
 from reconstruction.parallel import one_blas_thread
 
@@ -52,7 +52,7 @@ def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vector
     matrix, unit = sensor.open_matrix(), GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1
     parts: dict[str, list[NDArray[Any]]] = defaultdict(list)
     count = 0
-    for frame, block, index in _blocks(reader, frames):
+    for frame, block, index in _blocks(reader, header, frames):
         rows, count = block.total, count + block.total
         if count * sensor.size > MOST_ENTRIES:
             raise OnebitError(
@@ -92,14 +92,14 @@ def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vector
     return vectors
 
 
-def _blocks(reader: LogReader, frames: range) -> Iterator[tuple[int, Block, int]]:
-    for batch in logged_batches(reader):
-        for member in range(len(batch.frames.starts)):
-            if (frame := batch.frames.frame + member) in frames:
+def _blocks(reader: LogReader, header: Header, frames: range) -> Iterator[tuple[int, Block, int]]:
+    for batch in reference_batches(reader, header):
+        for member, frame in enumerate(batch.opening.frames):
+            if frame in frames:
                 for block in batch.blocks:
                     for index in np.flatnonzero(block.members == member):
                         yield frame, block, int(index)
-        if batch.frames.frame + len(batch.frames.starts) >= frames.stop:
+        if batch.opening.frames.stop >= frames.stop:
             return
 
 
@@ -119,7 +119,7 @@ def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> N
 def _add_integer_linear(vectors: Vectors, reader: LogReader, frames: range) -> None:
     """K's column for each decision, and the state after each block, padded with zeros."""
     sensor, gains, states = vectors.sensor, [], []
-    for step in steps(read_plan(reader), logged_batches(reader), frames):
+    for step in steps(read_plan(reader), reader, frames):
         estimator = step.estimator
         assert isinstance(estimator, IntegerLinearEstimator)
         shape = estimator.problem.shape

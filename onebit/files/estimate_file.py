@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.outcome import Outcome, end_of
+from acquisition.geometry import end_of
+from acquisition.outcome import Outcome
 from acquisition.source import Samples
 from onebit.result import Extent
 from protocol.errors import AcquisitionError, OnebitError

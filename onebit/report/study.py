@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.log_head import read_header, read_plan
-from acquisition.replay import logged_batches
 from acquisition.source import ArraySource, Samples, check_finite
 from acquisition.stepping import steps
 from onebit.decoding import decode
@@ -69,7 +68,7 @@ def study(log: Path, reference: Recording | None) -> Study:
         }
         frames = sorted(plan.header.first_frame + int(frame) for frame in chosen)
         courses: dict[int, Course] = {}
-        for step in steps(plan, logged_batches(reader, strict=False), frames):
+        for step in steps(plan, reader, frames):
             problem, estimator = step.estimator.problem, step.estimator
             corner = np.unravel_index(step.start - first, shape)
             where = tuple(slice(c, c + side) for c, side in zip(corner, problem.shape, strict=True))

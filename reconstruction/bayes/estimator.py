@@ -104,11 +104,7 @@ class BayesEstimator(Estimator):
     def conclude(self) -> None:
         """Fit the latest decisions properly."""
         spread(lambda posterior: posterior.refit(), list(self._posteriors.values()))
-        met = self.predicted_error.copy()
         self._publish(sorted(self._posteriors))
-        # A frame that stopped at its target is not sent back over it by this last small change.
-        slight = self.predicted_error < 1.25 * met
-        self.predicted_error[slight] = np.minimum(met, self.predicted_error)[slight]
 
     def _publish(self, members: list[int]) -> None:
         if not members:
@@ -127,12 +123,10 @@ class BayesEstimator(Estimator):
         self.exhausted[members] = (errors < PRECISION) & ~self.lost[members]
 
     def _pooled(self) -> Belief | None:
-        frames = (
-            [posterior.belief() for _, posterior in sorted(self._posteriors.items())]
-            if self._belief
-            else []
-        )
-        return self._belief.after(frames) if self._belief and frames else self._belief
+        """What is known of the front end once every frame has had its say."""
+        if not (self._belief and self._posteriors):
+            return self._belief
+        return self._belief.after([one.belief() for _, one in sorted(self._posteriors.items())])
 
     def calibration(self) -> dict[str, float]:
         """The offset, the whole width of the hysteresis, and the noise."""

@@ -46,9 +46,7 @@ class Posterior:
         size += UNKNOWNS if belief else 0
         self.prior, self._size, self._flip = prior, size, flip
         self.noise = belief.noise if belief else noise
-        self._doubt = (
-            0.1 if belief else 0.01
-        )  # wide enough to count the thresholds that gauge noise
+        self._doubt = 0.1 if belief else 0.01  # wide enough to count the gauges of noise
         entropy = -sum(p * math.log2(p) for p in (flip, 1 - flip) if p)
         self._dense_db = _DENSE_DB * (1 - entropy)
         self._points = np.zeros((3, size))
@@ -60,15 +58,16 @@ class Posterior:
         self._folded, self._folded_pull = np.zeros((size, size)), np.zeros(size)
         self._count = self._fresh = 0
         self._suspicion = self._unchecked_db = 0.0
-        self._alarms = 0  # in a row
-        self.alarms = self._since_alarm = 0  # in all; and the decisions since the last
+        self.alarms = 0  # times that it was found too sure of itself
+        self._setbacks = 0  # alarms since it last showed that it was on track
+        self._since_alarm = 0  # in decisions
         prior.reset(self.mean[self._own], 1.0)
         self._combine()
 
     @property
     def lost(self) -> bool:
         """Whether it has lost track, and has not yet shown that it found it again."""
-        return self._alarms > 0
+        return self._setbacks > 0
 
     @property
     def probes(self) -> int:
@@ -134,11 +133,8 @@ class Posterior:
 
     def refit(self) -> None:
         """One sweep of expectation propagation over the kept sites and the prior."""
-        contradicted = self._revise()
-        if (
-            contradicted
-            > min(_CONTRADICTED_SHARE + 2 * self._flip, 0.25 + self._flip / 2) * self._count + 5
-        ):
+        share = min(_CONTRADICTED_SHARE + 2 * self._flip, 0.25 + self._flip / 2)
+        if self._revise() > share * self._count + 5:
             self._recover()
             return
         if self.alarms < _PATIENCE:
@@ -147,9 +143,10 @@ class Posterior:
             self.prior.change = 0.0
         self._combine()
         if self._since_alarm > self._size + CHUNK and self._suspicion < 1:
-            self._alarms = 0
+            self._setbacks = 0
 
     def _revise(self) -> int:
+        """Fit the kept sites to the new mean. Returns how many of them it contradicts."""
         step = self.mean - self._anchor
         self._anchor[:] = self.mean
         sites.lean(self._folded, step, self._folded_pull)
@@ -185,11 +182,8 @@ class Posterior:
             if self._flip or self._belief:  # a decision far on the wrong side is then just wrong
                 margins = np.abs(margins)
             order = np.argpartition(margins, keep)
-            old, holes, movers = (
-                order[keep:],
-                order[keep:][order[keep:] < keep],
-                order[:keep][order[:keep] >= keep],
-            )
+            kept, old = order[:keep], order[keep:]
+            holes, movers = old[old < keep], kept[kept >= keep]
             table = np.take(self._table, old, axis=1)
             sites.accumulate(self._rows[old], table, self.trace, self._folded, self._folded_pull)
             self._rows[holes], self._table[:, holes] = self._rows[movers], self._table[:, movers]
@@ -197,25 +191,11 @@ class Posterior:
 
     def _recover(self) -> None:
         """The posterior is too sure of itself. Widen it, more each time, and fit it again."""
-        self._alarms += 1
+        self._setbacks += 1
         self.alarms += 1
         self._revise()
-        widened = min(self.trace * _WIDENING ** min(self._alarms, 1 if self._meter else 8), 1.0)
-        if self._meter and self.alarms > 1:  # then the noise is to blame; the meter will check that
-            self._adopt_noise(self._meter.assume(min(math.sqrt(widened), 0.1)))
-        factor = min(1.0, self.trace / widened)
-        for sure in (
-            self._folded,
-            self._folded_pull,
-            self._table[sites.PRECISION :, : self._count],
-        ):
-            sure *= factor
-        if self._alarms > _PATIENCE:  # decisions that no widening reconciles must be wrong
-            table = self._table[:, : self._count]
-            table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = 1e3
-        if self._flip and self._alarms > 1:  # allowing for flips, sites can agree on a wrong place
-            self._table[sites.PRECISION :, : self._count] = 0.0
-            self._table[sites.NOISE, : self._count] += math.sqrt(widened)
+        widened = min(self.trace * _WIDENING ** min(self._setbacks, 1 if self._meter else 8), 1.0)
+        self._distrust(widened)
         self.trace = widened
         if self._belief:
             self._belief = replace(self._belief, variance=self._belief.variance + self.trace)
@@ -226,3 +206,17 @@ class Posterior:
             self._combine()
         self._trail[:] = self.mean
         self._suspicion, self._since_alarm = 0.0, 0
+
+    def _distrust(self, widened: float) -> None:
+        """Weaken the decisions so far, until they claim no more than a trace of `widened`."""
+        if self._meter and self.alarms > 1:  # then the noise is to blame; the meter will check that
+            self._adopt_noise(self._meter.assume(min(math.sqrt(widened), 0.1)))
+        table, factor = self._table[:, : self._count], min(1.0, self.trace / widened)
+        self._folded *= factor
+        self._folded_pull *= factor
+        table[sites.PRECISION :] *= factor
+        if self._setbacks > _PATIENCE:  # decisions that no widening reconciles must be wrong
+            table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = 1e3
+        if self._flip and self._setbacks > 1:  # with flips, sites can agree on a wrong place
+            table[sites.PRECISION :] = 0.0
+            table[sites.NOISE] += math.sqrt(widened)

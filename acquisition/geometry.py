@@ -1,0 +1,42 @@
+"""Where a batch's frames lie in the signal."""
+
+from math import prod
+
+import numpy as np
+
+from acquisition.source import layout
+from protocol.declaration import Declaration
+from protocol.errors import FormatError
+from protocol.records import Frames, Header
+
+
+def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
+    """Refuse frames that are no batch of this signal, or that start before sample `earliest`."""
+    sensor, batch, count = header.sensor, header.settings.batch, len(record.starts)
+    if record.frame % batch or not (count == batch or (record.last and 0 < count < batch)):
+        raise FormatError(f"{count} frames from frame {record.frame} are no batch of {batch}")
+    valid, starts = record.valid.astype(np.int64), record.starts.astype(np.int64)
+    if valid.shape[1] != len(sensor.frame) or valid.min() < 1 or (valid > sensor.frame).any():
+        raise FormatError(f"a frame's valid extent lies outside its shape, {sensor.frame}")
+    if sensor.shape is not None and len(sensor.shape) == 2:
+        expected = layout(sensor.shape, sensor.frame, record.frame, batch)
+        fits = np.array_equal(starts, expected[0]) and np.array_equal(valid, expected[1])
+    else:
+        ends = starts + valid[:, 0]
+        fits = (
+            bool((starts >= np.append(earliest, ends[:-1])).all())
+            and ends[-1] <= (sensor.shape or ends[-1:])[0]
+        )
+    if not fits:
+        raise FormatError("frames overlap, or lie outside the signal")
+    if sensor.shape is not None and record.last and end_of(record, sensor) < prod(sensor.shape):
+        raise FormatError(f"the last frame ends before the declared {prod(sensor.shape):,} samples")
+
+
+def end_of(record: Frames, sensor: Declaration) -> int:
+    """The index after a batch's last sample, in the flattened signal."""
+    start, extent = int(record.starts[-1]), record.valid[-1].tolist()
+    width = prod((sensor.shape or ())[1:])
+    return int(
+        start + extent[0] if len(extent) == 1 else start + (extent[0] - 1) * width + extent[1]
+    )

@@ -1,0 +1,1 @@
+"""A log in the place of one end of the loop, to find where the other end departs from it."""
