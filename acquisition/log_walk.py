@@ -30,7 +30,7 @@ class Opening:
     def wanted(self) -> Flags:
         """Which positions in the batch are to be solved."""
         indices = self.record.frame + np.arange(len(self.record.starts))
-        return (indices >= self._frames.start) & (indices < self._frames.stop)
+        return (indices >= self.frames.start) & (indices < self.frames.stop)
 
 
 @dataclass(frozen=True)

@@ -105,9 +105,8 @@ def _aliased(frequency: float) -> float:
 def _spectrum(record: Samples, padding: int) -> tuple[Samples, Samples]:
     window, size = windows.kaiser(len(record), 22), padding * len(record)
     record = record - np.average(record, weights=window)
-    return np.asarray(np.fft.rfftfreq(size), float), 2 * np.abs(
-        np.fft.rfft(record * window, size)
-    ) / window.sum()
+    amplitudes = 2 * np.abs(np.fft.rfft(record * window, size)) / window.sum()
+    return np.asarray(np.fft.rfftfreq(size), float), amplitudes
 
 
 def _basis(length: int, frequencies: list[float]) -> Samples:
@@ -127,14 +126,11 @@ def _strongest(record: Samples) -> float:
     length = len(record)
     spectrum = np.abs(np.fft.rfft(record - record.mean(), 8 * length))
     start = frequency = (4 + int(spectrum[4:-4].argmax())) / (8 * length)
+    scaled, reach = record / (np.ptp(record) or 1), 0.25 / length
     for _ in range(8):
         basis = _basis(length, [frequency])
-        a, b, _ = np.linalg.lstsq(basis, record)[0] / (np.ptp(record) or 1)
+        a, b, _ = np.linalg.lstsq(basis, scaled)[0]
         slope = 2 * np.pi * np.arange(length) / length * (b * basis[:, 0] - a * basis[:, 1])
-        step = np.linalg.lstsq(np.column_stack([basis, slope]), record / (np.ptp(record) or 1))[0][
-            -1
-        ]
-        frequency = float(
-            np.clip(frequency + step / length, start - 0.25 / length, start + 0.25 / length)
-        )
+        *_, step = np.linalg.lstsq(np.column_stack([basis, slope]), scaled)[0]
+        frequency = float(np.clip(frequency + step / length, start - reach, start + reach))
     return frequency

@@ -155,6 +155,8 @@ class Block:
             raise FormatError(
                 f"{self.decisions.shape} decisions answer {self.thresholds.shape} thresholds"
             )
+        if self.offset > self.row or self.offset + self.thresholds.shape[1] > self.total:
+            raise FormatError("a run of rows lies outside its block")
 
     def only(self, chosen: NDArray[np.bool_]) -> "Block":
         """The same for some of its members."""
@@ -164,8 +166,6 @@ class Block:
             thresholds=self.thresholds[chosen],
             decisions=self.decisions[chosen],
         )
-        if self.offset > self.row or self.offset + self.thresholds.shape[1] > self.total:
-            raise FormatError("a run of rows lies outside its block")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

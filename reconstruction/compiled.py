@@ -2,6 +2,9 @@
 
 Kernels release the GIL, so plain threads spread them over the cores and share one copy of A.
 
+Numba renews a kernel's cached code only when the kernel's own file changes. So a kernel uses no
+constant from another file, and a change to a routine here calls for `make clean`.
+
 Matrices here are C-ordered, and a symmetric or triangular one lives in its lower triangle.
 Fortran sees the transpose, hence the "U" in every call.
 """

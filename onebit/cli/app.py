@@ -1,12 +1,7 @@
-"""The commands and their flags."""
+"""The main commands and their flags. Each imports its work only when it runs, so help is quick."""
 
-import os
-import signal
-import sys
-import threading
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
-from types import FrameType
 from typing import Annotated, NoReturn
 
 import typer
@@ -14,8 +9,9 @@ import typer
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit import __version__
 from onebit.cli.console import notice
+from onebit.cli.exits import run_and_exit
 from onebit.cli.flags import with_option_flags
-from onebit.cli.kit import kit
+from onebit.cli.hardware import hardware
 from onebit.cli.parameters import (
     Connect,
     ControllerKey,
@@ -38,9 +34,7 @@ from onebit.cli.plugins import load, with_front_end
 from onebit.cli.studies import studies
 from onebit.files.reading import InputOptions
 from onebit.text import printable
-from onebit.workers import ONE_BLAS_THREAD
 from protocol.endpoints import DEFAULT_ENDPOINT
-from protocol.errors import AcquisitionError, OnebitError
 
 app = typer.Typer(
     add_completion=False,
@@ -51,7 +45,7 @@ app = typer.Typer(
 
 
 app.add_typer(studies)
-app.add_typer(kit)
+app.add_typer(hardware)
 
 
 def _show_version(wanted: bool) -> None:
@@ -259,41 +253,6 @@ def health(
         command.check_health(connection, timeout or 0)
 
 
-class Stopped(BaseException):
-    """SIGINT or SIGTERM arrived. As an exception, it lets every `finally` run."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
-
-
-def _stop(number: int, frame: FrameType | None) -> NoReturn:
-    raise Stopped(number)
-
-
 def main() -> NoReturn:
-    """Run a command, and turn each expected failure into one line and an exit status."""
-    os.environ.update(ONE_BLAS_THREAD)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
-    status: int | str | None = 1
-    try:
-        app(prog_name="onebit")
-    except SystemExit as done:
-        status = done.code
-    except Stopped as stopped:
-        notice("onebit: stopped")
-        status = 128 + stopped.number
-    except OnebitError as error:
-        notice(f"onebit: {error}")
-        status = 1 if isinstance(error, AcquisitionError) else 2
-    except MemoryError:
-        notice(
-            "onebit: out of memory: use smaller frames, fewer decisions a stage or a smaller batch"
-        )
-    except OSError as error:
-        notice(f"onebit: {error}")
-    if threading.active_count() > 1:  # a solve cannot be interrupted, and nothing needs its answer
-        with suppress(OSError):
-            sys.stdout.flush()
-        os._exit(status if isinstance(status, int) else int(bool(status)))
-    sys.exit(status)
+    """The `onebit` command."""
+    run_and_exit(app)

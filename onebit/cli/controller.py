@@ -14,9 +14,9 @@ from acquisition.options import ControllerOptions
 from acquisition.plan import Plan, Planner
 from acquisition.server import Server
 from onebit.cli import plugins
-from onebit.cli.app import Stopped
 from onebit.cli.console import notice, report
 from onebit.cli.delivery import summarise
+from onebit.cli.exits import Stopped
 from onebit.cli.watch import watching
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.paths import make_folder

@@ -48,13 +48,13 @@ def check_page(page: Path, *others: str | Path | None) -> None:
 
 def write_page(page: Path, logs: list[Path], truth: Recording | None) -> bool:
     """Write a report. Returns whether every log was complete."""
+    from onebit.report.decoded import decode_for_report
     from onebit.report.page import render
-    from onebit.report.study import study
 
-    studies = [study(log, truth) for log in logs]
+    decoded = [decode_for_report(log, truth) for log in logs]
     with replacing(page) as partial:
-        partial.write_text(render(studies), "utf-8", "replace")
-    return all(one.result.complete for one in studies)
+        partial.write_text(render(decoded), "utf-8", "replace")
+    return all(one.result.complete for one in decoded)
 
 
 def deliver(

@@ -1,37 +1,21 @@
 """`onebit inspect`."""
 
 import json
-from dataclasses import asdict
-from math import prod
-from pathlib import Path
 from typing import Any
 
-from acquisition.log_head import read_header
-from acquisition.source import frame_count, survey
-from acquisition.tally import Tally
-from onebit.files.opening import open_signal
 from onebit.files.reading import InputOptions
+from onebit.inspecting import facts_of
 from onebit.text import printable
-from protocol.log_format import MAGIC
-from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, End
 
 
 def inspect(source: str, reading: InputOptions, as_json: bool) -> bool:
     """Print the facts. Returns False for a log that is unfinished or damaged."""
-    facts = _of_log(Path(source)) if _is_log(Path(source)) else _of_signal(source, reading)
+    facts = facts_of(source, reading)
     if as_json:
         print(json.dumps(facts, default=bytes.hex))
     else:
         _show(facts, "")
     return bool(facts.get("complete", True))
-
-
-def _is_log(path: Path) -> bool:
-    if path.suffix == ".oblog" or not path.is_file():
-        return path.suffix == ".oblog"
-    with path.open("rb") as file:
-        return file.read(len(MAGIC)) == MAGIC
 
 
 def _show(facts: dict[str, Any], indent: str) -> None:
@@ -40,64 +24,10 @@ def _show(facts: dict[str, Any], indent: str) -> None:
             print(f"{indent}{key}")
             _show(value, indent + "  ")
         elif value not in (None, "", [], {}):
-            text = (
-                value.hex()[:16]
-                if isinstance(value, bytes)
-                else ", ".join(map(str, value))
-                if isinstance(value, list | tuple)
-                else value
-            )
-            print(printable(f"{indent + key.replace('_', ' '):<22}{text}"))
+            print(printable(f"{indent + key.replace('_', ' '):<22}{_spell(value)}"))
 
 
-def _of_signal(source: str, reading: InputOptions) -> dict[str, Any]:
-    with open_signal(source, reading) as recording:
-        return {
-            "kind": "signal",
-            "samples": prod(recording.shape),
-            "shape": recording.shape,
-            "rate": recording.rate,
-            "unit": recording.unit,
-            "channel": recording.channels[recording.channel],
-            "channels": list(recording.channels),
-            "input_range": survey(recording, recording.shape)[0],
-            "notices": list(recording.notices),
-        }
-
-
-def _of_log(path: Path) -> dict[str, Any]:
-    tally, damage, end = Tally(), [], None
-    with LogReader(path) as reader:
-        header = read_header(reader)
-
-        def counted() -> Any:
-            nonlocal end
-            for entry in reader:
-                if isinstance(entry, Damage):
-                    damage.append(f"bytes {entry.start} to {entry.stop}: {entry.cause}")
-                tally.decisions += entry.decisions.size if isinstance(entry, Block) else 0
-                end = entry if isinstance(entry, End) else end
-                yield entry
-
-        tally.add_logged(header, counted())
-        size, torn = reader.size, reader.size - reader.position
-    sensor = header.sensor
-    return {
-        "kind": "log",
-        "method": header.settings.method,
-        "complete": end is not None and not damage and not torn,
-        "part": header.part,
-        "continued": bool(end and end.continued),
-        "frames": tally.frames,
-        "frames_in_signal": sensor.shape and frame_count(sensor.shape, sensor.frame),
-        "samples": tally.samples,
-        "decisions": tally.decisions,
-        "predicted_rms_error": tally.predicted_rms if tally.frames else None,
-        "bytes": size,
-        "torn_bytes": torn,
-        "damage": damage[:100],
-        "warnings": tally.warnings,
-        "time": header.time,
-        "sensor": asdict(sensor),
-        "settings": asdict(header.settings),
-    }
+def _spell(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.hex()[:16]
+    return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

@@ -10,7 +10,6 @@ from acquisition.front_end import FrontEnd
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.flags import MANY, with_option_flags
 from onebit.cli.parameters import Json, Scheduler, Timeout, flag
-from onebit.files.reading import InputOptions
 
 PANEL = "Studies"
 studies = typer.Typer()
@@ -51,10 +50,11 @@ def sweep(
     ] = None,
     scheduler: Scheduler = None,
     timeout: Timeout = None,
-    reading: Annotated[dict[str, Any], InputOptions],
+    channel: Annotated[str | None, flag("A channel's name, or its number from 0.")] = None,
+    decimal: Annotated[str | None, flag("point or comma, for text that could have either.")] = None,
     as_json: Json = False,
-    control: Annotated[dict[str, Any], ControllerOptions, MANY],
     sensing: Annotated[dict[str, Any], SensorOptions, MANY],
+    control: Annotated[dict[str, Any], ControllerOptions, MANY],
     faults: Annotated[dict[str, Any], FrontEnd, MANY],
 ) -> None:
     """Acquire INPUT at every point of a grid of options. Run it again to resume.
@@ -67,6 +67,7 @@ def sweep(
     from onebit.cli.sweep_file import gather
 
     own = {"trials": trials, "reach": reach, "fewest": fewest, "x": x}
+    reading = {"channel": channel, "decimal": decimal}
     request = gather(source, own | reading, control | sensing | faults)
     command.sweep(request, out, plot, scheduler, timeout, as_json)
 

@@ -16,7 +16,7 @@ from onebit.studies.grid import Setting
 from onebit.studies.sweeping import OPTIONS, listed
 from protocol.errors import OnebitError
 
-_READING = [field.name for field in fields(InputOptions)]
+_READING = ("channel", "decimal")
 _WORDS = ("input", "fewest", "x")
 _LOADERS = {
     "method": plugins.load,

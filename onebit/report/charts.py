@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from scipy import signal
 
 from acquisition.source import Samples
-from onebit.report.study import Study
+from onebit.report.decoded import Course, DecodedLog
 from onebit.text import printable
 
 Chart = tuple[str, str, Any]  # a title, a caption and a figure
@@ -23,17 +23,17 @@ def safe(text: str) -> str:
     return escape(printable(text), quote=False)
 
 
-def charts(studies: list[Study]) -> Iterator[Chart]:
+def charts(logs: list[DecodedLog]) -> Iterator[Chart]:
     """Every figure that these logs allow."""
-    waves = [one for one in studies if one.result.estimate.ndim == 1]
+    waves = [one for one in logs if one.result.estimate.ndim == 1]
     if waves:
         yield from _waveforms(waves)
-    for one in studies:
+    for one in logs:
         if one.result.estimate.ndim == 2:
             yield from _images(one)
-    yield _convergence(studies)
-    yield from map(_thresholds, studies)
-    yield _spending(studies)
+    yield _convergence(logs)
+    yield from map(_thresholds, logs)
+    yield _spending(logs)
     if waves:
         yield _spectra(waves)
 
@@ -60,9 +60,9 @@ def _line(figure: Any, x: Any, y: Any, name: str, colour: str, **style: Any) -> 
     )
 
 
-def _coloured(studies: list[Study]) -> Iterator[tuple[Study, str, str]]:
-    for index, one in enumerate(studies):
-        yield one, f"{safe(one.name)}: " * (len(studies) > 1), _COLOURS[index % len(_COLOURS)]
+def _coloured(logs: list[DecodedLog]) -> Iterator[tuple[DecodedLog, str, str]]:
+    for index, one in enumerate(logs):
+        yield one, f"{safe(one.name)}: " * (len(logs) > 1), _COLOURS[index % len(_COLOURS)]
 
 
 def _extremes(values: Samples, points: int) -> np.ndarray:
@@ -71,47 +71,34 @@ def _extremes(values: Samples, points: int) -> np.ndarray:
         return np.arange(len(values))
     width = -(-2 * len(values) // points)
     rows = np.nan_to_num(np.pad(values, (0, -len(values) % width), "edge")).reshape(-1, width)
-    picks = (
-        np.sort(np.column_stack([rows.argmin(1), rows.argmax(1)]))
-        + width * np.arange(len(rows))[:, None]
-    )
+    pairs = np.sort(np.column_stack([rows.argmin(1), rows.argmax(1)]))
+    picks = pairs + width * np.arange(len(rows))[:, None]
     return np.asarray(np.minimum(picks.ravel(), len(values) - 1))
 
 
-def _waveforms(studies: list[Study]) -> Iterator[Chart]:
-    timed = all(one.result.rate for one in studies)
-    x, unit, points = (
-        "time (s)" if timed else "sample",
-        safe(studies[0].result.unit),
-        _POINTS // (2 + len(studies)),
-    )
+def _waveforms(logs: list[DecodedLog]) -> Iterator[Chart]:
+    timed, points = all(one.result.rate for one in logs), _POINTS // (2 + len(logs))
+    x, unit = "time (s)" if timed else "sample", safe(logs[0].result.unit)
     waves, errors = _figure(x, unit), _figure(x, unit)
-    for one, label, colour in _coloured(studies):
-        estimate, rate = one.result.estimate, one.result.rate if timed else 1
-        keep = _extremes(estimate, points)
-        time = (one.result.first_sample + keep) / (rate or 1)
+    for one, label, colour in _coloured(logs):
+        estimate, first = one.result.estimate, one.result.first_sample
+        rate, keep = (timed and one.result.rate) or 1, _extremes(estimate, points)
         if one.truth is not None:
-            if one is studies[0]:
-                _line(waves, time, one.truth[keep], "signal", _GREY, width=5)
-            worst = _extremes(estimate - one.truth, points)
-            _line(
-                errors,
-                (one.result.first_sample + worst) / (rate or 1),
-                (estimate - one.truth)[worst],
-                f"{label}error",
-                colour,
-            )
-        _line(waves, time, estimate[keep], f"{label}estimate", colour)
-    thinned = " A signal this long shows only the extremes of each short stretch."
-    caption = "Drag to zoom, and double-click to go back." + thinned * any(
-        len(one.result.estimate) > points for one in studies
-    )
+            if one is logs[0]:
+                _line(waves, (first + keep) / rate, one.truth[keep], "signal", _GREY, width=5)
+            error = estimate - one.truth
+            worst = _extremes(error, points)
+            _line(errors, (first + worst) / rate, error[worst], f"{label}error", colour)
+        _line(waves, (first + keep) / rate, estimate[keep], f"{label}estimate", colour)
+    caption = "Drag to zoom, and double-click to go back."
+    if any(len(one.result.estimate) > points for one in logs):
+        caption += " A signal this long shows only the extremes of each short stretch."
     yield "Estimate", caption, waves
     if errors.data:
         yield "Error", "The estimate less the signal.", errors
 
 
-def _images(one: Study) -> Iterator[Chart]:
+def _images(one: DecodedLog) -> Iterator[Chart]:
     estimate, (rows, columns) = one.result.estimate, one.header.sensor.frame
     height, width = estimate.shape
     step, across = -(-max(height, width) // _PIXELS), -(-width // columns)
@@ -121,79 +108,56 @@ def _images(one: Study) -> Iterator[Chart]:
         part = tiles[one.header.first_frame :][: len(values)]
         part[:] = values[: len(part)]
         grid = {"x0": (columns - 1) / 2, "dx": columns, "y0": (rows - 1) / 2, "dy": rows}
-        return {"z": tiles.reshape(-1, across), "xgap": across < 65, "ygap": across < 65, **grid}
+        gap = int(across < 65)
+        return {"z": tiles.reshape(-1, across), "xgap": gap, "ygap": gap, **grid}
 
     def by_pixel(values: Samples) -> Any:
         return {"z": values[::step, ::step].astype(np.float32), "dx": step, "dy": step}
 
-    error = (
-        by_tile(one.result.predicted_error)
-        if one.truth is None
-        else by_pixel(np.abs(estimate - one.truth))
-    )
-    for title, caption, values, scale in (
-        ("Estimate", "Drag to zoom.", by_pixel(estimate), "gray"),
-        ("Tiles", "The decisions spent on each.", by_tile(one.result.frame_decisions), "Viridis"),
-        (
-            "Error map",
-            "Predicted, for each tile." if one.truth is None else "The size of each pixel's error.",
-            error,
-            "Magma",
-        ),
-    ):
+    def chart(title: str, caption: str, values: Any, scale: str) -> Chart:
         figure = _figure("", "", autorange="reversed", scaleanchor="x", constrain="domain")
-        gaps = {key: int(values.pop(key)) for key in ("xgap", "ygap") if key in values}
-        figure.add_heatmap(
-            colorscale=scale, colorbar={"exponentformat": "e", "thickness": 12}, **values, **gaps
-        )
-        yield (
-            title,
-            f"{safe(one.name)}. {caption}",
-            figure.update_layout(height=420, xaxis_constrain="domain"),
-        )
+        bar = {"exponentformat": "e", "thickness": 12}
+        figure.add_heatmap(colorscale=scale, colorbar=bar, **values)
+        figure.update_layout(height=420, xaxis_constrain="domain")
+        return title, f"{safe(one.name)}. {caption}", figure
+
+    yield chart("Estimate", "Drag to zoom.", by_pixel(estimate), "gray")
+    spent = by_tile(one.result.frame_decisions)
+    yield chart("Tiles", "The decisions spent on each.", spent, "Viridis")
+    if one.truth is None:
+        caption, error = "Predicted, for each tile.", by_tile(one.result.predicted_error)
+    else:
+        caption, error = "The size of each pixel's error.", by_pixel(np.abs(estimate - one.truth))
+    yield chart("Error map", caption, error, "Magma")
 
 
-def _convergence(studies: list[Study]) -> Chart:
+def _convergence(logs: list[DecodedLog]) -> Chart:
     figure, deepest = _figure("decisions a sample", "error, in dB below r"), 0.0
-    for one, label, colour in _coloured(studies):
+    for one, label, colour in _coloured(logs):
         courses = list(one.courses.values())
         spent = np.unique(np.concatenate([course.spent for course in courses]))
         spent = spent[spent <= np.median([course.spent[-1] for course in courses]) + 1e-9]
         spent = np.append(0, spent[:: -(-len(spent) // _DOTS)])
         for kind, dash in (("true", "solid"), ("predicted", "dash")):
             if getattr(courses[0], kind):
-                curves = [
-                    np.interp(
-                        spent,
-                        [0, *c.spent],
-                        [
-                            0,
-                            *-20
-                            * np.log10(np.maximum(getattr(c, kind), 1e-20 * c.radius) / c.radius),
-                        ],
-                    )
-                    for c in courses
-                ]
-                _line(
-                    figure,
-                    spent,
-                    np.median(curves, axis=0),
-                    label + kind,
-                    colour,
-                    dash=dash,
-                    width=2,
-                )
-                deepest = max(deepest, float(np.median(curves, axis=0).max()))
+                depth = np.median([_depth(c, getattr(c, kind), spent) for c in courses], axis=0)
+                _line(figure, spent, depth, label + kind, colour, dash=dash, width=2)
+                deepest = max(deepest, float(depth.max()))
     _line(figure, [0, deepest / 6.02], [0, deepest], "6.02 dB a decision", "black", dash="dot")
-    return (
-        "Error by stage",
+    caption = (
         "The median over the frames that can be chosen below. "
-        "Only structure in the signal gets above the dotted line.",
-        figure,
+        "Only structure in the signal gets above the dotted line."
     )
+    return "Error by stage", caption, figure
 
 
-def _thresholds(one: Study) -> Chart:
+def _depth(course: Course, errors: list[float], spent: Samples) -> Samples:
+    """A frame's errors in dB below r, read off at these decisions a sample."""
+    below = -20 * np.log10(np.maximum(np.divide(errors, course.radius), 1e-20))
+    return np.asarray(np.interp(spent, [0, *course.spent], [0, *below]))
+
+
+def _thresholds(one: DecodedLog) -> Chart:
     figure = _figure("decision", "|threshold − projection|", type="log")
     for index, course in enumerate(one.courses.values()):
         misses, signs = np.concatenate(course.misses), np.concatenate(course.signs)
@@ -227,9 +191,9 @@ def _thresholds(one: Study) -> Chart:
     )
 
 
-def _spending(studies: list[Study]) -> Chart:
+def _spending(logs: list[DecodedLog]) -> Chart:
     figure = _figure("frame", "decisions", rangemode="tozero")
-    for one, label, colour in _coloured(studies):
+    for one, label, colour in _coloured(logs):
         spent = one.result.frame_decisions
         keep = _extremes(spent.astype(float), 4000)
         figure.add_scatter(
@@ -242,23 +206,17 @@ def _spending(studies: list[Study]) -> Chart:
     return "Decisions for each frame", "", figure
 
 
-def _spectra(studies: list[Study]) -> Chart:
-    timed = all(one.result.rate for one in studies)
+def _spectra(logs: list[DecodedLog]) -> Chart:
+    timed = all(one.result.rate for one in logs)
     figure = _figure("frequency (Hz)" if timed else "cycles a sample", "power density (dB)")
-    for one, label, colour in _coloured(studies):
-        estimate = one.result.estimate
+    for one, label, colour in _coloured(logs):
+        estimate, rate = one.result.estimate, (timed and one.result.rate) or 1
         parts = {"estimate": (estimate - np.nanmean(estimate), "solid")}
         if one.truth is not None:
             parts["error"] = (estimate - one.truth, "dot")
         for name, (values, dash) in parts.items():
             length = min(len(values), 4096, max(64, len(values) // 4))
-            x, power = signal.welch(
-                np.nan_to_num(values),
-                (one.result.rate or 1) if timed else 1,
-                "blackmanharris",
-                length,
-            )
-            _line(
-                figure, x, 10 * np.log10(np.maximum(power, 1e-300)), label + name, colour, dash=dash
-            )
+            x, power = signal.welch(np.nan_to_num(values), rate, "blackmanharris", length)
+            level = 10 * np.log10(np.maximum(power, 1e-300))
+            _line(figure, x, level, label + name, colour, dash=dash)
     return "Spectrum", "", figure

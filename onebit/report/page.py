@@ -9,7 +9,7 @@ import soundfile
 from plotly.offline import get_plotlyjs
 
 from onebit.report.charts import charts, safe
-from onebit.report.study import Study
+from onebit.report.decoded import DecodedLog
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; }
@@ -28,13 +28,11 @@ audio { max-width: 100%; }
 _AUDIBLE_HZ, _PLAYED_SAMPLES = (4000, 192_000), 60 * 48_000
 
 
-def render(studies: list[Study]) -> str:
+def render(logs: list[DecodedLog]) -> str:
     """One log, or several side by side."""
-    title = safe(", ".join(dict.fromkeys(one.header.sensor.name for one in studies)))
+    title = safe(", ".join(dict.fromkeys(one.header.sensor.name for one in logs)))
     warnings = "".join(
-        f"<li>{safe(one.name)}: {safe(text)}</li>"
-        for one in studies
-        for text in one.result.warnings
+        f"<li>{safe(one.name)}: {safe(text)}</li>" for one in logs for text in one.result.warnings
     )
     sections = "".join(
         f"<section><h2>{heading}</h2><p>{caption}</p>"
@@ -45,20 +43,20 @@ def render(studies: list[Study]) -> str:
             config={"displayModeBar": False, "responsive": True},
         )
         + "</section>"
-        for index, (heading, caption, figure) in enumerate(charts(studies))
+        for index, (heading, caption, figure) in enumerate(charts(logs))
     )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,"><title>onebit: {title}</title><style>{_STYLE}</style>'
-        f"<script>{get_plotlyjs()}</script></head><body><h1>{title}</h1>{_table(studies)}"
+        f"<script>{get_plotlyjs()}</script></head><body><h1>{title}</h1>{_table(logs)}"
         + f'<ul class="warnings">{warnings}</ul>' * bool(warnings)
-        + "".join(_player(one, _PLAYED_SAMPLES // len(studies)) for one in studies)
+        + "".join(_player(one, _PLAYED_SAMPLES // len(logs)) for one in logs)
         + f"<main>{sections}</main></body></html>"
     )
 
 
-def _facts(one: Study) -> Iterator[tuple[str, str]]:
+def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
     result, sensor = one.result, one.header.sensor
     samples = int(np.count_nonzero(~np.isnan(result.estimate)))
     yield "log", one.name
@@ -79,8 +77,8 @@ def _facts(one: Study) -> Iterator[tuple[str, str]]:
         yield f"calibrated {name}", f"{volts:.3g}"
 
 
-def _table(studies: list[Study]) -> str:
-    columns = [dict(_facts(one)) for one in studies]
+def _table(logs: list[DecodedLog]) -> str:
+    columns = [dict(_facts(one)) for one in logs]
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = (
         f"<tr><th>{label}</th>"
@@ -91,7 +89,7 @@ def _table(studies: list[Study]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _player(one: Study, most: int) -> str:
+def _player(one: DecodedLog, most: int) -> str:
     estimate, rate = one.result.estimate, round(one.result.rate or 0)
     if estimate.ndim != 1 or not _AUDIBLE_HZ[0] <= rate <= _AUDIBLE_HZ[1]:
         return ""

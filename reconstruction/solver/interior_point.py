@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconstruction.arrays import Indices, Matrix, Vector
+from reconstruction.arrays import Flags, Indices, Matrix, Vector
 from reconstruction.compiled import (
     add_gram,
     add_single_gram,
@@ -27,8 +27,9 @@ from reconstruction.compiled import (
 )
 
 # The rows of the array that holds each term's data and variables, a column for each term.
-OFFSET, LOW, HIGH, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(8)
+OFFSET, LOW, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(7)
 REACHED, STALLED, TOO_COSTLY = range(3)
+HARD = 1e8  # a price at which walls are hard constraints
 LARGE = 200  # unknowns, from which the Gram matrix is most of the work
 # Single precision serves large systems until the gap is this small. It only blurs a direction:
 # the residuals stay in double precision, so the next step makes up for it.
@@ -87,6 +88,28 @@ def _factorise(
         if cholesky(out):
             return True
     return False
+
+
+@kernel
+def centre(
+    terms: Matrix,
+    residual: Vector,
+    chosen: Flags,
+    walls: int,
+    price: float,
+    span: float,
+    gap: float,
+) -> None:
+    """Start the chosen terms on the central path, but never too near a kink."""
+    for j in range(len(chosen)):
+        if chosen[j]:
+            width = price if j < walls else span
+            minus, plus = max(-residual[j], 0) + 0.1 * gap, max(residual[j], 0) + 0.1 * gap
+            above = width * plus / (plus + minus)
+            if width >= HARD:
+                above, plus = gap / minus, gap / HARD
+            terms[PLUS, j], terms[MINUS, j] = plus, minus
+            terms[ABOVE_LOW, j], terms[BELOW_HIGH, j] = above, width - above
 
 
 @outer_kernel

@@ -14,8 +14,7 @@ import numpy as np
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.compiled import kernel, multiply
 from reconstruction.dictionaries import Dictionary
-
-HARD = 1e8
+from reconstruction.solver.interior_point import HARD
 
 
 class Walls(Protocol):

@@ -8,9 +8,8 @@ side, so an optimum at which they all do is the true optimum.
 import numpy as np
 
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
-from reconstruction.compiled import kernel
 from reconstruction.solver import interior_point as ip
-from reconstruction.solver.program import HARD, Program
+from reconstruction.solver.program import Program
 
 _FINAL_GAP, _ACCEPTABLE_GAP = 1e-11, 1e-7
 _ATOMS_PER_WALL = 1.2
@@ -61,27 +60,6 @@ def _smallest(distance: Vector, count: int) -> Flags:
     return np.asarray(distance <= np.partition(distance, count)[count])
 
 
-@kernel
-def _centre(
-    terms: Matrix,
-    residual: Vector,
-    chosen: Flags,
-    walls: int,
-    price: float,
-    span: float,
-    gap: float,
-) -> None:
-    for j in range(len(chosen)):
-        if chosen[j]:
-            width = price if j < walls else span
-            minus, plus = max(-residual[j], 0) + 0.1 * gap, max(residual[j], 0) + 0.1 * gap
-            above = width * plus / (plus + minus)
-            if width >= HARD:
-                above, plus = gap / minus, gap / HARD
-            terms[ip.PLUS, j], terms[ip.MINUS, j] = plus, minus
-            terms[ip.ABOVE_LOW, j], terms[ip.BELOW_HIGH, j] = above, width - above
-
-
 class _Search:
     """A point, and the state of every term there: the walls, the long atoms, the short atoms."""
 
@@ -110,7 +88,7 @@ class _Search:
 
     @property
     def feasible(self) -> bool:
-        hard = self._program.price >= HARD
+        hard = self._program.price >= ip.HARD
         return not hard or bool(np.all(self._residual[: self.walls] <= _ROUNDING))
 
     def _measure(self) -> None:
@@ -144,9 +122,9 @@ class _Search:
         self.admit(chosen)
 
     def admit(self, chosen: Flags) -> None:
-        """Give terms their starting values: on the central path, but never too near a kink."""
+        """Take terms into the working set."""
         price, weight = self._program.price, self._program.sparsity_weight
-        _centre(self._terms, self._residual, chosen, self.walls, price, 2 * weight, self._gap)
+        ip.centre(self._terms, self._residual, chosen, self.walls, price, 2 * weight, self._gap)
 
     def advance(self, chosen: Flags, goal: float) -> bool:
         """Iterate on the chosen terms until the gap falls to `goal`. False if infeasible."""
@@ -160,7 +138,7 @@ class _Search:
         if program.linear is not None:
             linear += program.linear
         # No point of the ball costs more than this, unless it breaks a wall.
-        ceiling = 2.0 * (len(chosen) - self.walls) if program.price >= HARD else np.inf
+        ceiling = 2.0 * (len(chosen) - self.walls) if program.price >= ip.HARD else np.inf
         status, self._gap = ip.iterate(
             rows, terms, self.z, self._ball, linear, program.curvature, goal, ceiling
         )

@@ -30,7 +30,7 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes_to_every_row_once(start, nu
     wait_until(lambda: Path("sweep.csv").exists() and len(table_of("sweep.csv")) >= 3)
     workers = Path(f"/proc/{sweep.pid}/task/{sweep.pid}/children").read_text().split()
     sweep.send_signal(number)
-    assert "Traceback" not in sweep.communicate()[1]
+    assert "Traceback" not in sweep.communicate(timeout=60)[1]
     assert workers
     wait_until(lambda: not any(map(is_running, workers)), 10)
     before = table_of("sweep.csv", without=())

@@ -1,5 +1,5 @@
-"""Delimited text. `cells` reads values, `layout` finds the table, `meaning` names its columns,
-`timing` gets the rate, and `rows` streams one column.
+"""Delimited text. `layout` finds the table, `columns` and `statements` say what it holds, `rows`
+streams one column, and `timing` gets the rate from its times.
 """
 
 import tempfile

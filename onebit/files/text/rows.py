@@ -11,8 +11,8 @@ from acquisition.source import Samples
 from onebit.files.reading import InputOptions
 from onebit.files.recording import pick_channel
 from onebit.files.text import cells
+from onebit.files.text.columns import interpret
 from onebit.files.text.layout import COMMENT, find_layout, split
-from onebit.files.text.meaning import interpret
 from protocol.errors import OnebitError
 
 MAX_LINE = 2**20

@@ -1,26 +1,26 @@
 """The commands for prototyping hardware: `sine`, `bridge`, `replay` and `export`."""
 
-from contextlib import ExitStack, closing
-from dataclasses import fields, replace
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from acquisition.options import ControllerOptions, SensorOptions, number
+from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli import parameters as given
 from onebit.cli.console import notice, report
 from onebit.cli.flags import with_option_flags
 from onebit.cli.parameters import flag
+from onebit.cli.plugins import with_front_end
 from onebit.files.reading import InputOptions
 from protocol.endpoints import DEFAULT_ENDPOINT
 from protocol.errors import OnebitError
 
-kit = typer.Typer()
+hardware = typer.Typer()
 PANEL = "Hardware"
 
 
-@kit.command(rich_help_panel=PANEL)
+@hardware.command(rich_help_panel=PANEL)
 @with_option_flags
 def sine(
     *,
@@ -34,39 +34,12 @@ def sine(
     control: ControllerOptions,
 ) -> None:
     """Put a sine through the loop, and give SNDR, ENOB, SFDR and THD as IEEE 1241 defines them."""
-    import numpy as np
+    from onebit.cli import sine as command
 
-    import onebit
-    from onebit.cli import plugins
-    from onebit.files.picture import check_picture
-
-    if plot is not None:
-        check_picture(plot)
-    if sensing.norm_bound is not None:
-        raise OnebitError("a sine test needs a full scale: give --input-range, not --norm-bound")
-    low, high = sensing.input_range or (-1.0, 1.0)
-    wave = np.sin(2 * np.pi * frequency * np.arange(samples)) * 10 ** (-level / 20)
-    sensing = plugins.with_front_end(replace(sensing, input_range=(low, high)), faults)
-    result = onebit.acquire(
-        (low + high + (high - low) * wave) / 2,
-        **vars(plugins.with_plugins(control)) | vars(sensing),
-    )
-    figures = onebit.sine_figures(result.estimate, high - low)
-    if plot is not None:
-        figures.plot(plot)
-    summary = {f.name: getattr(figures, f.name) for f in fields(figures) if f.repr}
-    report(
-        summary
-        | {
-            "decisions": result.decisions,
-            "calibration": result.calibration,
-            "warnings": result.warnings,
-        },
-        as_json,
-    )
+    command.sine(samples, frequency, level, plot, with_front_end(sensing, faults), control, as_json)
 
 
-@kit.command(rich_help_panel=PANEL)
+@hardware.command(rich_help_panel=PANEL)
 def bridge(
     port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev/ttyUSB0.")],
     *,
@@ -91,7 +64,7 @@ def bridge(
     report({"decisions": decisions, "garbled": garbled}, as_json)
 
 
-@kit.command(rich_help_panel=PANEL)
+@hardware.command(rich_help_panel=PANEL)
 def replay(
     log: given.Log,
     *,
@@ -124,7 +97,7 @@ def replay(
         command.step_through(log, given.parse_frames(frames))
 
 
-@kit.command(rich_help_panel=PANEL)
+@hardware.command(rich_help_panel=PANEL)
 @with_option_flags
 def export(
     log: given.Log,
@@ -140,24 +113,8 @@ def export(
     as_json: given.Json = False,
 ) -> None:
     """Write golden vectors from LOG: CSV, .npz, a C header, $readmemh files and a VCD waveform."""
-    from onebit.export import vectors, writers
-    from onebit.files.opening import open_signal
-    from onebit.files.paths import make_folder
-    from protocol.log_reader import LogReader
+    from onebit.cli import export as command
 
-    number("--decision-rate", decision_rate, float, 0.01, 1e10)
-    with ExitStack() as stack:
-        reader = stack.enter_context(LogReader(log))
-        truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
-        found = vectors.collect(reader, given.parse_frames(frames), truth)
-    make_folder(out)
-    writers.remove_stale(out)
-    if wrong := found.unexplained():
-        notice(
-            f"warning: an ideal comparator on {reference} differs in {wrong:,} decisions: it is "
-            "another signal, or the front end had faults"
-        )
-    for write in (writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex):
-        write(found, out)
-    writers.write_vcd(found, out, decision_rate, scalar)
-    report({"decisions": found.constants["DECISIONS"], "folder": str(out)}, as_json)
+    command.export(
+        log, out, given.parse_frames(frames), reference, reading, decision_rate, scalar, as_json
+    )

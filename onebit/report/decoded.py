@@ -34,7 +34,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Study:
+class DecodedLog:
     """One log, decoded."""
 
     name: str
@@ -45,7 +45,7 @@ class Study:
     courses: dict[int, Course]  # of a few frames, spread over the signal
 
 
-def study(log: Path, reference: Recording | None) -> Study:
+def decode_for_report(log: Path, reference: Recording | None) -> DecodedLog:
     """Decode a log, then go through a few of its frames again in slow motion."""
     with LogReader(log) as reader:
         method = "bayes" if read_header(reader).settings.method == OWN else None
@@ -82,4 +82,4 @@ def study(log: Path, reference: Recording | None) -> Study:
                 )
             course.misses.append(sensor.applied(step.thresholds) - step.stage.matrix @ frame)
             course.signs.append(step.block.decisions[0].astype(float))
-    return Study(log.name, plan.header, result, truth, scores, courses)
+    return DecodedLog(log.name, plan.header, result, truth, scores, courses)
