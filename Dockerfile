@@ -7,7 +7,9 @@ COPY protocol /source/protocol
 COPY reconstruction /source/reconstruction
 COPY acquisition /source/acquisition
 COPY onebit /source/onebit
-RUN pip install --no-cache-dir --constraint /source/constraints.txt /source \
+# Such as [cluster].
+ARG EXTRAS=
+RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source${EXTRAS}" \
  && rm -r /source \
  && useradd --create-home --uid 10001 onebit
 

@@ -4,6 +4,16 @@ x-onebit: &onebit
   restart: ${ONEBIT_RESTART:-no}
   cap_drop: [ALL]
 
+# Whoever reaches a Dask scheduler can run code on its workers, so they have a network of their own.
+x-cluster: &cluster
+  <<: *onebit
+  build:
+    context: .
+    args:
+      EXTRAS: "[cluster]"
+  profiles: [cluster]
+  networks: [cluster]
+
 services:
   # The controller's user is neither root nor you. A folder open to all lets it write there, and
   # lets you delete what it wrote.
@@ -62,3 +72,40 @@ services:
       - ONEBIT_SEED
       - ONEBIT_FRONT_END
       - ONEBIT_TIMEOUT
+
+  # A Dask cluster, and `study` to give it work: see docs/studies.md.
+  scheduler:
+    <<: *cluster
+    entrypoint: [dask, scheduler, --port, "8786", --no-dashboard]
+    healthcheck:
+      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 8786))"]
+      interval: 3s
+      start_period: 20s
+
+  worker:
+    <<: *cluster
+    entrypoint: [dask, worker, "tcp://scheduler:8786", --no-dashboard, --memory-limit, "0"]
+    command: [--nthreads, "${ONEBIT_THREADS:-1}"]
+    depends_on: [scheduler]
+    scale: ${ONEBIT_WORKERS:-2}
+
+  study:
+    <<: *cluster
+    command: [reproduce, error-curve, --quick, --out, .]
+    depends_on:
+      folder:
+        condition: service_completed_successfully
+      scheduler:
+        condition: service_healthy
+      worker:
+        condition: service_started
+    working_dir: /results
+    volumes:
+      - ${ONEBIT_RESULTS:-./results}:/results
+      - ${ONEBIT_SIGNALS:-.}:/signals:ro
+    environment:
+      - ONEBIT_SCHEDULER=tcp://scheduler:8786
+
+networks:
+  cluster:
+    internal: true

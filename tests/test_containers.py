@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import onebit
-from tests.support import ROOT, snr_db, wait_until, wave
+from tests.support import ROOT, snr_db, table_of, wait_until, wave
 
 pytestmark = pytest.mark.containers
 PROJECT = f"onebit-test-{os.getpid()}"
@@ -50,14 +50,14 @@ def logged_bytes():
 def images():
     docker("compose", "build")
     yield
-    docker("compose", "down", "--rmi", "local")
+    docker("compose", "--profile", "cluster", "down", "--rmi", "local")
 
 
 @pytest.fixture(autouse=True)
 def project(in_scratch_folder):
     Path.cwd().chmod(0o755)
     yield
-    docker("compose", "down", "--timeout", "1")
+    docker("compose", "--profile", "cluster", "down", "--timeout", "1")
 
 
 def test_up_acquires_the_example_and_exits_0():
@@ -103,3 +103,26 @@ def test_docker_kill_of_each_end_loses_nothing():
     blocks = [(block.frame, block.index) for block in onebit.read_log("results/long.oblog")]
     assert sorted(blocks) == [(frame, index) for frame in range(938) for index in range(14)]
     assert snr_db(signal, np.load("results/long.npy")) > 60
+
+
+def test_the_cluster_profile_runs_a_sweep_with_no_shared_disk_and_no_port():
+    probe = [
+        "docker",
+        "run",
+        "--rm",
+        "python:3.11-slim",
+        "pip",
+        "download",
+        "--no-deps",
+        "distributed",
+    ]
+    if subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("this engine's containers cannot install Dask")
+    np.save("mine.npy", wave(200))
+    grid = ["--method", "linear,bayes", "--bits-per-sample", "4,8", "--trials", "3"]
+    docker("compose", "run", "--build", "--rm", "-T", "study", "sweep", "/signals/mine.npy", *grid)
+    assert [row["error"] for row in table_of("results/sweep.csv")] == [""] * 12
+    assert Path("results/sweep.png").exists()
+    cluster = [*containers("scheduler"), *containers("worker")]
+    assert len(cluster) == 3
+    assert not any(one["HostConfig"]["PortBindings"] or one["Mounts"] for one in cluster)
