@@ -68,7 +68,7 @@ def _when_needed(module: str, name: str) -> Callable[[Problem, Sequence[int], Pr
 _HALVINGS = round(-log2(PRECISION)) + 1
 _DEFAULT_STAGES = 14
 # From this n on, SSR's step falls short by a steady share. Lengthened by this c, it halves even a
-# dense frame's error with this q/n. docs/paper.md has the reasons.
+# dense frame's error with this q/n. docs/methods.md has the reasons.
 _LARGE_TILE, _RELAXATION, _RELAXED_BLOCK = 256, 2.4, 4.85
 
 

@@ -12,7 +12,7 @@ import pytest
 import onebit
 from tests.support import ROOT, free_endpoint
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -40,6 +40,20 @@ def test_links_and_named_source_files_exist():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_links_to_headings_exist():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text()):
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.M
+            )
+            anchors = {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+            assert anchor in anchors, f"{page.name} links to {target}#{anchor}"
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {onebit.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_every_option_of_acquire_is_documented():
