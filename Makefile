@@ -8,7 +8,7 @@ demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
 	$(BIN)/python -m pytest -m containers

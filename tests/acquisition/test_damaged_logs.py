@@ -6,6 +6,7 @@ import pytest
 
 import onebit
 from protocol import log_format, records
+from reconstruction.parallel import one_thread
 from tests.support import cli, cli_json, fields_of, log_bytes, raw_record, read_records, wave
 
 SIGNAL = wave(11)
@@ -22,7 +23,8 @@ def acquire(method="ssr"):
 
 def decode(data):
     Path("changed").write_bytes(data)
-    return onebit.decode("changed")
+    with one_thread():  # frames this small are not worth handing over
+        return onebit.decode("changed")
 
 
 def check_partial(data, whole):

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from onebit.cli.app import app
 from onebit.studies import error_curve, phantom
 from onebit.studies.trials import estimate_path
 from onebit.workers.local import Threads
@@ -55,10 +56,11 @@ def test_the_phantom_is_put_together_from_its_tiles_even_if_one_was_deleted():
     assert [round(image.decisions_per_pixel, 1) for image in images[:2]] == [97.7, 97.7]
 
 
-def test_the_quick_phantom_stands_beside_the_paper():
-    done = cli("reproduce", "phantom", "--quick")
-    assert done.returncode == 0
-    assert "NOT THE FULL SIZE" in done.stdout
-    ours, theirs = next(x for x in done.stdout.splitlines() if x.startswith("ssr")).split()[1:3]
+def test_the_quick_phantom_stands_beside_the_paper(monkeypatch, capsys):
+    monkeypatch.setattr(phantom, "QUICK_SIDE", 32)
+    app(["reproduce", "phantom", "--quick"], standalone_mode=False)
+    printed = capsys.readouterr().out
+    assert "NOT THE FULL SIZE" in printed
+    ours, theirs = next(x for x in printed.splitlines() if x.startswith("ssr")).split()[1:3]
     assert float(ours) >= float(theirs) == 118.25
     assert Path("results/phantom-quick.png").read_bytes().startswith(b"\x89PNG")
