@@ -47,7 +47,7 @@ class Decoder:
             yield outcome
 
     def settle(self, torn_bytes: int = 0) -> None:
-        """Note what the log lacks."""
+        """Note what the log lacks, once `outcomes` has given its last."""
         asked_for_part, walk, end = self.frames != EVERY_FRAME, self._walk, self.end
         sensor, notes = self.plan.header.sensor, self.tally.notes
         total = 0 if sensor.shape is None else frame_count(sensor.shape, sensor.frame)

@@ -109,9 +109,17 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def with_faults(base: Any, faults: Mapping[str, Any]) -> Any:
-    """A front end with some fields changed: None, a preset, a table, a `FrontEnd` or one's own."""
+    """The front end that `base` stands for, with some fields changed.
+
+    `base` is None, a preset's name, a table of fields, a `FrontEnd`, or a user's class or object.
+    """
     if isinstance(base, str):
         base = FrontEnd.preset(base)
+    if isinstance(base, type):
+        try:
+            base = base()
+        except Exception as error:
+            raise OnebitError(f"cannot make the front end {base.__name__}: {error!r}") from error
     if isinstance(base, FrontEnd):
         return replace(base, **faults)
     if base is None or isinstance(base, Mapping):

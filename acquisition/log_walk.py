@@ -1,4 +1,4 @@
-"""The one walk through a log's records, which finds its batches and their whole blocks."""
+"""A walk through a log's records, which finds its batches and their whole blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass

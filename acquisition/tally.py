@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from acquisition.geometry import end_of
 from acquisition.outcome import Outcome
+from protocol.log_reader import Damage
 from protocol.records import Frames, Header, Record, Released
 
 # What can be wrong with a frame, and how a warning says so.
@@ -46,7 +47,7 @@ class Tally:
         self.calibration = outcome.calibration or self.calibration
         self._count(outcome.record, outcome.predicted_error, outcome.troubles)
 
-    def add_logged(self, header: Header, entries: Iterable[Record | object]) -> None:
+    def add_logged(self, header: Header, entries: Iterable[Record | Damage]) -> None:
         """Count the finished batches of a log as its controller saw them, without solving."""
         batch, after = None, None
         for entry in entries:

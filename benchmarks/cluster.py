@@ -70,15 +70,14 @@ def cpu_seconds(pid: int) -> float:
 
 def overhead(address: str, scheduler: int) -> list[list[str]]:
     """Tasks that do nothing."""
-    with Cluster(address) as workers:
-        before, mine = cpu_seconds(scheduler), time.process_time()
-        items = enumerate(range(EMPTY_TASKS))
-        seconds, _ = timed(lambda: list(workers.map(add, 0, items)))
-        costs = {
-            "time": seconds,
-            "the scheduler's CPU time": cpu_seconds(scheduler) - before,
-            "the client's CPU time": time.process_time() - mine,
-        }
+    before, mine = cpu_seconds(scheduler), time.process_time()
+    items = enumerate(range(EMPTY_TASKS))
+    seconds, _ = timed(lambda: list(Cluster(address).map(add, 0, items)))
+    costs = {
+        "time": seconds,
+        "the scheduler's CPU time": cpu_seconds(scheduler) - before,
+        "the client's CPU time": time.process_time() - mine,
+    }
     return [[f"an empty task: {k}", f"{1000 * v / EMPTY_TASKS:.1f} ms"] for k, v in costs.items()]
 
 

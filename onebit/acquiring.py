@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from acquisition.controller import Controller
-from acquisition.front_end import FrontEnd
+from acquisition.front_end import with_faults
 from acquisition.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
@@ -68,9 +68,7 @@ def acquire(
 def prepare(signal: ArrayLike | Signal, options: Mapping[str, Any]) -> tuple[Sensor, Plan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
     sensing = _pick(SensorOptions, options)
-    front_end = sensing.front_end
-    front_end = FrontEnd.preset(front_end) if isinstance(front_end, str) else front_end
-    sensing = replace(sensing, front_end=front_end() if isinstance(front_end, type) else front_end)
+    sensing = replace(sensing, front_end=with_faults(sensing.front_end, {}))
     planner = Planner(_pick(ControllerOptions, options))
     signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
     source = ArraySource(as_samples(signal.samples))

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from functools import partial
 
 from acquisition.batch_decoder import BatchSolver, pieces, solve_batches
@@ -36,10 +35,10 @@ def decode(
     `complete` false and the reasons in `warnings`; one with nothing to give raises `OnebitError`.
     `scheduler` is the address of a Dask cluster, which then does the solving.
     """
-    with LogReader(as_path(log, "log")) as reader, ExitStack() as stack:
+    with LogReader(as_path(log, "log")) as reader:
         decoding = Decoding(reader, method, frames)
         collector = Collector(decoding.header, decoding.from_start)
-        cluster = None if scheduler is None else stack.enter_context(Cluster(scheduler))
+        cluster = None if scheduler is None else Cluster(scheduler)
         for outcome in decoding.outcomes(cluster=cluster):
             collector.put(outcome)
     decoder = decoding.decoder

@@ -13,7 +13,7 @@ from onebit.files.opening import open_signal
 from onebit.files.reading import InputOptions
 from protocol.log_format import MAGIC
 from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, End
+from protocol.records import Block, End, Record
 
 
 def facts_of(source: str, reading: InputOptions) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def _of_log(path: Path) -> dict[str, Any]:
     with LogReader(path) as reader:
         header = read_header(reader)
 
-        def counted() -> Iterator[object]:
+        def counted() -> Iterator[Record | Damage]:
             nonlocal end
             for entry in reader:
                 if isinstance(entry, Damage):

@@ -50,7 +50,8 @@ def logged_bytes():
 def images():
     docker("compose", "build")
     yield
-    docker("compose", "--profile", "cluster", "down", "--rmi", "local")
+    names = docker("images", "--format", "{{.Repository}}", f"{PROJECT}-*").split()
+    docker("image", "rm", *names)  # one at a time, since several are the same image
 
 
 @pytest.fixture(autouse=True)

@@ -54,9 +54,7 @@ def decode(
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
             )
-        cluster = None
-        if how.scheduler is not None:
-            cluster = stack.enter_context(Cluster(how.scheduler, how.timeout, notice))
+        cluster = None if how.scheduler is None else Cluster(how.scheduler, how.timeout, notice)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onebit-")))
         estimate = EstimateFile(
             scratch / "estimate.npy", decoding.header, from_start=decoding.from_start

@@ -41,13 +41,7 @@ def load_dictionary(name: Any) -> Any:
 
 def load_front_end(name: str) -> Any:
     """A user's own front end, or else the fields of a preset or a TOML file."""
-    if ":" not in name or name.endswith(".toml"):
-        return load_faults(name)
-    found = load(name)
-    try:
-        return found() if isinstance(found, type) else found
-    except Exception as error:
-        raise OnebitError(f"cannot make {name}: {error!r}") from None
+    return load(name) if ":" in name and not name.endswith(".toml") else load_faults(name)
 
 
 def load_faults(name: str) -> dict[str, Any]:

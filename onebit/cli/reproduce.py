@@ -8,8 +8,7 @@ from onebit.cli.console import notice, print_table, report
 from onebit.cli.sweep import run
 from onebit.files.paths import make_folder
 from onebit.files.picture import check_picture, save_picture
-from onebit.studies import error_curve as first
-from onebit.studies import phantom as second
+from onebit.studies import error_curve, phantom
 from onebit.studies.trials import Row, Sweep
 from onebit.workers.local import Processes, Threads
 from onebit.workers.task import Workers
@@ -45,20 +44,22 @@ class Place:
         return rows
 
 
-def error_curve(quick: bool, model: str, trials: int | None, place: Place, as_json: bool) -> None:
+def run_error_curve(
+    quick: bool, model: str, trials: int | None, place: Place, as_json: bool
+) -> None:
     """Run the first experiment, and set our figures beside the authors'."""
     started = time.monotonic()
     other_model = None if model == "synthesis" else model
-    count = trials or (first.QUICK_TRIALS if quick else first.TRIALS)
-    design = first.design(model, count, quick)
+    count = trials or (error_curve.QUICK_TRIALS if quick else error_curve.TRIALS)
+    design = error_curve.design(model, count, quick)
     table = place.table("error-curve", quick, model=other_model, trials=trials)
-    points = first.means(place.run(design, table, Processes()))
-    full = not quick and count >= first.TRIALS
-    title = f"n = {first.SIZE}, N = {first.ATOMS}, {model} model, {count} trials"
-    title = title if full else f"{_REDUCED}: {title}, where the paper has {first.TRIALS}"
+    points = error_curve.means(place.run(design, table, Processes()))
+    full = not quick and count >= error_curve.TRIALS
+    title = f"n = {error_curve.SIZE}, N = {error_curve.ATOMS}, {model} model, {count} trials"
+    title = title if full else f"{_REDUCED}: {title}, where the paper has {error_curve.TRIALS}"
     means, plot = table.with_stem(f"{table.stem}-means"), table.with_suffix(".png")
-    first.write_means(points, means)
-    save_picture(first.draw(points, title), plot)
+    error_curve.write_means(points, means)
+    save_picture(error_curve.draw(points, title), plot)
     _announce(title, as_json)
     if not as_json:
         _print_means(points)
@@ -67,8 +68,8 @@ def error_curve(quick: bool, model: str, trials: int | None, place: Place, as_js
     report(summary | files | {"seconds": time.monotonic() - started}, as_json)
 
 
-def _print_means(points: list[first.Mean]) -> None:
-    budgets = list(first.AUTHORS["lp"])
+def _print_means(points: list[error_curve.Mean]) -> None:
+    budgets = list(error_curve.AUTHORS["lp"])
     cells: dict[str, list[str]] = {}
     for point in points:
         if point.measurements in budgets:
@@ -78,26 +79,30 @@ def _print_means(points: list[first.Mean]) -> None:
     print_table(["", *(f"m = {m:,}" for m in budgets)], ([c, *row] for c, row in cells.items()))
 
 
-def phantom(quick: bool, tile: int | None, stages: int | None, place: Place, as_json: bool) -> None:
+def run_phantom(
+    quick: bool, tile: int | None, stages: int | None, place: Place, as_json: bool
+) -> None:
     """Run the second experiment, and set our figures beside the paper's."""
     started = time.monotonic()
     if tile not in (None, 8, 16, 32):
         raise OnebitError(f"--tile is 8, 16 or 32, not {tile}")
-    side, usual = (second.QUICK_SIDE, second.QUICK_TILE) if quick else (second.SIDE, second.TILE)
-    subject = second.Phantom(side, tile or usual)
+    side, usual = (
+        (phantom.QUICK_SIDE, phantom.QUICK_TILE) if quick else (phantom.SIDE, phantom.TILE)
+    )
+    subject = phantom.Phantom(side, tile or usual)
     table = place.table("phantom", quick, tile=tile, stages=stages)
     images = subject.assemble(place.run(subject.design(stages), table, Threads()), table)
     title = f"PSNR on {side}×{side} pixels, in tiles of {subject.tile}×{subject.tile}"
     if quick:
-        title = f"{_REDUCED}: {title}, where the paper has {second.SIDE} and {second.TILE}"
+        title = f"{_REDUCED}: {title}, where the paper has {phantom.SIDE} and {phantom.TILE}"
     plot = table.with_suffix(".png")
-    save_picture(second.draw(images, title), plot)
+    save_picture(phantom.draw(images, title), plot)
     _announce(title, as_json)
     methods = [
         {
             "method": image.method,
             "psnr_db": image.psnr_db,
-            "paper_psnr_db": second.PAPER_PSNR_DB.get(image.method),
+            "paper_psnr_db": phantom.PAPER_PSNR_DB.get(image.method),
             "decisions_per_pixel": image.decisions_per_pixel,
         }
         for image in images
@@ -112,7 +117,7 @@ def phantom(quick: bool, tile: int | None, stages: int | None, place: Place, as_
     report(summary | files | {"seconds": time.monotonic() - started}, as_json)
 
 
-def _print_images(images: list[second.Image], ssr: str) -> None:
+def _print_images(images: list[phantom.Image], ssr: str) -> None:
     notes = {"ssr": ssr, "bayes": "its own tiles and dictionary"}
     print_table(
         ["", "PSNR (dB)", "the paper's", "decisions a pixel", ""],
@@ -120,7 +125,7 @@ def _print_images(images: list[second.Image], ssr: str) -> None:
             [
                 image.method,
                 f"{image.psnr_db:.2f}",
-                second.PAPER_PSNR_DB.get(image.method, ""),
+                phantom.PAPER_PSNR_DB.get(image.method, ""),
                 f"{image.decisions_per_pixel:.3g}",
                 notes.get(image.method, ""),
             ]

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from acquisition.front_end import FrontEnd
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.flags import MANY, with_option_flags
 from onebit.cli.parameters import Json, Scheduler, Timeout, flag
+from protocol.errors import OnebitError
 
 PANEL = "Studies"
 studies = typer.Typer()
@@ -26,7 +28,17 @@ class Model(StrEnum):
     NULL_SPACE = "null-space"
 
 
-@studies.command(rich_help_panel=PANEL)
+class _RangesOnce(TyperCommand):
+    """A repeated flag adds to its list, but one that takes a pair would only keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for name in (parameter.opts[0] for parameter in self.params if parameter.nargs == 2):
+            if args.count(name) > 1:
+                raise OnebitError(f"{name} takes one range: list several in a .toml file")
+        return super().parse_args(ctx, args)
+
+
+@studies.command(cls=_RangesOnce, rich_help_panel=PANEL)
 @with_option_flags
 def sweep(
     source: Annotated[
@@ -59,7 +71,7 @@ def sweep(
 ) -> None:
     """Acquire INPUT at every point of a grid of options. Run it again to resume.
 
-    Each option below takes a list (ssr,bayes), or whole numbers from one to another (8..12).
+    A LIST is such as ssr,bayes or 0,1e-3; or whole numbers from one to another: 8..12.
 
     Try: onebit sweep ecg --method linear,bayes --bits-per-sample 4,8,16 --trials 3 --reach 60
     """
@@ -89,7 +101,7 @@ def error_curve(
     from onebit.cli import reproduce
 
     place = reproduce.Place(out, scheduler, timeout)
-    reproduce.error_curve(quick, model.value, trials, place, as_json)
+    reproduce.run_error_curve(quick, model.value, trials, place, as_json)
 
 
 @experiments.command()
@@ -108,7 +120,7 @@ def phantom(
     """The 256×256 Shepp-Logan phantom, at 97.7 decisions a pixel."""
     from onebit.cli import reproduce
 
-    reproduce.phantom(quick, tile, stages, reproduce.Place(out, scheduler, timeout), as_json)
+    reproduce.run_phantom(quick, tile, stages, reproduce.Place(out, scheduler, timeout), as_json)
 
 
 studies.add_typer(experiments, name="reproduce", rich_help_panel=PANEL)

@@ -9,13 +9,14 @@ from onebit.cli.sensor import announce
 from onebit.cli.sweep_file import Request
 from onebit.files.opening import open_signal
 from onebit.files.output import check_target
-from onebit.files.picture import check_picture, save_picture
+from onebit.files.picture import check_ours, check_picture, save_picture
 from onebit.signals import Signal
 from onebit.studies import findings
-from onebit.studies.findings import DECISIONS, Fewest, SweepResult, describe
+from onebit.studies.findings import Fewest, SweepResult, describe
 from onebit.studies.sweeping import design_sweep
 from onebit.studies.trials import Row, Sweep
-from onebit.workers.choice import open_workers
+from onebit.text import printable
+from onebit.workers.choice import choose_workers
 from onebit.workers.local import Processes
 from onebit.workers.task import Workers
 from protocol.errors import AcquisitionError, OnebitError
@@ -36,14 +37,16 @@ def sweep(
     out = out or Path(f"{request.file.stem if request.file else 'sweep'}.csv")
     if out.suffix.lower() != ".csv":
         raise OnebitError(f"cannot write {out}: a sweep's table must end in .csv")
-    plot = plot or out.with_suffix(".png")
+    if plot is None:
+        check_ours(plot := out.with_suffix(".png"))
     check_target(out, request.input)
     check_picture(plot, request.input)
     with open_signal(request.input, request.reading) as recording:
         signal = Signal(recording.read(0, recording.shape[0]))
         announce(request.input, recording)
     design = design_sweep(signal, request.grid, request.trials)
-    varied, of = findings.varied_in(design), request.fewest or DECISIONS
+    varied = findings.varied_in(design)
+    of = request.fewest or findings.natural_cost(varied)
     findings.check_axis(varied, request.x)
     if request.reach is not None:
         findings.check_question(varied, request.reach, of)
@@ -52,7 +55,9 @@ def sweep(
     failures = [row["error"] for row in result.rows if row["error"]]
     if len(failures) == len(result.rows):
         raise AcquisitionError(f"every trial in {out} failed. The first: {failures[0]}")
-    save_picture(result.plot(request.x or (of if of in varied else None), request.reach), plot)
+    figure = result.plot(request.x or (of if of in varied else None), request.reach)
+    figure.suptitle(printable(Path(request.input).name), parse_math=False)
+    save_picture(figure, plot)
     answers = [] if request.reach is None else result.fewest(request.reach, of)
     if not as_json:
         _print_points(result)
@@ -76,15 +81,22 @@ def run(
 ) -> list[Row]:
     """Check a sweep and complete its table, with a progress bar."""
     with progress(table.name, len(design)) as advance:
-        design.check(advance)
-        with open_workers(scheduler, local, timeout, notice) as workers:
-            return design.run(table, workers, advance, notice)
+        workers = choose_workers(scheduler, local, timeout, notice)
+        return design.run(table, workers, advance, notice)
 
 
 def _print_points(result: SweepResult) -> None:
     if len(result.points) > _POINTS_SHOWN:
         return
-    header = [*result.varied, "decisions a sample", "SNR (dB)", "worst", "best", "warned", "failed"]
+    header = [
+        *result.varied,
+        "decisions a sample",
+        "median SNR (dB)",
+        "worst",
+        "best",
+        "warned",
+        "failed",
+    ]
     print_table(
         header,
         (
@@ -105,14 +117,17 @@ def _print_answers(answers: list[Fewest], reach: float | None, of: str) -> None:
         print(f"The fewest {of} for a median SNR of {reach:g} dB:")
         for answer in answers:
             head = f"{describe(answer.settings)}: " * bool(answer.settings)
-            print(f"  {head}{'none; the nearest is ' * (not answer.reached)}{_spell(answer)}")
+            print(f"  {head}{_spell(answer)}")
         print()
 
 
 def _spell(answer: Fewest) -> str:
     point = answer.point
+    if point.snr_db is None:
+        return "none, since every trial failed"
     chosen = {key: value for key, value in point.settings.items() if key not in answer.settings}
     return (
+        f"{'none; the nearest is ' * (not answer.reached)}"
         f"{describe(chosen) or 'the one point'} ({_figure(point.decisions_per_sample, '.4g')} "
         f"decisions a sample, {_figure(point.snr_db)} dB, at worst {_figure(point.worst_snr_db)}"
         f"{f', {point.failed} failed' * bool(point.failed)})"

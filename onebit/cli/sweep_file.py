@@ -67,13 +67,15 @@ def gather(source: str, flags: dict[str, Any], grid_flags: dict[str, Any]) -> Re
 
 def _read(file: Path) -> dict[str, Any]:
     """The file's keys. A relative name in it is taken from the file's own folder."""
-    values = {key.replace("-", "_"): value for key, value in plugins.read_toml(file).items()}
-    if isinstance(values.get("front_end"), dict):  # a section, whose keys may be lists too
-        section = values.pop("front_end")
+    entries, section = plugins.read_toml(file), {}
+    if isinstance(entries.get("front_end"), dict):  # its keys may be lists too
+        section = entries.pop("front_end")
         check_keys(f"the front_end in {file}", section, [f.name for f in fields(FrontEnd)])
-        if both := sorted(section.keys() & values):
-            raise OnebitError(f"{file} sets {both[0]} twice")
-        values |= section
+    values: dict[str, Any] = {}
+    for spelling, value in [*entries.items(), *section.items()]:
+        if (key := spelling.replace("-", "_")) in values:
+            raise OnebitError(f"{file} sets {key} twice")
+        values[key] = value
     check_keys(str(file), values, [*_WORDS, "trials", "reach", *_READING, *OPTIONS])
     if "input" not in values:
         raise OnebitError(f'{file} names no signal: add a line such as input = "ecg"')
@@ -102,6 +104,8 @@ def _parse(texts: list[str]) -> Iterator[Any]:
 def _value(word: str) -> Any:
     if ends := re.fullmatch(r"(-?\d{1,30})\.\.(-?\d{1,30})", word):
         return range(int(ends[1]), int(ends[2]) + 1)
+    if re.fullmatch(r"[-+\d.e]+\.\.[-+\d.e]+", word):
+        raise OnebitError(f"{word} is no range of whole numbers: list the values instead")
     for kind in (int, float):
         with suppress(ValueError):
             return kind(word)

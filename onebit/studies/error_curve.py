@@ -141,7 +141,7 @@ def draw(points: list[Mean], title: str) -> Figure:
         axes.grid(alpha=0.3)
     whole.set_ylabel("‖f − f̂‖/‖f‖ (dB): mean, and best to worst")
     whole.text(20_500, -259, "where double precision ends", ha="right", fontsize="small")
-    top.set_ylim(-80, 10)
+    top.set(ylim=(-80, 10), title="the same, down to −80 dB")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside right center")
     figure.suptitle(title)
     return figure

@@ -112,11 +112,17 @@ def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
     }
 
 
+def natural_cost(varied: Mapping[str, list[Any]]) -> str:
+    """What to minimise if nothing is said: decisions, unless one other number alone varies."""
+    numeric = [key for key, values in varied.items() if is_numeric(values)]
+    return numeric[0] if len(numeric) == 1 and numeric[0] not in _BUDGETS else DECISIONS
+
+
 def check_axis(varied: Mapping[str, list[Any]], key: str | None) -> None:
     """Refuse an option that does not vary."""
     if key is not None and key not in varied:
         names = ", ".join(varied) or "nothing"
-        raise OnebitError(f"{key} does not vary in this sweep, which varies {names}")
+        raise OnebitError(f"{key!r} does not vary in this sweep, which varies {names}")
 
 
 def check_question(varied: Mapping[str, list[Any]], snr_db: float, of: str) -> None:

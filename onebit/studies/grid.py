@@ -1,10 +1,6 @@
 """A grid: some options, each with its values. Its points are all their combinations."""
 
-import hashlib
-import inspect
-import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from math import prod
 from numbers import Integral, Real
@@ -13,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from acquisition.options import number
+from onebit.studies.fingerprint import fingerprint
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -37,20 +34,8 @@ class Setting:
 
     def fingerprint(self) -> str:
         """Changes if the value does, though a file or a class keeps its name."""
-        value = self.value
-        if isinstance(value, np.ndarray):
-            return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-        if value is None or isinstance(value, str | Real | Sequence):
-            return self.label
-        if isinstance(value, Mapping):
-            return repr(sorted(value.items(), key=str))
-        is_code = isinstance(value, type) or inspect.isfunction(value)
-        state = {} if is_code else getattr(value, "__dict__", {})
-        source = ""
-        with suppress(OSError, TypeError):
-            own = not type(value).__module__.startswith("acquisition.")
-            source = inspect.getsource(value if is_code else type(value)) if own else ""
-        return source + re.sub(r" at 0x\w+", "", repr(state), flags=re.I)
+        is_plain = isinstance(self.value, str | Real | Sequence | None)
+        return self.label if is_plain else fingerprint(self.value)
 
 
 Point = dict[str, Setting]
@@ -67,9 +52,12 @@ class Grid:
         """From each option's values, among which a `range` stands for its numbers."""
         trials = number("trials", trials, int, 1, limits.COUNT)
         counts = {key: sum(map(_count, listed)) for key, listed in values.items()}
-        for key, count in counts.items():
-            if not count:
+        for key, listed in values.items():
+            if not listed:
                 raise OnebitError(f"the grid is empty, since {key} has no values")
+            for entry in listed:
+                if not _count(entry):
+                    raise OnebitError(f"{key} has a range from {entry.start} that is empty")
         if (points := prod(counts.values())) * trials > MOST_TRIALS:
             raise OnebitError(
                 f"the sweep has {points * trials:,} trials ({points:,} × {trials:,} for each "

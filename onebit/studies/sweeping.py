@@ -19,8 +19,8 @@ from onebit.files.paths import as_path
 from onebit.signals import Signal, as_samples
 from onebit.studies.findings import SweepResult
 from onebit.studies.grid import Grid
-from onebit.studies.trials import Sweep
-from onebit.workers.choice import open_workers
+from onebit.studies.trials import Sweep, first_seed
+from onebit.workers.choice import choose_workers
 from onebit.workers.local import Processes
 from protocol.errors import OnebitError
 
@@ -47,18 +47,18 @@ def sweep(
     `scheduler` is the address of a Dask cluster to use in place of this machine's cores.
     """
     design, path = design_sweep(signal, grid, trials), as_path(out, "out")
-    design.check()
-    with open_workers(scheduler, Processes()) as workers:
-        return SweepResult.of(design, design.run(path, workers))
+    return SweepResult.of(design, design.run(path, choose_workers(scheduler, Processes())))
 
 
 def design_sweep(signal: ArrayLike | Signal, values: Mapping[str, Any], trials: int) -> Sweep:
     """The sweep that some options describe."""
+    if asked := sorted(values.keys() & {"reach", "fewest", "x"}):
+        raise OnebitError(f"{asked[0]} is no option: use the result's fewest() and plot()")
     check_keys("a sweep", values, OPTIONS)
     if not values:
         raise OnebitError("the grid is empty: give at least one option, such as bits_per_sample")
     grid = Grid.of({key: listed(key, values[key]) for key in OPTIONS if key in values}, trials)
-    seeds = sorted(s.value for s in grid.axes.get("seed", ()) if isinstance(s.value, int))
+    seeds = sorted(first_seed(setting) for setting in grid.axes.get("seed", ()))
     if any(after - before < trials for before, after in pairwise(seeds)):
         raise OnebitError(f"trial k adds k to the seed, so seeds must lie {trials:,} or more apart")
     signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
@@ -88,5 +88,11 @@ class _OneSignal:
     def pose(self, point: dict[str, Any], seed: int) -> tuple[Signal, dict[str, Any]]:
         faults = {f.name: point.pop(f.name) for f in fields(FrontEnd) if f.name in point}
         # A copy, so that a user's own front end carries nothing over from another trial.
-        front_end = with_faults(deepcopy(point.get("front_end")), faults)
+        try:
+            base = deepcopy(point.get("front_end"))
+        except Exception as error:
+            raise OnebitError(
+                f"the front end cannot be copied, so give its class: {error}"
+            ) from None
+        front_end = with_faults(base, faults)
         return self.signal, point | {"front_end": front_end}

@@ -35,7 +35,7 @@ class Table:
             self._lock()
             self._resume()
         except BaseException:
-            self.close()
+            self._file.close()
             raise
 
     def __contains__(self, row: int) -> bool:
@@ -62,7 +62,9 @@ class Table:
             os.fsync(file.fileno())
 
     def close(self) -> None:
-        """Let another sweep have the file."""
+        """Let another sweep have the file. One that never got a row is not left in its way."""
+        if not self._lines and not self.path.is_symlink():
+            self.path.unlink(missing_ok=True)
         self._file.close()
 
     def _lock(self) -> None:
@@ -102,7 +104,7 @@ class Table:
 
     def _foreign(self, is_table: bool) -> OnebitError:
         what = (
-            "holds another sweep, whose signal, grid or number of trials differs"
+            "holds another sweep: its signal, trials, values or their order differ"
             if is_table
             else "exists, and is no sweep's table"
         )

@@ -21,7 +21,7 @@ from onebit.files.output import replacing
 from onebit.files.paths import make_folder
 from onebit.scoring import decibels
 from onebit.signals import Signal
-from onebit.studies.grid import Grid, Point
+from onebit.studies.grid import Grid, Point, Setting
 from onebit.studies.table import Table
 from onebit.text import printable
 from onebit.workers.task import Died, Workers
@@ -77,17 +77,18 @@ class Sweep:
         text = json.dumps([self.subject.identity, self.trials, axes])
         return f"s{hashlib.sha256(text.encode()).hexdigest()[:10]}"  # no spreadsheet's number
 
-    def check(self, progress: Progress = _unseen) -> None:
+    def _check(self, progress: Progress) -> None:
         """Refuse an invalid setting anywhere. Most are a single bad value, so those come first."""
         for grid in self.grids:
-            for point in chain(grid.each_value_once(), map(grid.__getitem__, range(len(grid)))):
+            points = chain(grid.each_value_once(), map(grid.__getitem__, range(len(grid))))
+            for count, point in enumerate(points):
                 try:
                     prepare(*self._pose(point, self.trials - 1))
                 except OnebitError as error:
                     varied = (key for key, axis in grid.axes.items() if len(axis) > 1)
                     where = ", ".join(f"{key} {point[key].label}" for key in varied)
                     raise OnebitError(f"at {where}: {error}" if where else str(error)) from None
-                progress(0, "checking the grid")
+                progress(0, f"checking point {min(count, len(grid)):,} of {len(grid):,}")
 
     def run(
         self,
@@ -96,7 +97,7 @@ class Sweep:
         progress: Progress = _unseen,
         notify: Callable[[str], None] = _unseen,
     ) -> list[Row]:
-        """Complete the table at `path`, and return all its rows. Call `check` first."""
+        """Complete the table at `path`, and return all its rows."""
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
         columns += ["warnings", "error", "seconds"]
         with closing(Table(path, self.identity, columns, self._is_sound)) as table:
@@ -104,8 +105,11 @@ class Sweep:
             done = len(self) - len(due)
             if done:
                 notify(f"{path} has {done:,} of the {len(self):,} trials already")
+            else:
+                self._check(progress)
             progress(done, f"{done:,} of {len(self):,} trials")
-            for row, answer in workers.map(Sweep._try, self, ((row, row) for row in due)):
+            answers = workers.map(Sweep._try, self, ((row, row) for row in due)) if due else ()
+            for row, answer in answers:
                 if isinstance(answer, Died):
                     answer = {"error": answer.reason}, None
                 figures, estimate = answer
@@ -144,10 +148,10 @@ class Sweep:
     def _describe(self, row: int) -> dict[str, object]:
         point, trial = self._locate(row)
         labels = {key: setting.label for key, setting in point.items()}
-        return {**labels, "trial": trial, "seed": _seed(point, trial)}
+        return {**labels, "trial": trial, "seed": first_seed(point.get("seed")) + trial}
 
     def _pose(self, point: Point, trial: int) -> tuple[Signal, dict[str, Any]]:
-        seed = _seed(point, trial)
+        seed = first_seed(point.get("seed")) + trial
         values = {key: setting.value for key, setting in point.items() if setting.value is not None}
         signal, options = self.subject.pose(values, seed)
         return signal, options | {"seed": seed}
@@ -170,7 +174,7 @@ class Sweep:
                 "warnings": "; ".join(result.warnings)[:_CELL_CHARACTERS],
             }
             estimate = result.estimate if self.keeps_estimates else None
-        except Exception as failure:  # one trial's, which must not cost the others
+        except (Exception, SystemExit) as failure:  # one trial's, which must not cost the others
             reason = str(failure) if isinstance(failure, OnebitError) else repr(failure)
             figures = {"error": reason[:_CELL_CHARACTERS]}
         return figures | {"seconds": round(time.perf_counter() - started, 4)}, estimate
@@ -192,6 +196,7 @@ def _keep(estimate: Samples, path: Path) -> None:
         np.save(partial, estimate)
 
 
-def _seed(point: Point, trial: int) -> int:
-    first = point["seed"].value if "seed" in point else None
-    return int(number("seed", first or 0, int, 0, 2**64 - 1)) + trial
+def first_seed(setting: Setting | None) -> int:
+    """The seed of trial 0."""
+    value = 0 if setting is None or setting.value is None else setting.value
+    return int(number("seed", value, int, 0, 2**64 - 1))

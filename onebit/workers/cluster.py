@@ -8,13 +8,13 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
-from typing import Any, Self
+from typing import Any
 from uuid import uuid4
 
 from onebit.workers.task import Answer, Common, Died, Item, build, pack, perform
 from protocol.errors import AcquisitionError, OnebitError
 
-_CONNECT_SECONDS, _SILENCE_SECONDS = 5.0, 30.0
+_CONNECT_SECONDS, _SILENCE_SECONDS, _LONGEST_SECONDS = 5.0, 30.0, 1e6
 _CENSUS_SECONDS = 1.0
 _AHEAD = 6  # tasks in flight for each thread, so that none waits for the client
 _INLINE_BYTES = 2**17  # shared data larger than this is sent once, not with each task
@@ -24,7 +24,7 @@ _BUILD = "__import__('importlib').import_module('onebit.workers.task').build()"
 
 
 class Cluster:
-    """A connection to a scheduler whose workers run this very build of onebit.
+    """A scheduler whose workers run this very build of onebit.
 
     `timeout` is how many seconds to wait for the scheduler, and at any time for a worker.
     """
@@ -37,14 +37,16 @@ class Cluster:
     ) -> None:
         if not isinstance(address, str) or not address.rpartition(":")[2].isdecimal():
             raise OnebitError(f"a scheduler's address is like tcp://HOST:8786, not {address!r}")
-        self._address, self._timeout, self._notify = address, timeout, notify
-        self._patience = _SILENCE_SECONDS if timeout is None else timeout
+        self._address, self._notify = address, notify
+        self._patience = _SILENCE_SECONDS if timeout is None else min(_LONGEST_SECONDS, timeout)
+        self._connect_seconds = self._patience if timeout else _CONNECT_SECONDS
+        self._silence = max(self._patience, _CONNECT_SECONDS)  # the wait for any one answer
         self._client: Any = None
-        self._stack = ExitStack()
         self._checked: set[str] = set()
         self._threads, self._counted, self._last_staffed = 0, 0.0, 0.0
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
         try:
             import distributed
         except ImportError:
@@ -55,17 +57,13 @@ class Cluster:
                 warnings.simplefilter("ignore")  # of other versions, which are checked below
                 self._client = distributed.Client(
                     self._address,
-                    timeout=self._timeout or _CONNECT_SECONDS,
+                    timeout=self._connect_seconds,
                     set_as_default=False,
                     name="onebit",
                 )
             stack.callback(self._disconnect)
             self._check_scheduler()
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._stack.close()
+            yield
 
     def _disconnect(self) -> None:
         with suppress(Exception):  # the scheduler may be gone
@@ -78,10 +76,13 @@ class Cluster:
         items: Iterable[tuple[int, Item]],
     ) -> Iterator[tuple[int, Answer | Died]]:
         """See `Workers.map`. Dask gives a dead worker's tasks to the others."""
-        packed: Any = pack(function, common)
+        packed = pack(function, common)
+        with self._connected():
+            yield from self._run(packed, iter(items))
+
+    def _run(self, packed: Any, waiting: Iterator[tuple[int, object]]) -> Iterator[tuple[int, Any]]:
         if len(packed) > _INLINE_BYTES:  # as a task's result, it outlives the workers that hold it
             packed = self._submit(bytes, packed)
-        waiting = iter(items)
         running: dict[Any, int] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._last_staffed = time.monotonic()
@@ -108,7 +109,11 @@ class Cluster:
         from distributed import KilledWorker
 
         try:
-            return future.result()
+            while True:
+                # A result that is lost with its worker is computed again, if a worker is left.
+                with suppress(TimeoutError):
+                    return future.result(_CONNECT_SECONDS)
+                self._census()
         except KilledWorker:
             return Died()
         except OnebitError:
@@ -126,8 +131,7 @@ class Cluster:
         with self._failing_as("lost the scheduler"):
             if self._client.status != "running":
                 raise OSError("the connection closed")
-            limit = max(self._patience, _SILENCE_SECONDS)
-            threads: dict[str, int] = self._client.nthreads(callback_timeout=limit)
+            threads: dict[str, int] = self._client.nthreads(callback_timeout=self._silence)
             self._check_workers(sorted(threads.keys() - self._checked))
         if threads:
             self._last_staffed = now
@@ -142,10 +146,11 @@ class Cluster:
         return self._threads
 
     def _check_scheduler(self) -> None:
-        try:
-            theirs = self._client.run_on_scheduler(eval, _BUILD)
-        except Exception as error:
-            theirs = error
+        with self._failing_as("lost the scheduler"):
+            try:
+                theirs = self._client.run_on_scheduler(eval, _BUILD, callback_timeout=self._silence)
+            except ImportError as error:
+                theirs = error
         _compare(f"the scheduler at {self._address}", theirs, build())
 
     def _check_workers(self, workers: list[str]) -> None:

@@ -5,6 +5,7 @@ every task when one worker dies.
 """
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from protocol.errors import AcquisitionError
 from reconstruction.parallel import cores, one_thread
 
 _ATTEMPTS = 3
+_POLL_SECONDS = 1.0
 
 
 class Threads:
@@ -74,7 +76,10 @@ class Processes:
                     busy[child.connection] = child, task
                 if not busy:
                     return
-                for connection in wait(busy):
+                ready = wait(busy, _POLL_SECONDS)
+                for child, _ in () if ready else busy.values():
+                    child.clear_if_dead()
+                for connection in ready:
                     child, task = busy.pop(connection)
                     if not isinstance(answer := child.answer(), Died):
                         idle.append(child)
@@ -119,6 +124,16 @@ class _Child:
             raise error
         return answer
 
+    def clear_if_dead(self) -> None:
+        """What a dead worker had forked would keep its socket open, and its death unseen."""
+        if self._process.poll() is not None:
+            self._kill_group()
+
     def close(self) -> None:
-        with self._process, self.connection:
-            self._process.kill()
+        if not self.connection.closed:
+            with self._process, self.connection:
+                self._kill_group()
+
+    def _kill_group(self) -> None:
+        with suppress(OSError):
+            os.killpg(self._process.pid, signal.SIGKILL)

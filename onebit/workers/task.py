@@ -101,13 +101,16 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, type | FunctionType):
             module = sys.modules.get(value.__module__)
-            if module and _is_users(module):
+            if module and is_users(module):
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.add(module)
         return super().reducer_override(value)
 
 
-def _is_users(module: ModuleType) -> bool:
+def is_users(module: ModuleType | None) -> bool:
+    """Whether a module is a user's own script, notebook or file, rather than installed."""
+    if module is None or module.__name__ == "__main__":
+        return True
     file = getattr(module, "__file__", None)
     homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     installed = file is None or any(Path(file).is_relative_to(home) for home in homes)

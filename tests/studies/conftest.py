@@ -25,6 +25,11 @@ class Broken:
 
 class Fatal:
     def compare(self, projections, thresholds):
+        if not os.path.exists("forked"):
+            open("forked", "w").close()
+            if os.fork() == 0:  # a helper, which keeps the worker's socket open
+                time.sleep(200)
+                os._exit(0)
         os.kill(os.getpid(), 9)
 
 class FatalOnce(Ideal):

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +49,7 @@ def await_workers(address, count):
     from distributed import Client
 
     with Client(address, timeout=60, set_as_default=False) as client:
-        client.wait_for_workers(count, 60)
+        wait_until(lambda: len(client.nthreads()) >= count)
 
 
 @pytest.fixture(scope="module")
@@ -122,14 +122,26 @@ def test_no_worker_and_a_worker_of_another_version_are_named(tmp_path):
     with (tmp_path / "other" / "onebit" / "__init__.py").open("a") as file:
         file.write('__version__ = "99.0"\n')
     address = free_endpoint()
-    with ExitStack() as stack:
-        stack.enter_context(scheduler(address))
-        patient = stack.enter_context(Cluster(address, timeout=60))
-        with Cluster(address, 0.5) as empty, pytest.raises(onebit.OnebitError, match="no worker"):
-            next(empty.map(max, 0, [(0, 0)]))
-        stack.enter_context(worker(address, PYTHONPATH=str(tmp_path / "other")))
-        with pytest.raises(onebit.OnebitError, match=r"worker at .* has onebit 99\.0"):
-            next(patient.map(max, 0, [(0, 0)]))
+    with scheduler(address):
+        await_workers(address, 0)
+        with pytest.raises(onebit.OnebitError, match=r"no worker for 0\.5 s"):
+            next(Cluster(address, 0.5).map(max, 0, [(0, 0)]))
+        with (
+            worker(address, PYTHONPATH=str(tmp_path / "other")),
+            pytest.raises(onebit.OnebitError, match=r"worker at .* has onebit 99\.0"),
+        ):
+            next(Cluster(address, 60).map(max, 0, [(0, 0)]))
+
+
+def test_results_that_die_with_the_last_worker_are_not_awaited_for_ever():
+    address = free_endpoint()
+    with scheduler(address), worker(address) as only:
+        await_workers(address, 1)
+        answers = Cluster(address, 2).map(max, 0, enumerate(range(5)))
+        next(answers)
+        only.kill()
+        with pytest.raises(onebit.OnebitError, match="no worker for 2 s"):
+            list(answers)
 
 
 def test_an_unreachable_scheduler_is_named_and_nothing_is_written():
@@ -138,5 +150,7 @@ def test_an_unreachable_scheduler_is_named_and_nothing_is_written():
     assert done.returncode == 1
     assert f"cannot reach the scheduler at {address}" in done.stderr
     assert not Path("sweep.csv").exists()
+    onebit.sweep(wave(64), "done.csv", method="linear")
+    assert onebit.sweep(wave(64), "done.csv", method="linear", scheduler=address).rows
     with pytest.raises(onebit.OnebitError, match="address is like"):
         onebit.sweep(wave(64), "t.csv", frame=8, scheduler="nowhere")

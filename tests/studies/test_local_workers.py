@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from onebit.files.picture import check_ours
 from tests.support import cli, cli_json, is_running, table_of, wait_until
 
 FAST = ["wave.npy", "--method", "linear", "--bits-per-sample", "8"]
@@ -20,7 +21,17 @@ def test_a_failed_trial_is_a_row_and_a_dead_workers_trial_runs_again():
     assert "died" in fatal["error"]
     assert (summary["trials"], summary["failed"]) == (4, 2)
     assert [answer["reached"] for answer in summary["fewest"]] == [True, True, False, False]
+    check_ours(Path("sweep.png"))
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_second_range_and_a_picture_of_the_users_are_never_dropped():
+    twice = cli("sweep", *FAST, "--input-range", -9, 9, "--input-range", -20, 20)
+    assert (twice.returncode, "takes one range" in twice.stderr) == (2, True)
+    Path("sweep.png").write_bytes(b"mine")
+    refused = cli("sweep", *FAST)
+    assert (refused.returncode, Path("sweep.png").read_bytes()) == (2, b"mine")
+    assert "no plot of onebit's" in refused.stderr
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])

@@ -1,6 +1,9 @@
 """The grid, the table and the answers, with the trials on threads, which start at once."""
 
+import threading
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import pytest
 import onebit
 from onebit.cli.sweep_file import gather
 from onebit.studies import sweeping
+from onebit.studies.fingerprint import fingerprint
 from onebit.studies.table import Table
 from onebit.workers.local import Threads
 from tests.support import snr_db, table_of, wave
@@ -88,6 +92,30 @@ def test_a_matrix_of_the_same_shape_makes_another_sweep():
         onebit.sweep(SIGNAL[:4], "t.csv", dictionary=np.tri(4))
 
 
+def front_end_with(offset):
+    class Shifted:
+        def compare(self, projections, thresholds):
+            return np.where(projections + offset >= thresholds, 1, -1)
+
+    return Shifted
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        front_end_with,
+        lambda x: front_end_with(x)(),
+        lambda x: partial(wave, x),
+        lambda x: SimpleNamespace(table=np.insert(np.zeros(4096), 2000, x)),
+        lambda x: onebit.FrontEnd(datasheet={"noise": x}),
+        lambda x: np.random.default_rng(x),
+        lambda x: eval(f"lambda: 1 + {x}"),
+    ],
+)
+def test_a_fingerprint_follows_what_a_users_object_does(make):
+    assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
+
+
 @pytest.mark.parametrize("content", [b"time,volts\n0,1\n", b"no newline", b"\xff\x00\n"])
 def test_a_file_that_is_no_table_is_left_alone(content):
     Path("t.csv").write_bytes(content)
@@ -124,8 +152,10 @@ def test_two_sweeps_never_write_one_table():
         ({"method": ["ssr", "lp"], "stages": [2, 1, 3]}, "at method lp, stages 2: lp and cp"),
         ({"dac_bits": [8, 9]}, "needs both dac_bits and dac_range"),
         ({"front_end": ["lmx331", "lm"]}, "unknown front end 'lm'"),
+        ({"frame": [4, range(16, 9)]}, "frame has a range from 16 that is empty"),
+        ({"front_end": SimpleNamespace(compare=max, lock=threading.Lock())}, "cannot be copied"),
         ({"frame": [4, 4.0]}, "frame has the value 4 twice"),
-        ({"seed": [0, 1], "trials": 2}, "2 or more apart"),
+        ({"seed": [None, 1], "trials": 2}, "2 or more apart"),
         ({"seed": 2**64 - 1, "trials": 2}, "seed is"),
         ({"frame": 4, "trials": 0}, "trials must be positive"),
         ({"stages": range(1, 1002), "trials": 1000}, "has 1,001,000 trials"),
@@ -156,7 +186,7 @@ def test_the_fewest_decisions_and_the_fewest_dac_bits():
     assert answers[0].point.snr_db == max(snr[m, 6] for m in budgets)
     best = result.fewest(55, "dac_bits")[0]
     assert best.point.settings == {"bits_per_sample": 32, "dac_bits": 10}
-    with pytest.raises(onebit.OnebitError, match="noise does not vary"):
+    with pytest.raises(onebit.OnebitError, match="'noise' does not vary"):
         result.fewest(55, "noise")
 
 
@@ -197,6 +227,8 @@ def test_a_file_and_flags_describe_the_same_sweep():
         ('input = "ecg"\nmethods = ["ssr"]', "no key 'methods': did you mean method"),
         ('input = "ecg"\n[front_end]\nnoize = 1', "did you mean noise"),
         ('input = "ecg"\nnoise = 1\n[front_end]\nnoise = 1', "sets noise twice"),
+        ('input = "ecg"\ndac-bits = 1\ndac_bits = 2', "sets dac_bits twice"),
+        ('input = "ecg"\nnoise = "0.1..0.3"', "whole numbers"),
         ('method = "ssr"', "names no signal"),
         ('input = ["ecg"]', "must be one name"),
         ('input = "ecg"\nfewest = "dac_bits"', "fewest needs reach"),

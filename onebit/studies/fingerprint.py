@@ -1,0 +1,68 @@
+"""A digest of a setting that is the same in every run, and changes when the setting does."""
+
+import hashlib
+import sys
+from collections.abc import Iterator, Mapping
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+
+import numpy as np
+
+from onebit.workers.task import is_users
+
+
+def fingerprint(value: object) -> str:
+    """Of data, or of a user's own code with the globals and closures that it uses."""
+    digest = hashlib.sha256()
+    for part in _parts(value, []):
+        digest.update(f"{part}\0".encode(errors="replace"))
+    return digest.hexdigest()
+
+
+def _parts(value: object, within: list[object]) -> Iterator[str]:
+    """`within` is the values that hold this one, so that a cycle ends."""
+    if isinstance(value, str | bytes | int | float | complex | np.generic | None):
+        yield repr(value)
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    elif isinstance(value, set | frozenset):
+        yield from sorted(map(fingerprint, value))
+    elif not any(value is outer for outer in within):
+        yield str(getattr(value, "__name__", type(value).__name__))
+        for member in _members(value):
+            yield from _parts(member, [*within, value])
+
+
+def _members(value: object) -> list[object]:
+    """What a value's behaviour depends on. Installed code is known by its name alone."""
+    if isinstance(value, Mapping):
+        return [(key, value[key]) for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType | staticmethod | classmethod):
+        return [value.__func__, getattr(value, "__self__", None)]
+    if isinstance(value, np.random.Generator):
+        return [value.bit_generator.state]
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, ModuleType):
+        return []
+    if not isinstance(value, type | FunctionType):
+        return [type(value), getattr(value, "__dict__", None)]
+    if not is_users(sys.modules.get(value.__module__)):
+        return []
+    if isinstance(value, type):
+        own = {k: v for k, v in vars(value).items() if callable(v) or not k.startswith("__")}
+        return [value.__bases__, own]
+    used = {name: value.__globals__.get(name) for name in _names(value.__code__)}
+    cells = [cell.cell_contents for cell in value.__closure__ or ()]
+    return [value.__code__, value.__defaults__, used, cells]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
