@@ -91,37 +91,32 @@ class Cluster:
             for number, item in islice(waiting, max(0, room)):
                 future = self._submit(_perform, build(), packed, pickle.dumps(item))
                 running[future] = number
-                future.add_done_callback(finished.put)
+                future.add_done_callback(lambda done: finished.put((done, _fetch(done))))
             if self._threads and not running:
                 return
             try:
-                future = finished.get(timeout=_CENSUS_SECONDS / 4)
+                future, fetched = finished.get(timeout=_CENSUS_SECONDS / 4)
             except queue.Empty:
                 continue
-            yield running.pop(future), self._answer(future)
+            yield running.pop(future), self._answer(fetched)
 
     def _submit(self, function: Callable[..., object], *arguments: object) -> Any:
         with warnings.catch_warnings(), self._failing_as("lost the scheduler"):
             warnings.simplefilter("ignore")  # that a piece of a log is a large task
             return self._client.submit(function, *arguments, key=f"onebit-{uuid4().hex}")
 
-    def _answer(self, future: Any) -> Any:
+    def _answer(self, fetched: Any) -> Any:
         from distributed import KilledWorker
 
-        try:
-            while True:
-                # A result that is lost with its worker is computed again, if a worker is left.
-                with suppress(TimeoutError):
-                    return future.result(_CONNECT_SECONDS)
-                self._census()
-        except KilledWorker:
+        if isinstance(fetched, KilledWorker):
             return Died()
-        except OnebitError:
-            raise
-        except Exception as error:
+        if isinstance(fetched, OnebitError):
+            raise fetched
+        if isinstance(fetched, BaseException):
             self._counted = 0.0
             self._census()  # the likely causes have better messages there
-            raise AcquisitionError(f"a task failed on the cluster: {error!r:.300}") from None
+            raise AcquisitionError(f"a task failed on the cluster: {fetched!r:.300}")
+        return fetched
 
     def _census(self) -> int:
         """The workers' threads, counted afresh now and then. Newcomers are checked."""
@@ -194,6 +189,17 @@ def _without_dasks_log() -> Iterator[None]:
     finally:
         for log, level in levels.items():
             log.setLevel(level)
+
+
+def _fetch(future: Any) -> Any:
+    """A result, or why there is none. Called on a thread of Dask's, since it may wait long.
+
+    A result that is lost with its worker is computed again, but only once there is another.
+    """
+    try:
+        return future.result()
+    except BaseException as error:
+        return error
 
 
 def _perform(wanted: str, packed: bytes, item: bytes) -> Any:
