@@ -3,10 +3,11 @@
 import logging
 import pickle
 import queue
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice
 from typing import Any
 from uuid import uuid4
@@ -77,25 +78,26 @@ class Cluster:
     ) -> Iterator[tuple[int, Answer | Died]]:
         """See `Workers.map`. Dask gives a dead worker's tasks to the others."""
         packed = pack(function, common)
-        with self._connected():
-            yield from self._run(packed, iter(items))
+        with self._connected(), closing(_Fetcher()) as fetcher:
+            yield from self._run(packed, iter(items), fetcher)
 
-    def _run(self, packed: Any, waiting: Iterator[tuple[int, object]]) -> Iterator[tuple[int, Any]]:
+    def _run(
+        self, packed: Any, waiting: Iterator[tuple[int, object]], fetcher: "_Fetcher"
+    ) -> Iterator[tuple[int, Any]]:
         if len(packed) > _INLINE_BYTES:  # as a task's result, it outlives the workers that hold it
             packed = self._submit(bytes, packed)
         running: dict[Any, int] = {}
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._last_staffed = time.monotonic()
         while True:
             room = _AHEAD * self._census() - len(running)
             for number, item in islice(waiting, max(0, room)):
                 future = self._submit(_perform, build(), packed, pickle.dumps(item))
                 running[future] = number
-                future.add_done_callback(lambda done: finished.put((done, _fetch(done))))
+                future.add_done_callback(fetcher.done.put)
             if self._threads and not running:
                 return
             try:
-                future, fetched = finished.get(timeout=_CENSUS_SECONDS / 4)
+                future, fetched = fetcher.fetched.get(timeout=_CENSUS_SECONDS / 4)
             except queue.Empty:
                 continue
             yield running.pop(future), self._answer(fetched)
@@ -127,7 +129,8 @@ class Cluster:
             if self._client.status != "running":
                 raise OSError("the connection closed")
             threads: dict[str, int] = self._client.nthreads(callback_timeout=self._silence)
-            self._check_workers(sorted(threads.keys() - self._checked))
+            if newcomers := sorted(threads.keys() - self._checked):
+                self._check_workers(newcomers)
         if threads:
             self._last_staffed = now
         elif now - self._last_staffed > self._patience:
@@ -150,20 +153,14 @@ class Cluster:
 
     def _check_workers(self, workers: list[str]) -> None:
         """One that is slow to answer, or has just died, is left to the check in each task."""
-        answers = {}
-        with suppress(TimeoutError):
-            if workers:
-                answers = self._client.run(
-                    eval,
-                    _BUILD,
-                    workers=workers,
-                    on_error="return",
-                    callback_timeout=_CONNECT_SECONDS,
-                )
-        for worker, theirs in answers.items():
-            if not isinstance(theirs, OSError):
-                _compare(f"the worker at {worker}", theirs, build())
         self._checked.update(workers)
+        with suppress(TimeoutError):
+            answers = self._client.run(
+                eval, _BUILD, workers=workers, on_error="return", callback_timeout=_CONNECT_SECONDS
+            )
+            for worker, theirs in answers.items():
+                if not isinstance(theirs, OSError):
+                    _compare(f"the worker at {worker}", theirs, build())
 
     @contextmanager
     def _failing_as(self, what: str) -> Iterator[None]:
@@ -174,6 +171,28 @@ class Cluster:
         except Exception as error:  # Dask raises many kinds
             cause = str(error).partition("\n")[0][:200] or type(error).__name__
             raise AcquisitionError(f"{what} at {self._address}: {cause}") from None
+
+
+class _Fetcher:
+    """Gets each finished task's result, or the exception in its place, on a thread of its own.
+
+    That can take for ever: a result lost with the last worker is awaited until another comes.
+    """
+
+    def __init__(self) -> None:
+        self.done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.fetched: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
+        threading.Thread(target=self._work, daemon=True).start()
+
+    def close(self) -> None:
+        self.done.put(None)
+
+    def _work(self) -> None:
+        while (future := self.done.get()) is not None:
+            try:
+                self.fetched.put((future, future.result()))
+            except BaseException as error:
+                self.fetched.put((future, error))
 
 
 @contextmanager
@@ -189,17 +208,6 @@ def _without_dasks_log() -> Iterator[None]:
     finally:
         for log, level in levels.items():
             log.setLevel(level)
-
-
-def _fetch(future: Any) -> Any:
-    """A result, or why there is none. Called on a thread of Dask's, since it may wait long.
-
-    A result that is lost with its worker is computed again, but only once there is another.
-    """
-    try:
-        return future.result()
-    except BaseException as error:
-        return error
 
 
 def _perform(wanted: str, packed: bytes, item: bytes) -> Any:
