@@ -49,11 +49,10 @@ class OwnEstimator(Estimator):
     def _checked(self, what: str, value: object, length: int) -> Vector:
         array = np.asarray(value, float)
         if array.shape != (length,) or not np.all(np.abs(array) < 1e120):
+            fault = " with NaN or infinity" if array.shape == (length,) else ""
             raise OnebitError(
                 f"the {what} of the method {self._name} must be {length} finite numbers, "
-                f"but it gave the shape {array.shape}"
-                + " with NaN or infinity"
-                * (array.shape == (length,))
+                f"but it gave the shape {array.shape}{fault}"
             )
         return array
 

@@ -44,13 +44,12 @@ class _LiveSensor:
         self.hello = hello
 
     def ask(self, request: Request) -> Reply:
+        welcomed = not isinstance(request, messages.Welcome)
         data = self._link.send(request, time.monotonic())
         self._listener.send(self._peer, data)
         while not (isinstance(reply := self._receive(), Reply) and self._link.accept(reply)):
             if isinstance(reply, Hello):
-                if reply.session != self._link.session and not isinstance(
-                    request, messages.Welcome
-                ):
+                if welcomed and reply.session != self._link.session:
                     raise AcquisitionError("the sensor restarted: replay again")
                 self._listener.send(self._peer, data)
         return reply

@@ -89,9 +89,9 @@ def run_phantom(
     side, usual = (
         (phantom.QUICK_SIDE, phantom.QUICK_TILE) if quick else (phantom.SIDE, phantom.TILE)
     )
-    subject = phantom.Phantom(side, tile or usual)
+    subject = phantom.Phantom(side, tile or usual, stages)
     table = place.table("phantom", quick, tile=tile, stages=stages)
-    images = subject.assemble(place.run(subject.design(stages), table, Threads()), table)
+    images = subject.assemble(place.run(subject.design(), table, Threads()), table)
     title = f"PSNR on {side}×{side} pixels, in tiles of {subject.tile}×{subject.tile}"
     if quick:
         title = f"{_REDUCED}: {title}, where the paper has {phantom.SIDE} and {phantom.TILE}"
@@ -104,11 +104,12 @@ def run_phantom(
             "psnr_db": image.psnr_db,
             "paper_psnr_db": phantom.PAPER_PSNR_DB.get(image.method),
             "decisions_per_pixel": image.decisions_per_pixel,
+            "note": image.note,
         }
         for image in images
     ]
     if not as_json:
-        _print_images(images, subject.describe_ssr(stages))
+        _print_images(images)
     warnings = [
         f"{i.method}: {i.warned} trials have warnings; see {table}" for i in images if i.warned
     ]
@@ -117,8 +118,7 @@ def run_phantom(
     report(summary | files | {"seconds": time.monotonic() - started}, as_json)
 
 
-def _print_images(images: list[phantom.Image], ssr: str) -> None:
-    notes = {"ssr": ssr, "bayes": "its own tiles and dictionary"}
+def _print_images(images: list[phantom.Image]) -> None:
     print_table(
         ["", "PSNR (dB)", "the paper's", "decisions a pixel", ""],
         (
@@ -127,7 +127,7 @@ def _print_images(images: list[phantom.Image], ssr: str) -> None:
                 f"{image.psnr_db:.2f}",
                 phantom.PAPER_PSNR_DB.get(image.method, ""),
                 f"{image.decisions_per_pixel:.3g}",
-                notes.get(image.method, ""),
+                image.note,
             ]
             for image in images
         ),

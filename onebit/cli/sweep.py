@@ -12,7 +12,7 @@ from onebit.files.output import check_target
 from onebit.files.picture import check_ours, check_picture, save_picture
 from onebit.signals import Signal
 from onebit.studies import findings
-from onebit.studies.findings import Fewest, SweepResult, describe
+from onebit.studies.findings import Fewest, SweepPoint, SweepResult, describe
 from onebit.studies.sweeping import design_sweep
 from onebit.studies.trials import Row, Sweep
 from onebit.text import printable
@@ -69,10 +69,9 @@ def sweep(
         "fewest": [asdict(answer) for answer in answers],
         "table": str(out),
         "plot": str(plot),
-        "warnings": [f"{len(failures):,} trials failed. The first: {failures[0]}"]
-        if failures
-        else [],
     }
+    if failures:
+        notice(f"warning: {len(failures):,} trials failed. The first: {failures[0]}")
     report(summary | {"seconds": time.monotonic() - started}, as_json)
 
 
@@ -88,28 +87,14 @@ def run(
 def _print_points(result: SweepResult) -> None:
     if len(result.points) > _POINTS_SHOWN:
         return
-    header = [
-        *result.varied,
-        "decisions a sample",
-        "median SNR (dB)",
-        "worst",
-        "best",
-        "warned",
-        "failed",
-    ]
-    print_table(
-        header,
-        (
-            [
-                *point.settings.values(),
-                _figure(point.decisions_per_sample, ".4g"),
-                *(_figure(snr) for snr in (point.snr_db, point.worst_snr_db, point.best_snr_db)),
-                point.warned or "",
-                point.failed or "",
-            ]
-            for point in result.points
-        ),
-    )
+    figures = ["decisions a sample", "median SNR (dB)", "worst", "best", "warned", "failed"]
+    print_table([*result.varied, *figures], map(_cells, result.points))
+
+
+def _cells(point: SweepPoint) -> list[object]:
+    snrs = map(_figure, (point.snr_db, point.worst_snr_db, point.best_snr_db))
+    cost = _figure(point.decisions_per_sample, ".4g")
+    return [*point.settings.values(), cost, *snrs, point.warned or "", point.failed or ""]
 
 
 def _print_answers(answers: list[Fewest], reach: float | None, of: str) -> None:

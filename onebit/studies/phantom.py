@@ -1,6 +1,7 @@
 """The paper's second experiment: the Shepp-Logan phantom, in tiles, with redundant wavelets."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from acquisition.source import Samples
+from onebit import examples
 from onebit.acquiring import prepare
-from onebit.examples import phantom
 from onebit.files import npy
 from onebit.scoring import decibels
 from onebit.signals import Signal
@@ -23,6 +24,7 @@ DECISIONS_PER_PIXEL = 10**5 / 32**2
 PAPER_PSNR_DB = {"lp": 12.02, "cp": 11.98, "ssr": 118.25}
 _METHODS = ("lp", "cp", "ssr", "bayes")
 _RANGE = (0.0, 1.0)
+_image = cache(examples.phantom)
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Phantom:
 
     side: int
     tile: int
+    stages: int | None = None  # of `ssr`; None leaves them to the method
 
     @property
     def identity(self) -> str:
@@ -51,10 +54,10 @@ class Phantom:
 
     def pose(self, point: dict[str, Any], seed: int) -> tuple[Signal, dict[str, Any]]:
         """See `Subject`."""
-        pixels = phantom(self.side)[self.place(point.pop("tile", None))]
+        pixels = _image(self.side)[self.place(point.pop("tile", None))]
         return Signal(pixels), point | {"input_range": _RANGE}
 
-    def design(self, stages: int | None) -> Sweep:
+    def design(self) -> Sweep:
         """`bayes` is told to stop at the paper's PSNR. It comes first, as the longest trial."""
         tiles: dict[str, list[Any]] = {
             "frame": [self.tile],
@@ -66,20 +69,22 @@ class Phantom:
         grids = (
             Grid.of({"method": ["bayes"], "target_error": [target]}),
             Grid.of({"method": ["lp", "cp"], **tiles}),
-            Grid.of({"method": ["ssr"], "stages": [stages], **tiles}),
+            Grid.of({"method": ["ssr"], "stages": [self.stages], **tiles}),
         )
         return Sweep(self, grids, keeps_estimates=True)
 
-    def describe_ssr(self, stages: int | None) -> str:
-        """How `ssr` spends a tile's budget."""
-        point = {"tile": 0, "frame": self.tile, "measurements": self.measurements, "stages": stages}
-        settings = prepare(*self.pose(point, 0))[1].header.settings
-        how = "with lengthened steps" if settings.relaxation else "as printed"
-        return f"T = {settings.stages}, {how}"
+    def note(self, method: str) -> str:
+        """How a method spends its budget."""
+        if method != "ssr":
+            return "its own tiles and dictionary" if method == "bayes" else "one block"
+        budget = {"measurements": self.measurements, "stages": self.stages}
+        _, plan = prepare(*self.pose({"tile": 0, "frame": self.tile, **budget}, 0))
+        how = "with lengthened steps" if plan.header.settings.relaxation else "as printed"
+        return f"T = {plan.header.settings.stages}, {how}"
 
     def assemble(self, rows: list[Row], table: Path) -> list["Image"]:
         """Each method's tiles, put together and scored."""
-        truth, images = phantom(self.side), []
+        truth, images = _image(self.side), []
         for method in _METHODS:
             own, estimate = [row for row in rows if row["method"] == method], np.zeros_like(truth)
             for row in own:
@@ -93,6 +98,7 @@ class Phantom:
                     psnr_db=decibels(float(truth.max()), rms),
                     decisions_per_pixel=sum(int(row["decisions"]) for row in own) / truth.size,
                     warned=sum(bool(row["warnings"]) for row in own),
+                    note=self.note(method),
                 )
             )
         return images
@@ -107,12 +113,13 @@ class Image:
     psnr_db: float  # 20·log₁₀ of the peak over the rms error
     decisions_per_pixel: float
     warned: int  # trials
+    note: str  # on how it was run
 
 
 def draw(images: list[Image], title: str) -> Figure:
     """The images side by side, and below each the size of its error."""
-    truth = phantom(len(images[0].estimate))
-    figure = Figure(figsize=(14, 6.4), layout="constrained")
+    truth = _image(len(images[0].estimate))
+    figure = Figure(figsize=(14, 6.6), layout="constrained")
     above, below = figure.subplots(2, 1 + len(images))
     for axes in (*above, *below):
         axes.set_axis_off()
@@ -124,7 +131,7 @@ def draw(images: list[Image], title: str) -> Figure:
         picture.imshow(image.estimate, **grey)
         picture.set_title(
             f"{image.method}: {image.psnr_db:.2f} dB{f' (paper: {paper})' if paper else ''}\n"
-            f"{image.decisions_per_pixel:.3g} decisions a pixel",
+            f"{image.decisions_per_pixel:.3g} decisions a pixel\n{image.note}",
             fontsize="medium",
         )
         sizes = np.abs(image.estimate - truth)

@@ -126,16 +126,14 @@ class Sweep:
         try:
             given = self._describe(int(row["row"])).items()
             named = all(_same(row[key], printable(str(value))) for key, value in given)
-            return named and bool(
-                row["error"] or all(math.isfinite(float(row[k])) for k in _NUMBERS)
-            )
+            figures = [] if row["error"] else [float(row[key]) for key in _NUMBERS]
+            return named and all(map(math.isfinite, figures))
         except (ValueError, IndexError):
             return False
 
     def _has(self, table: Table, row: int) -> bool:
-        return row in table and (
-            not self.keeps_estimates or estimate_path(table.path, row).exists()
-        )
+        lacks_estimate = self.keeps_estimates and not estimate_path(table.path, row).exists()
+        return row in table and not lacks_estimate
 
     def _locate(self, row: int) -> tuple[Point, int]:
         index, trial = divmod(row, self.trials)

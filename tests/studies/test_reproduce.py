@@ -39,15 +39,15 @@ def test_the_full_sizes_are_the_papers():
     assert curve.trials == 100
     assert {grid.axes["measurements"][-1].value for grid in curve.grids} == {20_500}
     image = phantom.Phantom(phantom.SIDE, phantom.TILE)
-    assert (image.measurements, len(image.design(None))) == (10**5, 3 * 64 + 1)
-    assert image.describe_ssr(20) == "T = 20, as printed"
+    assert (image.measurements, len(image.design())) == (10**5, 3 * 64 + 1)
+    assert phantom.Phantom(256, 32, stages=20).note("ssr") == "T = 20, as printed"
 
 
 def test_the_phantom_is_put_together_from_its_tiles_even_if_one_was_deleted():
     subject, table = phantom.Phantom(16, 8), Path("t.csv")
-    subject.design(None).run(table, Threads())
+    subject.design().run(table, Threads())
     estimate_path(table, 11).unlink()
-    rows = subject.design(None).run(table, Threads())
+    rows = subject.design().run(table, Threads())
     assert [int(row["row"]) for row in table_of(table)] == list(range(13))
     images = subject.assemble(rows, table)
     for image in images:

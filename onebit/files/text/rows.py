@@ -12,11 +12,12 @@ from onebit.files.reading import InputOptions
 from onebit.files.recording import pick_channel
 from onebit.files.text import cells
 from onebit.files.text.columns import interpret
-from onebit.files.text.layout import COMMENT, find_layout, split
+from onebit.files.text.layout import COMMENT, Line, find_layout, split
 from protocol.errors import OnebitError
 
 MAX_LINE = 2**20
-_CHUNK, _HEAD_LINES, _HEAD_CHARACTERS = 2**18, 2000, 2**22
+_CHUNK, _HEAD_CHARACTERS = 2**18, 2**22
+_HEAD_ROWS, _LIVE_HEAD_ROWS = 2000, 16
 
 
 def decoded(file: BinaryIO) -> io.TextIOWrapper:
@@ -29,9 +30,9 @@ def decoded(file: BinaryIO) -> io.TextIOWrapper:
     else:
         encoding = "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8-sig"
     sample = head.decode(encoding, "replace")
-    if sum(not c.isprintable() and c not in "\t\r\n\xa0\ufeff" for c in sample) > 1 + len(
-        sample
-    ) / 100 or (b"\0" in head and sum(map(str.isascii, sample)) < 0.8 * len(sample)):
+    garbled = sum(not c.isprintable() and c not in "\t\r\n\xa0\ufeff" for c in sample)
+    only_like_utf_16 = b"\0" in head and sum(map(str.isascii, sample)) < 0.8 * len(sample)
+    if garbled > 1 + len(sample) / 100 or only_like_utf_16:
         file.close()
         raise OnebitError(
             "it is neither text nor a format that onebit reads. Pipe raw samples to - with --raw"
@@ -43,46 +44,36 @@ class Rows:
     """Reads the head of a table at once, and the rest on demand."""
 
     def __init__(self, file: io.TextIOWrapper, reading: InputOptions, live: bool = False) -> None:
-        self._file, self._live, self._number = file, live, 0
-        head: list[tuple[int, str]] = []
-        size = numbers = 0
-        while (
-            size < _HEAD_CHARACTERS
-            and numbers < (16 if live else _HEAD_LINES)
-            and (line := self._line(len(head)))
-        ):
-            head.append((len(head) + 1, line.rstrip("\n").lstrip("\ufeff")))
-            size, numbers = size + len(line), numbers + (line.lstrip(' \t,;|"+-−.')[:1].isdigit())
+        self._file, self._live = file, live
+        head = self._read_head()
         self._layout, start = find_layout(head, reading.decimal)
-        body = [
-            row
-            for _, text in head[start:]
-            if self._layout.is_data(row := split(text, self._layout.separator))
-        ]
-        self.columns = interpret(self._layout, [text for _, text in head[:start]], body)
+        layout, lines = self._layout, [text for _, text in head]
+        above, rest = lines[:start], lines[start:]
+        body = [row for text in rest if layout.is_data(row := split(text, layout.separator))]
+        self.columns = interpret(layout, above, body)
         self.channel = pick_channel(self.columns.names, reading.channel)
-        self.unit, self.timed = (
-            self.columns.units[self.channel],
-            self.columns.time is not None and not live,
-        )
-        self._wanted = [
-            self.columns.channels[self.channel],
-            *([self.columns.time or 0] * self.timed),
-        ]
-        self._widest = max(
-            [
-                self._layout.width,
-                *(
-                    len(split(text.rstrip(",;\t "), self._layout.separator))
-                    for _, text in head[:start][-2:]
-                ),
-            ]
-        )
-        self._pending, self._number = "".join(f"{text}\n" for _, text in head[start:]), start
+        self.unit = self.columns.units[self.channel]
+        self.timed = self.columns.time is not None and not live
+        self._wanted = [self.columns.channels[self.channel]]
+        if self.timed:
+            self._wanted.append(self.columns.time or 0)
+        headings = (split(text.rstrip(",;\t "), layout.separator) for text in above[-2:])
+        self._widest = max([layout.width, *map(len, headings)])
+        self._pending, self._number = "".join(f"{text}\n" for text in rest), start
         self._footer: OnebitError | None = None
         self._epoch: float | None = None
         self.notices: list[str] = []
         self.time_resolution = 0.0
+
+    def _read_head(self) -> list[Line]:
+        """Enough lines to work the table out from."""
+        head: list[Line] = []
+        size, rows_wanted = 0, _LIVE_HEAD_ROWS if self._live else _HEAD_ROWS
+        while size < _HEAD_CHARACTERS and rows_wanted and (line := self._line(len(head))):
+            head.append((len(head) + 1, line.rstrip("\n").lstrip("\ufeff")))
+            size += len(line)
+            rows_wanted -= line.lstrip(' \t,;|"+-−.')[:1].isdigit()
+        return head
 
     def _line(self, before: int) -> str:
         line = self._file.readline(MAX_LINE + 1)
@@ -101,31 +92,28 @@ class Rows:
                 self.notices.append("the text after the last row of numbers was passed over")
             return None
         lines = text.removesuffix("\n").split("\n")
-        values = (
-            None if self._footer or self._live or self._layout.dated else self._in_bulk(text, lines)
-        )
+        may_be_plain = not (self._footer or self._live or self._layout.dated)
+        values = self._in_bulk(text, lines) if may_be_plain else None
         if values is None:
             values = self._one_by_one(lines)
         if self.timed and not self._layout.dated:
-            ends = (split(line, self._layout.separator) for line in lines[-12:])
-            found = (
-                cells.number(row[self._wanted[1]], self._layout.point)
-                for row in ends
-                if len(row) > self._wanted[1]
-            )
-            self.time_resolution = max(
-                self.time_resolution, min((f[1] for f in found if f), default=0)
-            )
+            self.time_resolution = max(self.time_resolution, self._finest_time(lines[-12:]))
         self._number += len(lines)
         return values
+
+    def _finest_time(self, lines: list[str]) -> float:
+        """The worth of the last digit of these lines' times."""
+        column, layout = self._wanted[1], self._layout
+        rows = (split(line, layout.separator) for line in lines)
+        times = (cells.number(row[column], layout.point) for row in rows if len(row) > column)
+        return min((time[1] for time in times if time), default=0.0)
 
     def _in_bulk(self, text: str, lines: list[str]) -> Samples | None:
         separator, point = self._layout.separator, self._layout.point
         if separator and text.count(separator) != len(lines) * lines[0].count(separator):
             return None
-        if self._is_ragged(split(lines[0], separator)) or (
-            point == "," and (separator == "," or "." in text)
-        ):
+        ambiguous = point == "," and (separator == "," or "." in text)
+        if ambiguous or self._is_ragged(split(lines[0], separator)):
             return None
         plain = text.replace(",", ".").split("\n") if point == "," else lines
         try:
@@ -143,11 +131,9 @@ class Rows:
         except ValueError:
             return None
         if not separator:
-            values = (
-                values[:, self._wanted]
-                if values.shape[1] == self._layout.width
-                else values * np.nan
-            )
+            if values.shape[1] != self._layout.width:
+                return None
+            values = values[:, self._wanted]
         return values if np.isfinite(values).all() and values.size else None
 
     def _one_by_one(self, lines: list[str]) -> Samples:
