@@ -12,7 +12,7 @@ import numpy as np
 
 from acquisition.outcome import Outcome
 from acquisition.plan import Plan, allowance
-from acquisition.tally import target_errors, troubles_of
+from acquisition.troubles import target_errors, troubles_of
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames

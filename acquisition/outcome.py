@@ -19,7 +19,7 @@ class Outcome:
     estimates: NDArray[np.float64]  # k×n, uncentred; NaN for a frame of which nothing is known
     predicted_error: NDArray[np.float64]
     decisions: NDArray[np.int64]
-    troubles: dict[str, NDArray[np.bool_]]  # by the keys of tally.TROUBLES
+    troubles: dict[str, NDArray[np.bool_]]  # by the keys of troubles.TROUBLES
     calibration: dict[str, float]  # of the front end, in volts
 
     def runs(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
