@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 	$(BIN)/python examples/demo.py
 
+# The tests start hundreds of processes, which must not each compile the source.
 test: $(VENV)/installed-dev
+	$(BIN)/python -m compileall -q onebit acquisition protocol reconstruction
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose

@@ -22,6 +22,7 @@ def acquire(method="ssr"):
 
 
 def decode(data):
+    Path("changed").unlink(missing_ok=True)  # some file systems flush a file that is overwritten
     Path("changed").write_bytes(data)
     with one_thread():  # frames this small are not worth handing over
         return onebit.decode("changed")
