@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-containers soak fuzz lint bench clean
+.PHONY: demo test test-slow test-containers soak fuzz lint bench clean
 
 demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 	$(BIN)/python examples/demo.py
@@ -10,7 +10,10 @@ demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 # The tests start hundreds of processes, which must not each compile the source.
 test: $(VENV)/installed-dev
 	$(BIN)/python -m compileall -q onebit acquisition protocol reconstruction
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow and not containers'
+
+test-slow: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
 	$(BIN)/python -m pytest -m containers

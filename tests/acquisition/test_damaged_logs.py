@@ -46,12 +46,14 @@ def check_partial(data, whole):
 
 
 @pytest.mark.parametrize("method", CASES)
+@pytest.mark.slow
 def test_a_log_cut_at_every_byte(method):
     whole, data = acquire(method)
     assert sum(check_partial(data[:size], whole) for size in range(len(data))) > len(data) / 2
 
 
 @pytest.mark.parametrize("method", CASES)
+@pytest.mark.slow
 def test_a_bit_flipped_in_every_byte(method):
     whole, data = acquire(method)
     flipped = (data[:i] + bytes([data[i] ^ 1 << i % 8]) + data[i + 1 :] for i in range(len(data)))

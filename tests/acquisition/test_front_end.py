@@ -85,6 +85,7 @@ def median(label):
     return np.median([snr for snr, _ in runs]), [result for _, result in runs]
 
 
+@pytest.mark.slow
 def test_bayes_comes_near_the_bound_and_calibrates_itself():
     plain, results = median("noise 0.001")
     assert plain > bound_db(0.001, 3000) - 1.5

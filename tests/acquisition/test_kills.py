@@ -22,6 +22,7 @@ def blocks_in(logs):
 
 
 @pytest.mark.parametrize(("method", "budget"), [("ssr", 60), ("bayes", 10)])
+@pytest.mark.slow
 def test_kills_change_no_decision(start, method, budget):
     rng, signal = random.Random(method), wave(800 * (KILLS + 1))
     np.save("in.npy", signal)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import pytest
 from cobs import cobs
 
 import onebit
@@ -71,6 +72,7 @@ def wired(c_sensor, start, samples, frame, endpoint, damage=0.0):
         assert (sensor.communicate(timeout=60)[1], sensor.returncode) == ("", 0)
 
 
+@pytest.mark.slow
 def test_a_million_decisions_equal_the_python_sensors(c_sensor, start):
     samples = np.random.default_rng(0).integers(-900, 1101, 6000)
     python = onebit.acquire(samples, frame=50, stages=17, log="log", **LIKE_C)
@@ -82,6 +84,7 @@ def test_a_million_decisions_equal_the_python_sensors(c_sensor, start):
     assert json.loads(out)["agreed"] == python.decisions > 10**6
 
 
+@pytest.mark.slow
 def test_the_ecg_decodes_as_well_as_through_the_python_sensor(c_sensor, start):
     ecg, endpoint = onebit.read_signal(shared("ecg_biosppy_1khz.txt")).samples, free_endpoint()
     controller = start(

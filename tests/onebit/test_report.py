@@ -45,6 +45,7 @@ def opened():
     assert not trouble
 
 
+@pytest.mark.slow
 def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
     np.save("in.npy", wave(512))
     onebit.acquire(onebit.Signal(wave(512), 8000, HOSTILE), method="linear", log="<b>.oblog")
@@ -72,6 +73,7 @@ def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
     assert opened("out.html", 400).evaluate("document.documentElement.scrollWidth") <= 400
 
 
+@pytest.mark.slow
 def test_an_image_from_run_and_two_logs_compared_without_a_reference(opened):
     np.save("in.npy", phantom(21))
     cli_json("run", "in.npy", "--method", "linear", "--report", "image.html")

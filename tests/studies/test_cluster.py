@@ -38,7 +38,9 @@ def dask(*arguments, **variables):
 
 
 def scheduler(address):
-    return dask("scheduler", "--port", address.rpartition(":")[2])
+    """It gives up on a dead worker's results sooner than its usual 30 seconds."""
+    port = address.rpartition(":")[2]
+    return dask("scheduler", "--port", port, DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="3s")
 
 
 def worker(address, **variables):
