@@ -16,10 +16,10 @@ test-slow: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
-	$(BIN)/python -m pytest -m containers
+	$(BIN)/python -m pytest -o faulthandler_timeout=0 -m containers
 
 soak: $(VENV)/installed-dev  ## 200 SIGKILLs
-	ONEBIT_TEST_KILLS=100 $(BIN)/python -m pytest -n 2 tests/acquisition/test_kills.py
+	ONEBIT_TEST_KILLS=100 $(BIN)/python -m pytest -o faulthandler_timeout=0 -n 2 tests/acquisition/test_kills.py
 
 SECONDS_EACH ?= 600
 fuzz: $(VENV)/installed-dev  ## findings land in build/
