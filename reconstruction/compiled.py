@@ -70,6 +70,7 @@ _sgemm = _routine("blas", "sgemm", 13)
 _ssyrk = _routine("blas", "ssyrk", 10)
 _dtrsv = _routine("blas", "dtrsv", 8)
 _dpotrf = _routine("lapack", "dpotrf", 5)
+_spotrf = _routine("lapack", "spotrf", 5)
 _dpotri = _routine("lapack", "dpotri", 5)
 
 _UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
@@ -181,6 +182,23 @@ def cholesky(matrix: Matrix) -> bool:
     cells = _by_reference(_UPPER, len(matrix), 0, 0, 0.0, 0.0)
     at = cells.ctypes.data
     _dpotrf(at, at + 8, matrix.ctypes.data, at + 8, at + 16)
+    return bool(cells.view(np.int32)[4] == 0)
+
+
+@kernel
+def single_cholesky(matrix: Matrix) -> bool:
+    """`cholesky` in single precision."""
+    n = len(matrix)
+    single = np.empty((n, n), np.float32)
+    for i in range(n):
+        for j in range(i + 1):
+            single[i, j] = matrix[i, j]
+    cells = _by_reference(_UPPER, n, 0, 0, 0.0, 0.0)
+    at = cells.ctypes.data
+    _spotrf(at, at + 8, single.ctypes.data, at + 8, at + 16)
+    for i in range(n):
+        for j in range(i + 1):
+            matrix[i, j] = single[i, j]
     return bool(cells.view(np.int32)[4] == 0)
 
 

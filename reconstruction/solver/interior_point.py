@@ -24,6 +24,7 @@ from reconstruction.compiled import (
     kernel,
     multiply,
     outer_kernel,
+    single_cholesky,
 )
 
 # The rows of the array that holds each term's data and variables, a column for each term.
@@ -31,9 +32,10 @@ OFFSET, LOW, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(7)
 REACHED, STALLED, TOO_COSTLY = range(3)
 HARD = 1e8  # a price at which walls are hard constraints
 LARGE = 200  # unknowns, from which the Gram matrix is most of the work
-# Single precision serves large systems until the gap is this small. It only blurs a direction:
-# the residuals stay in double precision, so the next step makes up for it.
-_SINGLE_GAP = 1e-6
+# Single precision serves large systems until the gap is this small. From then on the terms that
+# bind have weights near 1/μ, and those with a negligible one are left out of the matrix. Both only
+# blur a direction: the residuals stay exact, so the next step makes up for it.
+_SINGLE_GAP, _NEGLIGIBLE = 1e-6, 1e-2
 
 
 class Rows(NamedTuple):
@@ -74,8 +76,13 @@ def _factorise(
         for i in range(n):
             for j in range(i + 1):
                 out[i, j] = outer * z[i] * z[j]
-        if nudge == 1e-15 and n >= LARGE and mu > _SINGLE_GAP and len(rows.dense):
+        rough = nudge == 1e-15 and n >= LARGE and len(rows.dense) > 0
+        single = rough and mu > _SINGLE_GAP
+        if single:
             add_single_gram(rows.dense, weights, out)
+        elif rough:
+            heavy = np.flatnonzero(weights[: len(rows.dense)] > _NEGLIGIBLE)
+            add_gram(rows.dense[heavy], weights[heavy], out)
         else:
             add_gram(rows.dense, weights, out)
         for i in range(len(rows.starts) - 1):
@@ -85,7 +92,7 @@ def _factorise(
                     out[rows.columns[a], rows.columns[b]] += scaled * rows.values[b]
         for i in range(n):
             out[i, i] += diagonal + nudge * out[i, i]
-        if cholesky(out):
+        if single_cholesky(out) if single else cholesky(out):
             return True
     return False
 
