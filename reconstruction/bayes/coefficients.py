@@ -49,8 +49,9 @@ def basis_for(dictionary: Dictionary, shape: tuple[int, ...]) -> Basis:
 class Coefficients:
     """The sites of one frame's coefficients, for a posterior that is kept in them."""
 
-    def __init__(self, basis: Basis, shape: Indices) -> None:
-        self._atoms, self._shape = basis.atoms, shape
+    def __init__(self, basis: Basis, shape: Indices, careful_after: float = np.inf) -> None:
+        """From `careful_after` alarms on, the sites move in careful steps: see `levels.learn`."""
+        self._atoms, self._shape, self._careful_after = basis.atoms, shape, careful_after
         self._energy = basis.energy
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
@@ -65,12 +66,13 @@ class Coefficients:
         self._spikes[:] = 0
         self._settled, self.change = False, np.inf
 
-    def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
+    def learn(self, mean: Vector, covariance: Matrix, trace: float, alarms: int) -> None:
         """Fit the sites to the posterior."""
         if not self._settled:
             state = (self._table, self._spikes, self._shape, self._energy, self._weakest(trace))
             means, variances = self.marginals(mean, covariance)
-            self.change, influence = levels.learn(means, variances, *state)
+            careful = alarms >= self._careful_after
+            self.change, influence = levels.learn(means, variances, *state, careful)
             if influence < 0.01:
                 self._settled, self.change = True, 0.0
 

@@ -40,10 +40,14 @@ class BayesEstimator(Estimator):
     def _posterior(self, member: int) -> Posterior:
         if member not in self._posteriors:
             problem = self.problem
-            kind = Coefficients if self._basis.orthonormal else RedundantCoefficients
             shape = np.rint(self._shape if self._shape_frames else np.zeros(0)).astype(np.int64)
+            if self._basis.orthonormal:
+                prior = Coefficients(self._basis, shape)
+            else:
+                careful_after = problem.parameters.get("careful_after", math.inf)
+                prior = RedundantCoefficients(self._basis, shape, careful_after)
             self._posteriors[member] = Posterior(
-                kind(self._basis, shape), problem.size, self._noise, problem.flip, self._belief
+                prior, problem.size, self._noise, problem.flip, self._belief
             )
         return self._posteriors[member]
 

@@ -171,13 +171,18 @@ def learn(
     shape: Indices,
     energy: float,
     weakest: float,
+    careful: bool,
 ) -> tuple[float, float]:
     """Fit each coefficient's site again, given its posterior mean and variance.
 
     `spikes` counts the spikes at each level; `shape`, if not empty, is the stream's level for each
     coefficient. The variances sum to at most `energy`, and no site's precision falls below
-    `weakest`. Returns the rms change that the
-    logarithms of the variances called for, and the largest share of precision that a site gives.
+    `weakest`. Returns the rms change that the logarithms of the variances called for, and the
+    largest share of precision that a site gives.
+
+    In a redundant dictionary many atoms correct the same residual at once. That finds sparsity
+    quickly, but can overshoot ever further. If `careful`, a mean goes no larger a share of its way
+    than its growing variance does, and what `weakest` adds only holds it where it is.
     """
     count = len(mean)
     for j in range(count):
@@ -200,10 +205,17 @@ def learn(
     for j in range(count):
         centre, cavity, lost = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j], removed[j]
         ratio = math.log(wanted[j] / max(total / energy, 1.0) / variance[j])
-        change += min(ratio * ratio, 9.0)
         new_variance = variance[j] * max(math.exp(_DAMPING * ratio), 1 / _FASTEST_FALL)
-        new_mean = mean[j] + _DAMPING * ((1 - lost) * centre - mean[j])
-        own = table[PRECISION, j] = max(1 / new_variance - 1 / cavity, 1e-3 / cavity, weakest)
+        pace = _DAMPING
+        if careful and ratio > 0:
+            pace = math.expm1(_DAMPING * ratio) / math.expm1(ratio)
+        new_mean = mean[j] + pace * ((1 - lost) * centre - mean[j])
+        fitted = max(1 / new_variance - 1 / cavity, 1e-3 / cavity)
+        own = table[PRECISION, j] = max(fitted, weakest)
         table[SHIFT, j] = own * new_mean + (new_mean - centre) / cavity
+        if careful:
+            table[SHIFT, j] -= (own - fitted) * (new_mean - mean[j])
+        if not (careful and own > fitted):  # no further refit could give it what it calls for
+            change += min(ratio * ratio, 9.0)
         influence = max(influence, lost, own * new_variance)
     return math.sqrt(change / count), influence

@@ -14,6 +14,8 @@ FOLDER = Path(__file__).parent
 WAVE = 3 + np.sin(np.arange(21) / 3)
 IMAGE = np.add.outer(np.arange(5) > 1, np.arange(6) / 8)
 OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
+WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
+SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
 PART = {"matrix": "rademacher", "front_end": "lmx331h-worst"}
 CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
@@ -24,6 +26,11 @@ CASES = {
     "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
     "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),
     "bayes-image": (IMAGE, {"method": "bayes", "frame": 4, "measurements": 64, "stages": 8}),
+    # It raises alarms. "bayes-redundant" is the same, in a log without `careful_after`.
+    "bayes-careful": (
+        SPARSE,
+        {"method": "bayes", "dictionary": WIDE, "measurements": 400, "stages": 50},
+    ),
     "linear": (WAVE, {"method": "linear", "frame": 8, "bits_per_sample": 8, "stages": 16}),
     "linear-int": (
         WAVE,

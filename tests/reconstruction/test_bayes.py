@@ -9,6 +9,7 @@ from acquisition.comparator import compare
 from benchmarks.bayes import error_ratios, median_snr_db
 from benchmarks.signals import extremes
 from onebit.examples import phantom
+from onebit.studies.error_curve import paper_problem
 from protocol import records
 from reconstruction.bayes.coefficients import Coefficients, basis_for
 from reconstruction.bayes.posterior import Posterior, site_capacity
@@ -193,3 +194,12 @@ def test_no_estimate_is_silently_wild(method, name):
         assert error <= 3 * np.sqrt(150) * (np.abs(signal).max() or 1), options
         assert error <= 4 * np.linalg.norm(result.predicted_error) or result.warnings, options
         assert result.decisions < 100 * 150
+
+
+@pytest.mark.parametrize("seed", [4, 9, 27, 54])  # without careful steps, these end at 33 to 72 dB
+def test_a_very_redundant_dictionary_costs_no_more_than_a_dense_frame(seed):
+    dictionary, signal = paper_problem(seed)
+    bound = 2 * np.linalg.norm(signal)
+    result = bayes(signal, dictionary=dictionary, norm_bound=bound, measurements=1000, seed=seed)
+    assert np.linalg.norm(result.estimate - signal) < 1e-5 * np.linalg.norm(signal)
+    assert not result.warnings
