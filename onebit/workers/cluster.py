@@ -23,6 +23,8 @@ _INLINE_BYTES = 2**17  # shared data larger than this is sent once, not with eac
 # Evaluated on the other machines, where nothing of ours can be counted on to load.
 _BUILD = "__import__('importlib').import_module('onebit.workers.task').build()"
 
+_Task = tuple[int, object]  # an item, after its number
+
 
 class Cluster:
     """A scheduler whose workers run this very build of onebit.
@@ -79,20 +81,34 @@ class Cluster:
         """See `Workers.map`. Dask gives a dead worker's tasks to the others."""
         packed = pack(function, common)
         with self._connected(), closing(_Fetcher()) as fetcher:
-            yield from self._run(packed, iter(items), fetcher)
+            yield from self._run(packed, items, fetcher)
 
     def _run(
-        self, packed: Any, waiting: Iterator[tuple[int, object]], fetcher: "_Fetcher"
+        self, packed: Any, items: Iterable[_Task], fetcher: "_Fetcher"
     ) -> Iterator[tuple[int, Any]]:
         if len(packed) > _INLINE_BYTES:  # as a task's result, it outlives the workers that hold it
             packed = self._submit(bytes, packed)
-        running: dict[Any, int] = {}
         self._last_staffed = time.monotonic()
+        # Dask blames a worker's death on every task that it held, also those that only queued.
+        suspects = []
+        for (number, item), answer in self._feed(packed, iter(items), fetcher):
+            if isinstance(answer, Died):
+                suspects.append((number, item))
+            else:
+                yield number, answer
+        for suspect in suspects:
+            for (number, _), answer in self._feed(packed, iter([suspect]), fetcher):
+                yield number, answer
+
+    def _feed(
+        self, packed: Any, waiting: Iterator[_Task], fetcher: "_Fetcher"
+    ) -> Iterator[tuple[_Task, Any]]:
+        running: dict[Any, _Task] = {}
         while True:
             room = _AHEAD * self._census() - len(running)
             for number, item in islice(waiting, max(0, room)):
                 future = self._submit(_perform, build(), packed, pickle.dumps(item))
-                running[future] = number
+                running[future] = number, item
                 future.add_done_callback(fetcher.done.put)
             if self._threads and not running:
                 return

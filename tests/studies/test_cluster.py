@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pytest
 import onebit
 from acquisition import batch_decoder
 from onebit.workers.cluster import Cluster
+from onebit.workers.task import Died
 from tests.support import ROOT, cli, cli_json, free_endpoint, table_of, wait_until, wave
 
 FAST = ["wave.npy", "--method", "linear", "--bits-per-sample", "8"]
@@ -37,10 +39,11 @@ def dask(*arguments, **variables):
             process.kill()
 
 
-def scheduler(address):
+def scheduler(address, **variables):
     """It gives up on a dead worker's results sooner than its usual 30 seconds."""
     port = address.rpartition(":")[2]
-    return dask("scheduler", "--port", port, DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="3s")
+    variables["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "3s"
+    return dask("scheduler", "--port", port, **variables)
 
 
 def worker(address, **variables):
@@ -117,6 +120,20 @@ def test_a_killed_worker_loses_no_row_and_a_killed_scheduler_is_named(start):
         errors = sweep.communicate(timeout=60)[1]
         assert (sweep.returncode, "Traceback" in errors) == (1, False)
         assert f"lost the scheduler at {address}" in errors
+
+
+def test_only_the_task_that_kills_workers_is_blamed():
+    def work(seconds, item):
+        time.sleep(seconds)
+        if item == 0:
+            os._exit(1)
+
+    address = free_endpoint()
+    impatient = scheduler(address, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0")
+    with impatient, worker(address), worker(address), worker(address):
+        await_workers(address, 3)
+        answers = sorted(Cluster(address).map(work, 0.3, enumerate(range(12))))
+    assert answers == [(0, Died()), *((number, None) for number in range(1, 12))]
 
 
 def test_no_worker_and_a_worker_of_another_version_are_named(tmp_path):
