@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
@@ -43,6 +43,10 @@ def _members(value: object) -> list[object]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType | staticmethod | classmethod):
         return [value.__func__, getattr(value, "__self__", None)]
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, cached_property):
+        return [value.func]
     if isinstance(value, np.random.Generator):
         return [value.bit_generator.state]
     if isinstance(value, CodeType):
@@ -50,15 +54,24 @@ def _members(value: object) -> list[object]:
     if isinstance(value, ModuleType):
         return []
     if not isinstance(value, type | FunctionType):
-        return [type(value), getattr(value, "__dict__", None)]
+        return [type(value), object.__getstate__(value)]  # its attributes and slots
     if not is_users(sys.modules.get(value.__module__)):
         return []
     if isinstance(value, type):
         own = {k: v for k, v in vars(value).items() if callable(v) or not k.startswith("__")}
         return [value.__bases__, own]
-    used = {name: value.__globals__.get(name) for name in _names(value.__code__)}
+    used = _used(value.__globals__, set(_names(value.__code__)))
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
-    return [value.__code__, value.__defaults__, used, cells]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+
+
+def _used(scope: Mapping[str, object], names: set[str]) -> dict[str, object]:
+    """What these names stand for, also within a user's own modules, as in `helper.STEP`."""
+    found = {name: scope[name] for name in names & scope.keys()}
+    for name, value in found.items():
+        if isinstance(value, ModuleType) and is_users(value):
+            found[name] = _used(vars(value), names - {name})
+    return found
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -4,6 +4,7 @@ import csv
 import fcntl
 import io
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -80,7 +81,7 @@ class Table:
             first = file.readline(2**16)
             if not (header.startswith(first) and first != header):
                 if _cells(first) != self._columns or not first.endswith(b"\n"):
-                    raise self._foreign(_cells(first)[:2] == self._columns[:2])
+                    raise self._foreign()
                 kept = file.tell()
                 for number, line in enumerate(file, 2):
                     if line.endswith(b"\n"):
@@ -95,20 +96,27 @@ class Table:
             return
         whole = len(cells) == len(self._columns)
         if whole and cells[0] != self._identity:
-            raise self._foreign(is_table=True)
+            raise self._foreign()
         if not (whole and self._is_sound(dict(zip(self._columns, cells, strict=True)))):
             raise OnebitError(
                 f"line {number:,} of {self.path} is damaged: delete it, and its trial runs again"
             )
         self._lines[int(cells[1])] = _line(cells)
 
-    def _foreign(self, is_table: bool) -> OnebitError:
+    def _foreign(self) -> OnebitError:
+        with self.path.open("rb") as file:
+            head = file.read(2**16)
+        if self._identity.encode() in head:
+            return OnebitError(
+                f"{self.path} has rows of this sweep, but not in the form that it wrote: save it "
+                f"with commas, no other rows, and just the columns {', '.join(self._columns)}"
+            )
         what = (
-            "holds another sweep: its signal, trials, values or their order differ"
-            if is_table
+            "holds another sweep: its signal, trials, values, their order or your own code differ"
+            if re.match(rb"\W*sweep\W+row\b", head)
             else "exists, and is no sweep's table"
         )
-        return OnebitError(f"{self.path} {what}: write to another name, or move it away")
+        return OnebitError(f"{self.path} {what}. Move it away, or name another with --out")
 
     def _write(self, line: bytes) -> None:
         try:

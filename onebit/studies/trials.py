@@ -24,7 +24,7 @@ from onebit.signals import Signal
 from onebit.studies.grid import Grid, Point, Setting
 from onebit.studies.table import Table
 from onebit.text import printable
-from onebit.workers.task import Died, Workers
+from onebit.workers.task import Died, Workers, version
 from protocol.errors import OnebitError
 
 _NUMBERS = ("decisions", "decisions_per_sample", "snr_db", "rms_error", "predicted_rms_error")
@@ -99,12 +99,17 @@ class Sweep:
     ) -> list[Row]:
         """Complete the table at `path`, and return all its rows."""
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
-        columns += ["warnings", "error", "seconds"]
+        columns += ["warnings", "error", "version", "seconds"]
         with closing(Table(path, self.identity, columns, self._is_sound)) as table:
             due = [row for row in range(len(self)) if not self._has(table, row)]
             done = len(self) - len(due)
             if done:
                 notify(f"{path} has {done:,} of the {len(self):,} trials already")
+                if stale := sum(row["version"] != version() for row in table.rows()):
+                    notify(
+                        f"warning: {stale:,} of them are from another version of onebit, which "
+                        f"may have given other results. Delete {path} to run them again"
+                    )
             else:
                 self._check(progress)
             progress(done, f"{done:,} of {len(self):,} trials")
@@ -115,7 +120,7 @@ class Sweep:
                 figures, estimate = answer
                 if estimate is not None:
                     _keep(estimate, estimate_path(path, row))
-                table.add(row, self._describe(row) | figures)
+                table.add(row, self._describe(row) | figures | {"version": version()})
                 done += 1
                 progress(done, f"{done:,} of {len(self):,} trials")
             table.sort()

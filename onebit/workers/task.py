@@ -80,15 +80,19 @@ def _unpacked(packed: bytes) -> Any:
 
 
 @cache
-def build() -> str:
-    """The versions, and a digest of the source. Workers of another build may give other results."""
+def version() -> str:
+    """Such as 0.2.0+1a2b3c4d, which ends in a digest of the source."""
     digest = hashlib.sha256()
     for package in _PACKAGES:
         spec = find_spec(package)
         for path in sorted(Path(spec.origin).parent.rglob("*.py")) if spec and spec.origin else ():
             digest.update(path.read_text("utf-8").encode())
-    python = f"Python {sys.version_info.major}.{sys.version_info.minor}"
-    return f"onebit {onebit.__version__} (source {digest.hexdigest()[:8]}) on {python}"
+    return f"{onebit.__version__}+{digest.hexdigest()[:8]}"
+
+
+def build() -> str:
+    """What all workers must share, since another build may give other results."""
+    return f"onebit {version()} on Python {sys.version_info.major}.{sys.version_info.minor}"
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

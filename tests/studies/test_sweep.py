@@ -3,7 +3,7 @@
 import threading
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -100,6 +100,15 @@ def front_end_with(offset):
     return Shifted
 
 
+def written(source, step=None):
+    """`Own`, as a user's file defines it beside a module `helper` of theirs."""
+    helper = ModuleType("helper")
+    helper.__file__, helper.STEP, helper.UNUSED = "helper.py", step, np.random.default_rng()
+    scope = {"__name__": "__main__", "helper": helper}
+    exec(source, scope)
+    return scope["Own"]
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -110,6 +119,13 @@ def front_end_with(offset):
         lambda x: onebit.FrontEnd(datasheet={"noise": x}),
         lambda x: np.random.default_rng(x),
         lambda x: eval(f"lambda: 1 + {x}"),
+        lambda x: written(f"class Own: step = property(lambda self: {x})"),
+        lambda x: written(
+            f"import functools as f\nclass Own: s = f.cached_property(lambda _: {x})"
+        ),
+        lambda x: written(f"def Own(*, step={x}): return step"),
+        lambda x: written("def Own(): return helper.STEP", x),
+        lambda x: written(f"class Slots: __slots__ = ['step']\nOwn = Slots()\nOwn.step = {x}"),
     ],
 )
 def test_a_fingerprint_follows_what_a_users_object_does(make):
@@ -131,6 +147,25 @@ def test_a_damaged_line_is_named(damage):
     Path("t.csv").write_text("\n".join([*lines[:2], damage(lines[2]), *lines[3:], ""]))
     with pytest.raises(onebit.OnebitError, match=r"line 3 of t\.csv is damaged"):
         onebit.sweep(SIGNAL, "t.csv", **GRID)
+
+
+@pytest.mark.parametrize(("old", "new"), [(",", ";"), ("\n", ",note\n"), ("\n", "\r")])
+def test_a_table_in_another_form_is_not_taken_for_another_sweeps(old, new):
+    onebit.sweep(SIGNAL, "t.csv", **GRID)
+    Path("t.csv").write_bytes(saved := Path("t.csv").read_text().replace(old, new).encode())
+    with pytest.raises(onebit.OnebitError, match="has rows of this sweep"):
+        onebit.sweep(SIGNAL, "t.csv", **GRID)
+    assert Path("t.csv").read_bytes() == saved
+
+
+def test_rows_of_another_version_are_kept_and_named(monkeypatch):
+    design, notices = sweeping.design_sweep(SIGNAL, {"method": "linear"}, 3), []
+    before = design.run(Path("t.csv"), Threads())
+    design.run(Path("t.csv"), Threads(), notify=notices.append)
+    assert len(notices) == 1
+    monkeypatch.setattr("onebit.studies.trials.version", lambda: "99.0")
+    assert design.run(Path("t.csv"), Threads(), notify=notices.append) == before
+    assert "3 of them are from another version" in notices[-1]
 
 
 def test_two_sweeps_never_write_one_table():
