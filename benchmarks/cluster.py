@@ -22,7 +22,8 @@ ROUNDS, TRIALS, EMPTY_TASKS = 3, 80, 3000
 @contextmanager
 def dask(*arguments: str) -> Iterator[int]:
     """A `dask` command in the background, and its process id."""
-    command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", *arguments, *loopback]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             yield process.pid
@@ -40,9 +41,7 @@ def cluster(workers: int) -> Iterator[tuple[str, int]]:
         port = str(probe.getsockname()[1])
     address = f"tcp://127.0.0.1:{port}"
     with ExitStack() as stack:
-        pid = stack.enter_context(
-            dask("scheduler", "--port", port, "--dashboard-address", "127.0.0.1:0")
-        )
+        pid = stack.enter_context(dask("scheduler", "--port", port))
         for _ in range(workers):
             stack.enter_context(dask("worker", address, "--nthreads", "1", "--no-nanny"))
         with Client(address) as client:

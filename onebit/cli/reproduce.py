@@ -77,6 +77,7 @@ def _print_means(points: list[error_curve.Mean]) -> None:
             cells.setdefault(point.curve, []).append(f"{point.error_db:.1f}{theirs}")
     print("The mean of ‖f − f̂‖/‖f‖ in dB, with the authors' in brackets:")
     print_table(["", *(f"m = {m:,}" for m in budgets)], ([c, *row] for c, row in cells.items()))
+    print("Ten halvings stop near -75 dB. The authors' code shrinks the radius faster than that.\n")
 
 
 def run_phantom(
@@ -132,6 +133,7 @@ def _print_images(images: list[phantom.Image]) -> None:
             for image in images
         ),
     )
+    print("The paper's lp and cp score as a blank image does. Ours are at full strength.\n")
 
 
 def _announce(title: str, as_json: bool) -> None:

@@ -53,7 +53,9 @@ def sweep(
         Path | None, flag("The table: by default sweep.csv, or named after the .toml file.")
     ] = None,
     plot: Annotated[Path | None, flag("The plot. By default a .png beside the table.")] = None,
-    x: Annotated[str | None, flag("The option along the plot's axis.", metavar="OPTION")] = None,
+    x: Annotated[
+        str | None, flag("Along the plot's axis: an option, or decisions.", metavar="OPTION")
+    ] = None,
     reach: Annotated[
         float | None, flag("Say what is the least that reaches this SNR.", metavar="DB")
     ] = None,

@@ -4,12 +4,17 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
+from acquisition.source import Samples
 from onebit.cli.console import notice, print_table, progress, report
+from onebit.cli.exits import Stopped
 from onebit.cli.sensor import announce
 from onebit.cli.sweep_file import Request
 from onebit.files.opening import open_signal
 from onebit.files.output import check_target
 from onebit.files.picture import check_ours, check_picture, save_picture
+from onebit.scoring import EXACT_DB, decibels
 from onebit.signals import Signal
 from onebit.studies import findings
 from onebit.studies.findings import Fewest, SweepPoint, SweepResult, describe
@@ -22,6 +27,7 @@ from onebit.workers.task import Workers
 from protocol.errors import AcquisitionError, OnebitError
 
 _POINTS_SHOWN = 60
+_NOTABLE_MEAN_DB = 6.0
 
 
 def sweep(
@@ -34,7 +40,7 @@ def sweep(
 ) -> None:
     """Check everything, run what the table lacks, then draw and answer."""
     started = time.monotonic()
-    out = out or Path(f"{request.file.stem if request.file else 'sweep'}.csv")
+    out = out or _default_table(request)
     if out.suffix.lower() != ".csv":
         raise OnebitError(f"cannot write {out}: a sweep's table must end in .csv")
     if plot is None:
@@ -45,6 +51,7 @@ def sweep(
         signal = Signal(recording.read(0, recording.shape[0]))
         announce(request.input, recording)
     design = design_sweep(signal, request.grid, request.trials)
+    _mention_mean(signal.samples)
     varied = findings.varied_in(design)
     of = request.fewest or findings.natural_cost(varied)
     findings.check_axis(varied, request.x)
@@ -71,8 +78,24 @@ def sweep(
         "plot": str(plot),
     }
     if failures:
-        notice(f"warning: {len(failures):,} trials failed. The first: {failures[0]}")
+        notice(f"warning: {len(failures):,} of the trials failed. The first: {failures[0]}")
+    if warned := [row["warnings"] for row in result.rows if row["warnings"]]:
+        notice(f"warning, in {len(warned):,} of the trials. The first: {warned[0]}")
     report(summary | {"seconds": time.monotonic() - started}, as_json)
+
+
+def _default_table(request: Request) -> Path:
+    """Named after the TOML file, unless the table or its plot would have the signal's name."""
+    stem = request.file.stem if request.file else "sweep"
+    taken = Path(request.input).name in (f"{stem}.csv", f"{stem}.png")
+    return Path(f"{stem}-table.csv" if taken else f"{stem}.csv")
+
+
+def _mention_mean(samples: Samples) -> None:
+    """A capture on a large bias scores far higher than its waveform alone would."""
+    gain = decibels(float(np.linalg.norm(samples)), float(np.linalg.norm(samples - samples.mean())))
+    if _NOTABLE_MEAN_DB < gain < EXACT_DB:
+        notice(f"the signal's mean counts as signal, and adds {gain:.1f} dB to every SNR")
 
 
 def run(
@@ -81,7 +104,11 @@ def run(
     """Check a sweep and complete its table, with a progress bar."""
     with progress(table.name, len(design)) as advance:
         workers = choose_workers(scheduler, local, timeout, notice)
-        return design.run(table, workers, advance, notice)
+        try:
+            return design.run(table, workers, advance, notice)
+        except Stopped:
+            notice(f"the finished trials are in {table}: run the same command to resume")
+            raise
 
 
 def _print_points(result: SweepResult) -> None:
@@ -109,11 +136,14 @@ def _print_answers(answers: list[Fewest], reach: float | None, of: str) -> None:
 def _spell(answer: Fewest) -> str:
     point = answer.point
     if point.snr_db is None:
-        return "none, since every trial failed"
+        return "not reached, since every trial failed"
     chosen = {key: value for key, value in point.settings.items() if key not in answer.settings}
+    if answer.reached:
+        verdict = describe(chosen) or "reached"
+    else:
+        verdict = f"not reached; the nearest is {describe(chosen)}" if chosen else "not reached"
     return (
-        f"{'none; the nearest is ' * (not answer.reached)}"
-        f"{describe(chosen) or 'the one point'} ({_figure(point.decisions_per_sample, '.4g')} "
+        f"{verdict} ({_figure(point.decisions_per_sample, '.4g')} "
         f"decisions a sample, {_figure(point.snr_db)} dB, at worst {_figure(point.worst_snr_db)}"
         f"{f', {point.failed} failed' * bool(point.failed)})"
     )

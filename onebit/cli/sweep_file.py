@@ -77,7 +77,7 @@ def _read(file: Path) -> dict[str, Any]:
             raise OnebitError(f"{file} sets {key} twice")
         values[key] = value
     check_keys(str(file), values, [*_WORDS, "trials", "reach", *_READING, *OPTIONS])
-    if "input" not in values:
+    if not values.get("input"):
         raise OnebitError(f'{file} names no signal: add a line such as input = "ecg"')
     for key in values.keys() & _WORDS:
         if not isinstance(values[key], str):

@@ -1,12 +1,12 @@
 """A sweep's plot: the median SNR along one option, in a band from the worst trial to the best."""
 
-from math import nan
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from onebit.studies.findings import SweepPoint, SweepResult, describe, is_numeric
+from onebit.studies.findings import DECISIONS, SweepPoint, SweepResult, describe, is_numeric
 
 _MOST_CURVES = 20
 _MOST_TICKS = 12
@@ -16,7 +16,9 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
     """A curve for each combination of the other options."""
     varied = result.varied
     x = x or max(varied, key=lambda key: (is_numeric(varied[key]), len(varied[key])), default="")
-    values, curves = varied.get(x, ["all trials"]), result.curves([x])
+    values, curves = varied.get(x, ["all trials"]), result.curves(x)
+    if x == DECISIONS:
+        values = sorted({point.decisions_per_sample for point in result.points} - {None})
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.subplots()
     places = _lay_out(axes, values)
@@ -26,7 +28,7 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
             "marker": "os"[index // 10],
             "label": _plain(describe(settings)),
         }
-        along = {places[point.settings.get(x, values[0])]: point for point in points}
+        along = {places[at]: point for point in points if (at := _value(point, x)) in places}
         if is_numeric(values):
             _draw_band(axes, dict(sorted(along.items())), style)
         else:
@@ -34,12 +36,16 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
             _draw_bars(axes, {place + shift: point for place, point in along.items()}, style)
     if reach is not None:
         axes.axhline(reach, color="0.3", linestyle=":", label=f"{reach:g} dB")
-    axes.set(xlabel=x, ylabel="SNR (dB)")
+    axes.set(xlabel="decisions a sample" if x == DECISIONS else x, ylabel="SNR (dB)")
     axes.set_title(_title(result, len(curves)), fontsize="medium")
     axes.grid(alpha=0.3)
     if len(curves) > 1 or reach is not None:
         figure.legend(loc="outside right upper", fontsize="small")
     return figure
+
+
+def _value(point: SweepPoint, x: str) -> Any:
+    return point.decisions_per_sample if x == DECISIONS else point.settings.get(x, "all trials")
 
 
 def _lay_out(axes: Axes, values: list[Any]) -> dict[Any, float]:
@@ -49,21 +55,21 @@ def _lay_out(axes: Axes, values: list[Any]) -> dict[Any, float]:
         axes.set_xlim(-0.5, len(values) - 0.5)
         return {value: place for place, value in enumerate(values)}
     positive = [value for value in values if value > 0]
-    if min(values) >= 0 and max(values) >= 30 * min(positive):
+    if positive and min(values) >= 0 and max(values) >= 30 * min(positive):
         if len(positive) == len(values):
             axes.set_xscale("log")
         else:
             axes.set_xscale("symlog", linthresh=min(positive))
     if len(values) <= _MOST_TICKS:
-        axes.set_xticks(values, [f"{value:g}" for value in values])
+        axes.set_xticks(values, [f"{value:.4g}" if value % 1 else f"{value:g}" for value in values])
         axes.minorticks_off()
     return {value: value for value in values}
 
 
 def _figures(points: dict[float, SweepPoint]) -> tuple[list[float], ...]:
     """The worst, median and best SNR. A point whose trials all failed leaves a gap."""
-    triples = ((p.worst_snr_db, p.snr_db, p.best_snr_db) for p in points.values())
-    return tuple([nan if v is None else v for v in column] for column in zip(*triples, strict=True))
+    triples = [(p.worst_snr_db, p.snr_db, p.best_snr_db) for p in points.values()]
+    return tuple(np.array(triples, float).reshape(-1, 3).T.tolist())  # None becomes NaN
 
 
 def _draw_band(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any]) -> None:

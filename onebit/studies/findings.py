@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,30 +73,32 @@ class SweepResult:
             for values, rows in groups.items()
         ]
 
-    def fewest(self, snr_db: float, of: str = DECISIONS) -> list[Fewest]:
+    def fewest(self, snr_db: float, of: str | None = None) -> list[Fewest]:
         """The fewest decisions, or the least value of the option `of`, that reach this SNR.
 
         A point reaches it if its median does and no trial failed. There is an answer for each
-        combination of the other options.
+        combination of the other options. `of` defaults to `natural_cost`.
         """
+        of = of or natural_cost(self.varied)
         check_question(self.varied, snr_db, of)
         answers = []
-        for settings, points in self.curves(_BUDGETS if of == DECISIONS else [of]):
+        for settings, points in self.curves(of):
             good = [p for p in points if not p.failed and _snr(p) >= snr_db]
             cheapest = min(good, key=lambda p: (_cost(p, of), -_snr(p)), default=None)
             answers.append(Fewest(settings, bool(good), cheapest or max(points, key=_snr)))
         return answers
 
-    def curves(self, along: Sequence[str]) -> list[tuple[dict[str, Any], list[SweepPoint]]]:
-        """The points, grouped by the settings of all options but those."""
-        others = [key for key in self.varied if key not in along]
+    def curves(self, along: str) -> list[tuple[dict[str, Any], list[SweepPoint]]]:
+        """The points, grouped by the settings of all options but that, or the budget's."""
+        free = _BUDGETS if along == DECISIONS else (along,)
+        others = [key for key in self.varied if key not in free]
         groups = defaultdict(list)
         for point in self.points:
             groups[tuple(point.settings[key] for key in others)].append(point)
         return [(dict(zip(others, key, strict=True)), group) for key, group in groups.items()]
 
     def plot(self, x: str | None = None, reach: float | None = None) -> "Figure":
-        """The SNR against the option `x`: by default, the numeric one with the most values."""
+        """The SNR against `x`: decisions, or an option. By default, the longest numeric list."""
         from onebit.studies.curves import draw_sweep
 
         check_axis(self.varied, x)
@@ -113,14 +115,15 @@ def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
 
 
 def natural_cost(varied: Mapping[str, list[Any]]) -> str:
-    """What to minimise if nothing is said: decisions, unless one other number alone varies."""
-    numeric = [key for key, values in varied.items() if is_numeric(values)]
-    return numeric[0] if len(numeric) == 1 and numeric[0] not in _BUDGETS else DECISIONS
+    """What to minimise if nothing is said: the DAC's bits if they vary and the budget does not."""
+    fixed_budget = not varied.keys() & _BUDGETS
+    by_bits = fixed_budget and "dac_bits" in varied and is_numeric(varied["dac_bits"])
+    return "dac_bits" if by_bits else DECISIONS
 
 
 def check_axis(varied: Mapping[str, list[Any]], key: str | None) -> None:
     """Refuse an option that does not vary."""
-    if key is not None and key not in varied:
+    if key not in (None, DECISIONS, *varied):
         names = ", ".join(varied) or "nothing"
         raise OnebitError(f"{key!r} does not vary in this sweep, which varies {names}")
 

@@ -3,6 +3,7 @@
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from onebit.files.picture import check_ours
@@ -25,6 +26,15 @@ def test_a_failed_trial_is_a_row_and_a_dead_workers_trial_runs_again():
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_large_mean_and_a_trials_warning_are_spelt_out():
+    np.savetxt("scope.csv", 10 + np.tile([1, -1, -1, 1], 16))
+    Path("scope.toml").write_text('input = "scope.csv"\nmethod = "linear"\ninput_range = [0, 10]')
+    done = cli("sweep", "scope.toml")
+    assert "adds 20.0 dB to every SNR" in done.stderr
+    assert "in 1 of the trials. The first: frame 0: over range" in done.stderr
+    assert len(table_of("scope-table.csv")) == 1
+
+
 def test_a_second_range_and_a_picture_of_the_users_are_never_dropped():
     twice = cli("sweep", *FAST, "--input-range", -9, 9, "--input-range", -20, 20)
     assert (twice.returncode, "takes one range" in twice.stderr) == (2, True)
@@ -41,7 +51,9 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes_to_every_row_once(start, nu
     wait_until(lambda: Path("sweep.csv").exists() and len(table_of("sweep.csv")) >= 3)
     workers = Path(f"/proc/{sweep.pid}/task/{sweep.pid}/children").read_text().split()
     sweep.send_signal(number)
-    assert "Traceback" not in sweep.communicate(timeout=60)[1]
+    errors = sweep.communicate(timeout=60)[1]
+    assert "Traceback" not in errors
+    assert ("to resume" in errors) == (number == signal.SIGINT)
     assert workers
     wait_until(lambda: not any(map(is_running, workers)), 10)
     before = table_of("sweep.csv", without=())

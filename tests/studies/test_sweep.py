@@ -225,6 +225,24 @@ def test_the_fewest_decisions_and_the_fewest_dac_bits():
         result.fewest(55, "noise")
 
 
+def test_by_default_only_a_cost_is_minimised():
+    dac = onebit.sweep(SIGNAL, "a.csv", method="linear", dac_bits=[6, 10, 14], dac_range=(-20, 20))
+    assert [answer.point.settings for answer in dac.fewest(55)] == [{"dac_bits": 10}]
+    noisy = onebit.sweep(SIGNAL, "b.csv", method="linear", noise=[0, 1e-3, 1])
+    verdicts = [(answer.settings["noise"], answer.reached) for answer in noisy.fewest(55)]
+    assert verdicts == [(0, True), (1e-3, True), (1, False)]
+
+
+def test_the_plot_can_run_along_the_decisions_that_were_taken():
+    broken = SimpleNamespace(compare=max)
+    grid = {"method": "linear", "target_error": [0.1, 1e-3], "front_end": [None, broken]}
+    result = onebit.sweep(SIGNAL, "t.csv", **grid)
+    ideal, failed = result.plot("decisions").axes[0].lines
+    rows = [row for row in result.rows if not row["error"]]
+    assert ideal.get_xydata().tolist() == [[r["decisions_per_sample"], r["snr_db"]] for r in rows]
+    assert (len(rows), len(failed.get_xdata())) == (2, 0)
+
+
 def test_the_plot_has_each_curves_median_and_spread():
     result = onebit.sweep(SIGNAL, "t.csv", **GRID, matrix=["gaussian", "rademacher"])
     (axes,) = result.plot().axes
