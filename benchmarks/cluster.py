@@ -16,7 +16,7 @@ import onebit
 from benchmarks.measuring import table, timed
 from onebit.workers.cluster import Cluster
 
-ROUNDS, TRIALS, EMPTY_TASKS = 3, 80, 3000
+ROUNDS, TRIALS, EMPTY_TASKS = 5, 80, 3000
 
 
 @contextmanager

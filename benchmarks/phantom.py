@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.measuring import measure_experiment, table
 
-VARIANTS = ("", "--tile 16", "--tile 16 --stages 16", "--tile 16 --stages 20")
+VARIANTS = ("", "--stages 20", "--tile 16", "--tile 16 --stages 16", "--tile 16 --stages 20")
 
 
 def rows() -> Iterator[list[str]]:

@@ -21,7 +21,7 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
         values = sorted({point.decisions_per_sample for point in result.points} - {None})
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.subplots()
-    places = _lay_out(axes, values)
+    places = _lay_out(axes, values, ticked=x != DECISIONS)
     for index, (settings, points) in enumerate(curves[:_MOST_CURVES]):
         style = {
             "color": f"C{index}",
@@ -48,7 +48,7 @@ def _value(point: SweepPoint, x: str) -> Any:
     return point.decisions_per_sample if x == DECISIONS else point.settings.get(x, "all trials")
 
 
-def _lay_out(axes: Axes, values: list[Any]) -> dict[Any, float]:
+def _lay_out(axes: Axes, values: list[Any], ticked: bool) -> dict[Any, float]:
     """Set up the horizontal axis, and say where on it each value lies."""
     if not is_numeric(values):
         axes.set_xticks(range(len(values)), [_plain(str(value)) for value in values])
@@ -60,8 +60,8 @@ def _lay_out(axes: Axes, values: list[Any]) -> dict[Any, float]:
             axes.set_xscale("log")
         else:
             axes.set_xscale("symlog", linthresh=min(positive))
-    if len(values) <= _MOST_TICKS:
-        axes.set_xticks(values, [f"{value:.4g}" if value % 1 else f"{value:g}" for value in values])
+    if ticked and len(values) <= _MOST_TICKS:
+        axes.set_xticks(values, [f"{value:g}" for value in values])
         axes.minorticks_off()
     return {value: value for value in values}
 
