@@ -49,13 +49,13 @@ def basis_for(dictionary: Dictionary, shape: tuple[int, ...]) -> Basis:
 class Coefficients:
     """The sites of one frame's coefficients, for a posterior that is kept in them."""
 
-    def __init__(self, basis: Basis, shape: Indices, careful_after: float = np.inf) -> None:
-        """From `careful_after` alarms on, the sites move in careful steps: see `levels.learn`."""
-        self._atoms, self._shape, self._careful_after = basis.atoms, shape, careful_after
+    def __init__(self, basis: Basis, shape: Indices) -> None:
+        self._atoms, self._shape = basis.atoms, shape
         self._energy = basis.energy
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
         self._settled = False  # the decisions outweigh every site, so learning can stop
+        self._careful = False  # see `levels.learn`
         self.change = np.inf
 
     def reset(self, mean: Vector, trace: float) -> None:
@@ -66,13 +66,12 @@ class Coefficients:
         self._spikes[:] = 0
         self._settled, self.change = False, np.inf
 
-    def learn(self, mean: Vector, covariance: Matrix, trace: float, alarms: int) -> None:
+    def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
         if not self._settled:
             state = (self._table, self._spikes, self._shape, self._energy, self._weakest(trace))
             means, variances = self.marginals(mean, covariance)
-            careful = alarms >= self._careful_after
-            self.change, influence = levels.learn(means, variances, *state, careful)
+            self.change, influence = levels.learn(means, variances, *state, self._careful)
             if influence < 0.01:
                 self._settled, self.change = True, 0.0
 
@@ -97,6 +96,18 @@ class RedundantCoefficients(Coefficients):
     """The same for a posterior that is kept in f = Sx, whose prior is N(Sm, C) with C = SVSᵀ."""
 
     _inverse: Matrix  # C⁻¹
+
+    def __init__(self, basis: Basis, shape: Indices, overshoot: float) -> None:
+        """Once Sm misses the mean by `overshoot` standard deviations, every step is careful."""
+        super().__init__(basis, shape)
+        self._overshoot = overshoot
+
+    def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
+        """Fit the sites to the posterior."""
+        if not (self._careful or self._settled):
+            miss = mean - (self._table[levels.SHIFT] / self._table[levels.PRECISION]) @ self._atoms
+            self._careful = bool(miss @ self._inverse @ miss > self._overshoot**2 * len(mean))
+        super().learn(mean, covariance, trace)
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
         """x = m + VSᵀC⁻¹(f − Sm), plus a part that f does not show."""

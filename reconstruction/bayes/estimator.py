@@ -44,8 +44,8 @@ class BayesEstimator(Estimator):
             if self._basis.orthonormal:
                 prior = Coefficients(self._basis, shape)
             else:
-                careful_after = problem.parameters.get("careful_after", math.inf)
-                prior = RedundantCoefficients(self._basis, shape, careful_after)
+                overshoot = problem.parameters.get("overshoot", math.inf)
+                prior = RedundantCoefficients(self._basis, shape, overshoot)
             self._posteriors[member] = Posterior(
                 prior, problem.size, self._noise, problem.flip, self._belief
             )

@@ -138,7 +138,7 @@ class Posterior:
             self._recover()
             return
         if self.alarms < _PATIENCE:
-            self.prior.learn(*self.frame(), self.trace, self.alarms)
+            self.prior.learn(*self.frame(), self.trace)
         else:
             self.prior.change = 0.0
         self._combine()

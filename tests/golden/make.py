@@ -26,7 +26,7 @@ CASES = {
     "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
     "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),
     "bayes-image": (IMAGE, {"method": "bayes", "frame": 4, "measurements": 64, "stages": 8}),
-    # It raises alarms. "bayes-redundant" is the same, in a log without `careful_after`.
+    # Its prior overshoots. "bayes-redundant" is the same, in a log without `overshoot`.
     "bayes-careful": (
         SPARSE,
         {"method": "bayes", "dictionary": WIDE, "measurements": 400, "stages": 50},

@@ -203,3 +203,8 @@ def test_a_very_redundant_dictionary_costs_no_more_than_a_dense_frame(seed):
     result = bayes(signal, dictionary=dictionary, norm_bound=bound, measurements=1000, seed=seed)
     assert np.linalg.norm(result.estimate - signal) < 1e-5 * np.linalg.norm(signal)
     assert not result.warnings
+
+
+def test_short_frames_in_a_redundant_dictionary_seldom_lose_track():
+    results = [bayes(wave(40), frame=16, dictionary="redundant-haar", seed=s) for s in range(20)]
+    assert sum(bool(result.warnings) for result in results) <= 1
