@@ -139,7 +139,7 @@ METHODS: dict[str, Method] = {
         dictionary=("dct", "gradient"),
         batch=(64, 1024),
         frame_bytes=lambda size: size * (36 * size + 1536),
-        parameters=lambda size, block_size: {"overshoot": 10.0},
+        parameters=lambda size, block_size: {"overshoot": 10.0, "return_odds": 6.0},
         shares_budget=True,
         options=("dictionary",),
     ),

@@ -65,7 +65,9 @@ def extend(rows: Matrix, signs: Signs) -> Matrix:
 class NoiseMeter:
     """Scores each noise level by how well it would have predicted the decisions."""
 
-    def __init__(self, declared: float, start: float, flip: float) -> None:
+    def __init__(self, declared: float, start: float, flip: float, return_odds: float) -> None:
+        """It goes back to the declared noise only at log odds of `return_odds`."""
+        self._return_odds = return_odds
         self.declared, self.noise, self._flip = declared, start, flip
         self._levels = np.array([declared, start, *_NOISES[declared * 1.2 < _NOISES]])
         self._scores, self._current = np.zeros(len(self._levels)), 1
@@ -88,13 +90,18 @@ class NoiseMeter:
         # It rises in steps, since a mean that went astray makes the noise look larger than it is.
         reach = _LARGEST_RISE * math.sqrt(self.noise**2 + variances.max())
         best = int(np.where(self._levels <= reach, self._scores, -np.inf).argmax())
-        needed = _CONVINCING if self._levels[best] > self.noise == self.declared else 1.0
-        if self._scores[best] < self._scores[self._current] + needed:
+        if self._scores[best] < self._scores[self._current] + self._odds_for(self._levels[best]):
             return False
         if self._levels[best] > 1.5 * self.noise:
             self._scores[:] = 0
         self._current, self.noise = best, float(self._levels[best])
         return True
+
+    def _odds_for(self, level: float) -> float:
+        """Leaving the datasheet, or going back to it, takes more evidence than any other step."""
+        if level > self.noise == self.declared:
+            return _CONVINCING
+        return self._return_odds if self.noise > level == self.declared else 1.0
 
 
 @kernel

@@ -46,8 +46,9 @@ class BayesEstimator(Estimator):
             else:
                 overshoot = problem.parameters.get("overshoot", math.inf)
                 prior = RedundantCoefficients(self._basis, shape, overshoot)
+            return_odds = problem.parameters.get("return_odds", 1.0)
             self._posteriors[member] = Posterior(
-                prior, problem.size, self._noise, problem.flip, self._belief
+                prior, problem.size, self._noise, problem.flip, self._belief, return_odds
             )
         return self._posteriors[member]
 

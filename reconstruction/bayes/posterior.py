@@ -39,10 +39,11 @@ class Posterior:
         noise: float,
         flip: float,
         belief: Belief | None = None,
+        return_odds: float = 1.0,
     ) -> None:
         """With a `belief` about the front end, its two unknowns follow the frame's."""
         self._belief, self._own = belief, slice(size)
-        self._meter = belief and NoiseMeter(noise, belief.noise, flip)
+        self._meter = belief and NoiseMeter(noise, belief.noise, flip, return_odds)
         size += UNKNOWNS if belief else 0
         self.prior, self._size, self._flip = prior, size, flip
         self.noise = belief.noise if belief else noise

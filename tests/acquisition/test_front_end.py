@@ -106,6 +106,12 @@ def test_more_noise_than_declared_is_reported_and_coped_with():
     assert all("more noise than the datasheet" in " ".join(result.warnings) for result in results)
 
 
+def test_noise_once_found_is_not_forgotten():
+    twice = FrontEnd(noise=0.002, datasheet={"noise": 0.001})
+    found = [acquire(twice, 3000, seed)[1].calibration["noise"] for seed in range(21)]
+    assert sum(noise > 0.0013 for noise in found) >= 18
+
+
 def test_the_calibration_passes_from_frame_to_frame_and_follows_drift():
     signal, part = (
         wave(1280),

@@ -17,6 +17,7 @@ OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
 WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
 SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
 PART = {"matrix": "rademacher", "front_end": "lmx331h-worst"}
+NOISY = {"front_end": onebit.FrontEnd(noise=0.002, datasheet={"noise": 0.001}), "seed": 1}
 CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
     "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
@@ -37,6 +38,8 @@ CASES = {
         {"method": "linear-int", "frame": 8, "stages": 8, "bits_per_sample": 8, **PART},
     ),
     "bayes-calibrated": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "stages": 8, **PART}),
+    # It keeps the noise that it finds. "bayes-noisy-returns", without `return_odds`, does not.
+    "bayes-noisy": (WAVE[:8], {"method": "bayes", "measurements": 800, "stages": 100, **NOISY}),
 }
 
 if __name__ == "__main__":
