@@ -68,6 +68,9 @@ class SharedSchedule(Schedule):
     A level falls in passes, and each frame is refined until its error is below it. The level stops
     where the frames to come, if they are as hard as those so far, can reach it with what is left.
     A live stream may end at any time, so it spends only what it has earned.
+
+    At a noise floor, decisions buy so little that frames look far harder than they are. So whatever
+    the forecast, a batch may spend its even share on reaching the mean error of those before it.
     """
 
     def __init__(self, plan: Plan, batch: Batch, prior: Prior) -> None:
@@ -86,6 +89,9 @@ class SharedSchedule(Schedule):
         history = prior.get("hardness", np.zeros(3))
         self._history = history if history.shape == (3,) else np.zeros(3)
         self._level = np.inf
+        self._even_share = allowance(rate, own)
+        total, count, _ = self._history.tolist()
+        self._usual_level = (total - _GAIN * record.decisions_before) / count if count else np.inf
 
     def next(self) -> Step | None:
         """The next step, or None when the batch has had its share."""
@@ -138,17 +144,17 @@ class SharedSchedule(Schedule):
         kept = min(self._ahead, 2 * int(self._batch.samples.sum())) * (hardest - total / count)
         left = self._budget - spent
 
-        def cost(level: float) -> tuple[float, float]:
-            own = float(np.maximum(errors - level, 0) @ samples)
-            return own / _GAIN, (self._ahead * max(total / count - level, 0) + kept) / _GAIN
+        def fits(level: float) -> bool:
+            own = _RESERVE * float(np.maximum(errors - level, 0) @ samples) / _GAIN
+            others = (self._ahead * max(total / count - level, 0) + kept) / _GAIN
+            owed = level >= self._usual_level and own < self._even_share - spent
+            return (own + others < left or owed) and own <= self._cap - spent
 
         worst = float(errors.max())
-        if sum(cost(worst)) >= left:
+        if not fits(worst):
             return np.inf
         low, high = worst - 40, worst
         for _ in range(24):
             middle = (low + high) / 2
-            own, others = cost(middle)
-            fits = _RESERVE * own + others <= left and _RESERVE * own <= self._cap - spent
-            low, high = (low, middle) if fits else (middle, high)
+            low, high = (low, middle) if fits(middle) else (middle, high)
         return min(high, worst - 0.02)

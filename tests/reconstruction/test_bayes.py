@@ -117,6 +117,16 @@ def test_hard_frames_get_what_easy_ones_save(batch, order):
     assert snr_db(signal, shared_out.estimate) > snr_db(signal, even.estimate) + 6
 
 
+@pytest.mark.parametrize("front_end", [onebit.FrontEnd(noise=1e-3), "lmx331"])
+def test_a_noise_floor_starves_no_batch(front_end):
+    signal, options = wave(1600), {"frame": 8, "batch": 4, "front_end": front_end, "stages": 16}
+    shared_out, even = (
+        bayes(signal, bits_per_sample=30, **options),
+        bayes(signal, measurements=240, **options),
+    )
+    assert snr_db(signal, shared_out.estimate) > snr_db(signal, even.estimate) - 3
+
+
 def comb(length, seed):
     """Noise with a jagged spectrum, which one frame alone cannot learn."""
     rng = np.random.default_rng(seed)
