@@ -77,7 +77,7 @@ def _print_means(points: list[error_curve.Mean]) -> None:
             cells.setdefault(point.curve, []).append(f"{point.error_db:.1f}{theirs}")
     print("The mean of ‖f − f̂‖/‖f‖ in dB, with the authors' in brackets:")
     print_table(["", *(f"m = {m:,}" for m in budgets)], ([c, *row] for c, row in cells.items()))
-    print("Ten halvings stop near -75 dB. The authors' code shrinks the radius faster than that.\n")
+    print("Ten halvings cannot reach the authors' last figure. Their code shrinks faster.\n")
 
 
 def run_phantom(
