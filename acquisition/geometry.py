@@ -3,11 +3,27 @@
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 
-from acquisition.source import layout
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
 from protocol.records import Frames, Header
+
+
+def frame_count(shape: tuple[int, ...], frame: tuple[int, ...]) -> int:
+    """How many frames cover a signal."""
+    return prod(-(-side // step) for side, step in zip(shape, frame, strict=True))
+
+
+def layout(
+    shape: tuple[int, ...], frame: tuple[int, ...], first: int, count: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The starts and valid extents of some frames of a recording. Tiles go row by row."""
+    grid = [-(-side // step) for side, step in zip(shape, frame, strict=True)]
+    indices = np.arange(first, min(first + count, prod(grid)))
+    corners = np.transpose(np.unravel_index(indices, grid)) * frame
+    starts = np.ravel_multi_index(tuple(corners.T), shape)
+    return np.asarray(starts, np.int64), np.minimum(frame, np.subtract(shape, corners))
 
 
 def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:

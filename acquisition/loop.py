@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from acquisition.controller import Controller
-from acquisition.outcome import Outcome
-from acquisition.sensor import Sensor
+from acquisition.controller.machine import Controller
+from acquisition.estimation.outcome import Outcome
+from acquisition.sensor.machine import Sensor
 from protocol.records import Record
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import onebit
+from benchmarks.conventional import sar, sigma_delta
 from benchmarks.measuring import table
 from benchmarks.signals import extremes, recordings, snr_db, synthetic
 from reconstruction.arrays import Vector
-from reconstruction.converters import sar, sigma_delta
 
 BUDGETS = (2, 4, 8, 16, 32)
 TABULATED = 8

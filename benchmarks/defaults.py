@@ -3,10 +3,10 @@
 from typing import Any
 
 import onebit
+from benchmarks.conventional import sar
 from benchmarks.measuring import table
 from benchmarks.signals import extremes, recordings, snr_db, synthetic
 from reconstruction.arrays import Vector
-from reconstruction.converters import sar
 
 CHOICES: dict[str, dict[str, Any]] = {
     "defaults": {},

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import onebit
-from acquisition.comparator import FaultyComparator
 from acquisition.options import SensorOptions
-from acquisition.sensor import declare
-from acquisition.source import ArraySource
+from acquisition.sensor.comparator import FaultyComparator
+from acquisition.sensor.machine import declare
+from acquisition.sensor.source import ArraySource
 from benchmarks.measuring import table
 from onebit import FrontEnd
 from protocol.messages import Compare

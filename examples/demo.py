@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 import onebit
-from reconstruction.converters import sar
 
 BITS = 8
 
@@ -30,6 +30,12 @@ def command(*arguments: object) -> dict[str, Any]:
     return result
 
 
+def sar(signal: NDArray[np.float64], bits: int) -> NDArray[np.float64]:
+    """The estimate of an ideal SAR converter whose range is the signal's extremes."""
+    low, step = signal.min(), np.ptp(signal) / 2**bits
+    return np.asarray(low + step * (np.minimum((signal - low) // step, 2**bits - 1) + 0.5))
+
+
 def main() -> None:
     """Leave a log and a picture in a new folder under demo/."""
     folder = next(path for n in count(1) if not (path := Path("demo", str(n))).exists())
@@ -46,7 +52,7 @@ def main() -> None:
     contenders = [
         ("ssr", paper["decisions"], np.load(folder / "paper.npy")),
         ("ssr", ssr["decisions"], np.load(folder / "ssr.npy")),
-        ("SAR converter", BITS * len(truth), sar(truth, (truth.min(), truth.max()), BITS)),
+        ("SAR converter", BITS * len(truth), sar(truth, BITS)),
         ("bayes", bayes["decisions"], np.load(folder / "bayes.npy")),
     ]
 

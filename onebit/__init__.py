@@ -6,7 +6,7 @@ Names load on first use, so that the command line starts quickly and the sensor 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from acquisition.front_end import FrontEnd
+from acquisition.sensor.front_end import FrontEnd
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:

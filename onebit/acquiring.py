@@ -8,16 +8,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from acquisition.controller import Controller
-from acquisition.front_end import with_faults
-from acquisition.logbook import Logbook
+from acquisition.controller.machine import Controller
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.plan import Plan, Planner
+from acquisition.estimation.tally import Tally
+from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.outcome import Outcome
-from acquisition.plan import Plan, Planner
-from acquisition.sensor import Sensor, declare, fit_to_dictionary
-from acquisition.source import ArraySource
-from acquisition.tally import Tally
+from acquisition.sensor.front_end import with_faults
+from acquisition.sensor.machine import Sensor, declare, fit_to_dictionary
+from acquisition.sensor.source import ArraySource
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from onebit.signals import Signal, as_samples

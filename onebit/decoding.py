@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from acquisition.batch_decoder import BatchSolver, pieces, solve_batches
-from acquisition.decoder import Decoder
-from acquisition.follower import Follower
-from acquisition.log_head import read_plan
-from acquisition.log_walk import EVERY_FRAME, Event
-from acquisition.outcome import Outcome
-from acquisition.plan import Plan
-from acquisition.source import frame_count
+from acquisition.decoder.batches import BatchSolver, pieces, solve_batches
+from acquisition.decoder.decoder import Decoder
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.plan import Plan
+from acquisition.geometry import frame_count
+from acquisition.log.follower import Follower
+from acquisition.log.head import read_plan
+from acquisition.log.walk import EVERY_FRAME, Event
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from onebit.workers.cluster import Cluster

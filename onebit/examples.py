@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 
 # Shepp and Logan's ellipses (1974) with Toft's higher contrasts (1996), on the square [−1, 1]²:
 # tenths of intensity added, two semi-axes, the centre, and the turn in degrees.

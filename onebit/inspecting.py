@@ -6,9 +6,10 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from acquisition.log_head import read_header
-from acquisition.source import frame_count, survey
-from acquisition.tally import Tally
+from acquisition.estimation.tally import Tally
+from acquisition.geometry import frame_count
+from acquisition.log.head import read_header
+from acquisition.sensor.source import survey
 from onebit.files.opening import open_signal
 from onebit.files.reading import InputOptions
 from protocol.log_format import MAGIC

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.blocks import BlockJoiner
-from acquisition.log_head import read_header
+from acquisition.estimation.blocks import BlockJoiner
+from acquisition.log.head import read_header
 from onebit.files.paths import as_path
 from protocol import limits
 from protocol.declaration import Declaration

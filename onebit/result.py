@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from acquisition.outcome import Outcome
-from acquisition.source import Samples
-from acquisition.tally import Tally
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.tally import Tally
+from acquisition.sensor.source import Samples
 from onebit.text import printable
 from protocol.errors import OnebitError
 from protocol.records import Header

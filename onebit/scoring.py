@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from acquisition.source import check_finite, chunks
+from acquisition.sensor.source import check_finite, chunks
 from onebit.files.recording import Recording
 
 EXACT_DB = 400.0  # stands for an exact estimate, since JSON has no infinity

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.options import number
-from acquisition.source import Samples, check_finite
+from acquisition.sensor.source import Samples, check_finite
 from onebit.files.opening import open_signal
 from onebit.files.reading import InputOptions
 from protocol import limits

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.signal import windows
 
 from acquisition.options import number
-from acquisition.source import Samples, check_finite
+from acquisition.sensor.source import Samples, check_finite
 from onebit.scoring import decibels
 from onebit.signals import as_samples
 from protocol import limits

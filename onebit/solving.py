@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from acquisition.options import number
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from protocol import limits
 from protocol.errors import OnebitError
-from reconstruction import dictionaries, methods, ssr
+from reconstruction import dictionaries, methods
 from reconstruction.dictionaries import Dictionary
+from reconstruction.paper import ssr
 from reconstruction.parallel import one_blas_thread
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from protocol.errors import OnebitError
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem
-from reconstruction.linear import LinearEstimator, choose_trust
-from reconstruction.linear_integer import IntegerLinearEstimator, fraction_bits
+from reconstruction.linear.estimator import LinearEstimator, choose_trust
+from reconstruction.linear.integer import IntegerLinearEstimator, fraction_bits
 from reconstruction.own_method import OwnEstimator
 
 SOLVERS = ("fast", "cvxpy")
@@ -117,16 +117,16 @@ def _check_integer(size: int, matrix: str, dac_bits: int | None) -> None:
 
 METHODS: dict[str, Method] = {
     "ssr": Method(
-        estimator=_when_needed("adaptive", "AdaptiveEstimator"),
+        estimator=_when_needed("paper.adaptive", "AdaptiveEstimator"),
         split=_split_halving,
         decodes=("ssr", "cp", "lp"),
         options=("dictionary", "solver", "sparsity"),
     ),
     "lp": Method(
-        estimator=_when_needed("lp", "LpEstimator"), split=_split_single, decodes=("lp", "cp")
+        estimator=_when_needed("paper.lp", "LpEstimator"), split=_split_single, decodes=("lp", "cp")
     ),
     "cp": Method(
-        estimator=_when_needed("adaptive", "AdaptiveEstimator"),
+        estimator=_when_needed("paper.adaptive", "AdaptiveEstimator"),
         split=_split_single,
         decodes=("cp", "lp"),
         options=("dictionary", "solver", "sparsity"),

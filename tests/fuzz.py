@@ -14,9 +14,9 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "acquisition", "onebit"]):
     import onebit.decoding
     import onebit.log_blocks
-    from acquisition.log_head import read_plan
+    from acquisition.estimation.plan import Planner
+    from acquisition.log.head import read_plan
     from acquisition.options import ControllerOptions
-    from acquisition.plan import Planner
     from protocol import codec, log_format, messages
     from protocol.log_reader import LogReader
 

@@ -13,13 +13,13 @@ import msgpack
 import numpy as np
 import pytest
 
-from acquisition.controller import Controller
+from acquisition.controller.machine import Controller
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.plan import Planner
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.outcome import Outcome
-from acquisition.plan import Planner
-from acquisition.sensor import Sensor, declare
-from acquisition.source import ArraySource
+from acquisition.sensor.machine import Sensor, declare
+from acquisition.sensor.source import ArraySource
 from protocol import log_format
 from protocol.log_reader import LogReader
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.log_walk import LoggedBatch
-from acquisition.plan import REQUEST_OVERHEAD
+from acquisition.estimation.plan import REQUEST_OVERHEAD
+from acquisition.log.walk import LoggedBatch
 from acquisition.replay.difference import DifferenceError, check_same
 from protocol import codec, messages
 from protocol.errors import AcquisitionError, OnebitError

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from acquisition.log_walk import LoggedBatch
+from acquisition.log.walk import LoggedBatch
 from acquisition.replay.difference import DifferenceError, check_same
 from protocol import messages
 from protocol.messages import Ack, Compare, Decisions, End, Held, Hello, Hold, Reply, Request

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from acquisition.attendant import Attendant, Storage
-from acquisition.logbook import Logbook
+from acquisition.estimation.plan import Plan, Planner
+from acquisition.log.logbook import Logbook
+from acquisition.network.server import Server
+from acquisition.network.worker import Attendant, Storage
 from acquisition.options import ControllerOptions
-from acquisition.plan import Plan, Planner
-from acquisition.server import Server
 from onebit.cli import plugins
 from onebit.cli.console import notice, report
 from onebit.cli.delivery import summarise

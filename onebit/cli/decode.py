@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from acquisition.follower import Follower
+from acquisition.log.follower import Follower
 from onebit.cli.console import notice, progress, report
 from onebit.cli.delivery import deliver, summarise
 from onebit.decoding import Decoding

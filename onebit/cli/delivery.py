@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from acquisition.front_end import hold_seconds
-from acquisition.tally import Tally
+from acquisition.estimation.tally import Tally
+from acquisition.sensor.front_end import hold_seconds
 from onebit.cli.console import notice
-from onebit.files import npy
+from onebit.files.formats import npy
 from onebit.files.output import Output, check_target, replacing
 from onebit.files.recording import Recording
 from onebit.scoring import score

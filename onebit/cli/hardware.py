@@ -51,7 +51,7 @@ def bridge(
     as_json: given.Json = False,
 ) -> None:
     """Join a sensor on a serial port to a controller, for one acquisition."""
-    from acquisition.bridge import run_bridge
+    from acquisition.network.bridge import run_bridge
     from onebit.cli import sensor
     from protocol.serial_line import SerialLine
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from acquisition.front_end import FrontEnd
+from acquisition.sensor.front_end import FrontEnd
 from protocol import limits
 from protocol.errors import OnebitError
 

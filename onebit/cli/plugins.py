@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from acquisition.front_end import PRESETS, FrontEnd, with_faults
 from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.sensor.front_end import PRESETS, FrontEnd, with_faults
 from protocol.errors import OnebitError
 
 
@@ -30,7 +30,7 @@ def load_dictionary(name: Any) -> Any:
     """The matrix in a .npy file. Any other name stays a name."""
     if not (isinstance(name, str) and name.lower().endswith(".npy")):
         return name
-    from onebit.files import npy
+    from onebit.files.formats import npy
 
     try:
         return npy.load(Path(name))

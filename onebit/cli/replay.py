@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.client import Waiting, serve_controller
-from acquisition.log_head import read_header, read_plan
-from acquisition.log_walk import reference_batches
+from acquisition.decoder.stepping import steps
+from acquisition.log.head import read_header, read_plan
+from acquisition.log.walk import reference_batches
+from acquisition.network.client import Waiting, serve_controller
 from acquisition.replay.controller import check_sensor
 from acquisition.replay.sensor import LoggedSensor
-from acquisition.stepping import steps
 from onebit.cli.console import notice
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader

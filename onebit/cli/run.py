@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.sensor import fit_to_dictionary
+from acquisition.sensor.machine import fit_to_dictionary
 from onebit.cli.console import report
 from onebit.cli.delivery import Timing, check_page, deliver, write_page
 from onebit.cli.sensor import announce, answer, make_sensor

@@ -39,11 +39,11 @@ def _say(**answer: Any) -> None:
 
 
 def _serve(orders: dict[str, Any]) -> dict[str, Any]:
-    from acquisition.attendant import Storage
-    from acquisition.logbook import Logbook
+    from acquisition.estimation.plan import Planner
+    from acquisition.log.logbook import Logbook
+    from acquisition.network.server import Server
+    from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
-    from acquisition.plan import Planner
-    from acquisition.server import Server
     from onebit.cli.controller import Ending, attend, summary_of
     from onebit.cli.plugins import with_plugins
     from onebit.files.estimate_file import EstimateFile

@@ -7,10 +7,10 @@ from contextlib import closing
 from math import prod
 from pathlib import Path
 
-from acquisition.client import Waiting, is_answering, serve_controller
+from acquisition.geometry import frame_count
+from acquisition.network.client import Waiting, is_answering, serve_controller
 from acquisition.options import SensorOptions
-from acquisition.sensor import DEFAULT_FRAME, Sensor, declare
-from acquisition.source import frame_count
+from acquisition.sensor.machine import DEFAULT_FRAME, Sensor, declare
 from onebit.cli.console import notice, progress, report
 from onebit.files.opening import open_input
 from onebit.files.reading import InputOptions

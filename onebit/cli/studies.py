@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from acquisition.front_end import FrontEnd
 from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.sensor.front_end import FrontEnd
 from onebit.cli.flags import MANY, with_option_flags
 from onebit.cli.parameters import Json, Scheduler, Timeout, flag
 from protocol.errors import OnebitError

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from onebit.cli.console import notice, print_table, progress, report
 from onebit.cli.exits import Stopped
 from onebit.cli.sensor import announce

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from acquisition.front_end import FrontEnd
 from acquisition.options import check_keys
+from acquisition.sensor.front_end import FrontEnd
 from onebit.cli import plugins
 from onebit.examples import EXAMPLES
 from onebit.files.reading import InputOptions

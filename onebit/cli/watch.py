@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from acquisition.attendant import Attendant
-from acquisition.server import Server
-from acquisition.source import frame_count
+from acquisition.geometry import frame_count
+from acquisition.network.server import Server
+from acquisition.network.worker import Attendant
 from onebit.cli.console import notice, terminal
 from onebit.text import printable
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.log_head import read_header, read_plan
-from acquisition.log_walk import reference_batches
-from acquisition.source import cut_recording
-from acquisition.stepping import steps
+from acquisition.decoder.stepping import steps
+from acquisition.log.head import read_header, read_plan
+from acquisition.log.walk import reference_batches
+from acquisition.sensor.source import cut_recording
 from onebit.files.recording import Recording
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.matrix import GAUSSIAN_UNIT
 from protocol.records import Block, Header
-from reconstruction.linear_integer import IntegerLinearEstimator
+from reconstruction.linear.integer import IntegerLinearEstimator
 from reconstruction.parallel import one_blas_thread
 
 MOST_ENTRIES = 2**25  # of A, in one export

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from acquisition.estimation.outcome import Outcome
 from acquisition.geometry import end_of
-from acquisition.outcome import Outcome
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from onebit.result import Extent
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_writer import LogWriteError

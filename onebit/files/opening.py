@@ -9,7 +9,7 @@ from importlib import import_module
 from math import prod
 from pathlib import Path
 
-from acquisition.source import ArraySource
+from acquisition.sensor.source import ArraySource
 from onebit.examples import EXAMPLES
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
@@ -68,7 +68,7 @@ def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording
             raise OnebitError("it is a pipe or a device, not a file: pipe it to the input -")
         with path.open("rb") as file:
             head = file.read(512)
-        read: Reader = import_module(f"onebit.files.{_format_of(path, head)}").read
+        read: Reader = import_module(f"onebit.files.formats.{_format_of(path, head)}").read
         recording = read(path, reading, stack)
         if prod(recording.shape) == 0:
             raise OnebitError("it holds no samples")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.source import chunks
+from acquisition.sensor.source import chunks
 from onebit.files.paths import check_writable
 from onebit.files.recording import Recording
 from protocol.errors import AcquisitionError, OnebitError

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from protocol.errors import OnebitError
 
 Channel = int | str | None

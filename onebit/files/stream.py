@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
+from onebit.files.formats.text.rows import Rows, decoded
 from onebit.files.reading import InputOptions
-from onebit.files.text.rows import Rows, decoded
 from protocol.errors import OnebitError
 
 

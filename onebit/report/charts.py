@@ -8,7 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 from scipy import signal
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from onebit.report.decoded import Course, DecodedLog
 from onebit.text import printable
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.log_head import read_header, read_plan
-from acquisition.source import ArraySource, Samples, check_finite
-from acquisition.stepping import steps
+from acquisition.decoder.stepping import steps
+from acquisition.log.head import read_header, read_plan
+from acquisition.sensor.source import ArraySource, Samples, check_finite
 from onebit.decoding import decode
 from onebit.files.recording import Recording
 from onebit.result import Result

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from onebit import examples
 from onebit.acquiring import prepare
-from onebit.files import npy
+from onebit.files.formats import npy
 from onebit.scoring import decibels
 from onebit.signals import Signal
 from onebit.studies.grid import Grid

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition.front_end import FrontEnd, with_faults
 from acquisition.options import ControllerOptions, SensorOptions, check_keys
-from acquisition.source import check_finite
+from acquisition.sensor.front_end import FrontEnd, with_faults
+from acquisition.sensor.source import check_finite
 from onebit.files.paths import as_path
 from onebit.signals import Signal, as_samples
 from onebit.studies.findings import SweepResult

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from acquisition.options import number
-from acquisition.source import Samples
+from acquisition.sensor.source import Samples
 from onebit.acquiring import acquire, prepare
 from onebit.files.output import replacing
 from onebit.files.paths import make_folder

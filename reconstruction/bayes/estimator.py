@@ -10,7 +10,7 @@ from reconstruction.bayes.calibration import UNKNOWNS, Belief, extend
 from reconstruction.bayes.coefficients import Coefficients, RedundantCoefficients, basis_for
 from reconstruction.bayes.posterior import CHUNK, Posterior
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
-from reconstruction.hdtg import dither_source
+from reconstruction.paper.hdtg import dither_source
 from reconstruction.parallel import spread
 
 _ROUNDING = 2.0**-52  # of a projection, as if it were noise at the comparator

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.log_names import existing_parts
+from acquisition.log.names import existing_parts
 from protocol import records
 from tests.support import fields_of, free_endpoint, read_records, wait_until, wave
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition import log_names
-from acquisition.controller import Controller
-from acquisition.logbook import Logbook
+from acquisition.controller.machine import Controller
+from acquisition.estimation.outcome import Outcome
+from acquisition.log import names
+from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
-from acquisition.outcome import Outcome
 from protocol import records
 from protocol.log_writer import LogInUseError
 from tests.support import make_plan, make_sensor, read_records, snr_db, wave
@@ -82,7 +82,7 @@ def test_two_controllers_cannot_write_one_log():
 
 def test_each_part_decodes_alone_and_a_crash_in_a_rollover_is_mended():
     serve(part_bytes=1)
-    whole, parts = files(), log_names.existing_parts(Path("test.oblog"))
+    whole, parts = files(), names.existing_parts(Path("test.oblog"))
     assert [part.name for part in parts] == ["test.oblog", "test.part2.oblog", "test.part3.oblog"]
     results = [onebit.decode(part) for part in parts]
     assert [(r.first_sample, r.complete) for r in results] == [(0, True), (8, True), (16, True)]

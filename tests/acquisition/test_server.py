@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.client import Waiting, serve_controller
+from acquisition.network.client import Waiting, serve_controller
 from protocol import codec, messages
 from protocol.transport import Connection
 from tests.support import (

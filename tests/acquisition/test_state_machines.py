@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.comparator import compare
-from acquisition.controller import Controller
-from acquisition.sensor import Sensor
-from acquisition.source import ArraySource
+from acquisition.controller.machine import Controller
+from acquisition.sensor.comparator import compare
+from acquisition.sensor.machine import Sensor
+from acquisition.sensor.source import ArraySource
 from protocol import codec, messages, records
 from protocol.declaration import Dac, Datasheet
 from protocol.errors import OnebitError

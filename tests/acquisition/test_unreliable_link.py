@@ -9,11 +9,11 @@ from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
-from acquisition.controller import Controller
-from acquisition.outcome import Outcome
-from acquisition.sensor import Sensor
-from acquisition.session import Session
-from acquisition.source import ArraySource
+from acquisition.controller.machine import Controller
+from acquisition.controller.session import Session
+from acquisition.estimation.outcome import Outcome
+from acquisition.sensor.machine import Sensor
+from acquisition.sensor.source import ArraySource
 from protocol import codec, log_format, records
 from protocol.link import Responder
 from protocol.messages import Request

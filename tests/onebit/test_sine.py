@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onebit
-from reconstruction.converters import sar
+from benchmarks.conventional import sar
 from tests.support import cli_json
 
 TIME = np.arange(8000)

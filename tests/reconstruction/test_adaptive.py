@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.comparator import compare
+from acquisition.sensor.comparator import compare
 from onebit.studies.error_curve import paper_problem
 from protocol.matrix import MeasurementMatrix
 from reconstruction import parallel
-from reconstruction.adaptive import Track, adaptive_recovery, adaptive_sampling, refine
 from reconstruction.dictionaries import from_name
 from reconstruction.estimator import Problem
-from reconstruction.hdtg import generate_thresholds
+from reconstruction.paper.adaptive import Track, adaptive_recovery, adaptive_sampling, refine
+from reconstruction.paper.hdtg import generate_thresholds
 from tests.support import make_plan, make_sensor, snr_db, wave
 
 SIGNAL = np.random.default_rng(0).standard_normal(16) / 5

@@ -5,15 +5,15 @@ from scipy.fft import idct
 from scipy.stats import truncnorm
 
 import onebit
-from acquisition.comparator import compare
+from acquisition.sensor.comparator import compare
 from benchmarks.bayes import error_ratios, median_snr_db
+from benchmarks.conventional import sar
 from benchmarks.signals import extremes
 from onebit.examples import phantom
 from onebit.studies.error_curve import paper_problem
 from protocol import records
 from reconstruction.bayes.coefficients import Coefficients, basis_for
 from reconstruction.bayes.posterior import Posterior, site_capacity
-from reconstruction.converters import sar
 from reconstruction.dictionaries import from_name
 from tests.support import read_records, shared, snr_db, wave
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from reconstruction.dictionaries import from_matrix, from_name
-from reconstruction.lp import solve_lp
-from reconstruction.projection import project
+from reconstruction.paper.lp import solve_lp
+from reconstruction.paper.projection import project
+from reconstruction.paper.ssr import least_violation, solve_ssr
 from reconstruction.solver.program import SignWalls
-from reconstruction.ssr import least_violation, solve_ssr
 
 NAMES = ["identity", "dct", "dft", "haar", "db4", "gradient", "redundant-haar", "redundant-dct"]
 

@@ -1,0 +1,1 @@
+"""The end that chooses the thresholds: its state machine, session and schedule."""

@@ -1,0 +1,69 @@
+"""The decoder: estimates from a log alone, and an account of what the log lacks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+from acquisition.decoder.batches import BatchSolver, solve_batches
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.plan import Plan
+from acquisition.estimation.tally import Tally
+from acquisition.geometry import frame_count
+from acquisition.log.walk import EVERY_FRAME, LogWalk, Opening
+from protocol import records
+from protocol.log_reader import Damage
+from protocol.records import Frames, Record
+from reconstruction import methods
+
+
+class Decoder:
+    """Give it what follows the plan in a log, then `settle`. It solves only `frames`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        frames: range = EVERY_FRAME,
+        skip: Callable[[Frames], bool] = lambda record: False,
+    ) -> None:
+        self.plan, self.frames = plan, frames
+        self.tally = Tally()
+        self.complete = True  # nothing that was asked for is damaged, missing or short
+        self._walk = LogWalk(plan.header, frames, skip)
+
+    @property
+    def end(self) -> records.End | None:
+        """The log's last record, once it has been met."""
+        return self._walk.end
+
+    def outcomes(
+        self, entries: Iterable[Record | Damage], solve: BatchSolver = solve_batches
+    ) -> Iterator[Outcome]:
+        """Yield each batch as it is finished, and last the one that the log breaks off in."""
+        events = self._walk.events(entries)
+        if self.plan.method is not methods.METHODS.get(self.plan.header.settings.method):
+            # What one method learnt means nothing to another.
+            events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
+        for outcome in solve(self.plan, events):
+            self.tally.add(outcome)
+            yield outcome
+
+    def settle(self, torn_bytes: int = 0) -> None:
+        """Note what the log lacks, once `outcomes` has given its last."""
+        asked_for_part, walk, end = self.frames != EVERY_FRAME, self._walk, self.end
+        sensor, notes = self.plan.header.sensor, self.tally.notes
+        total = 0 if sensor.shape is None else frame_count(sensor.shape, sensor.frame)
+        stop = end.frames if end else walk.next_frame
+        walk.pass_to(stop if end and end.continued else max(stop, total))
+        for frames in walk.missing:
+            self.tally.mark("missing", frames)
+        if end is None and not walk.satisfied:
+            notes.append("the log is unfinished: it has no end record")
+        elif end and torn_bytes and not asked_for_part:
+            notes.append(f"{torn_bytes:,} stray bytes follow the log's end")
+        hurt = bool({"missing", "short"} & self.tally.troubles.keys())
+        if walk.damage and (hurt or not asked_for_part):
+            first = walk.damage[0]
+            lost = sum(damage.stop - damage.start for damage in walk.damage)
+            notes.append(
+                f"the log is damaged: {lost:,} bytes, from byte {first.start:,} ({first.cause})"
+            )
+        self.complete = not (hurt or notes)

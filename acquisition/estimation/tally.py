@@ -1,0 +1,106 @@
+"""The running account of a whole acquisition."""
+
+from bisect import bisect
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.troubles import TROUBLES, troubles_of
+from acquisition.geometry import end_of
+from protocol.log_reader import Damage
+from protocol.records import Frames, Header, Record, Released
+
+_RANGES_NAMED = 12
+
+
+@dataclass
+class Tally:
+    """Totals and warnings, in memory that grows only with the troubles."""
+
+    frames: int = 0
+    samples: int = 0
+    decisions: int = 0
+    squared_error: float = 0.0  # predicted
+    most_decisions: int = 0  # of one frame
+    calibration: dict[str, float] = field(default_factory=dict)  # the latest
+    notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
+    troubles: dict[str, list[range]] = field(default_factory=dict)
+
+    def add(self, outcome: Outcome) -> None:
+        """Count one batch."""
+        self.decisions += int(outcome.decisions.sum())
+        self.most_decisions = max(self.most_decisions, int(outcome.decisions.max()))
+        self.calibration = outcome.calibration or self.calibration
+        self._count(outcome.record, outcome.predicted_error, outcome.troubles)
+
+    def add_logged(self, header: Header, entries: Iterable[Record | Damage]) -> None:
+        """Count the finished batches of a log as its controller saw them, without solving."""
+        batch, after = None, None
+        for entry in entries:
+            if isinstance(entry, Frames):
+                batch = entry
+            elif (
+                isinstance(entry, Released)
+                and batch
+                and batch.frame == entry.frame
+                and len(entry.blocks) == len(batch.starts)
+            ):
+                short = np.full(len(entry.blocks), entry.lost)
+                troubles = troubles_of(
+                    header, batch, entry.blocks, entry.errors, entry.lost_track > 0, short, after
+                )
+                troubles["noisy"] = short & False if entry.noisy is None else entry.noisy > 0
+                most = int(entry.blocks.max(initial=0)) * header.settings.block_size
+                self.most_decisions = max(self.most_decisions, most)
+                self._count(batch, entry.errors, troubles)
+                after = end_of(batch, header.sensor)
+
+    def _count(
+        self, record: Frames, errors: NDArray[np.float64], troubles: dict[str, NDArray[np.bool_]]
+    ) -> None:
+        self.frames += len(errors)
+        self.samples += record.samples
+        self.squared_error += float(np.nansum(errors**2))
+        for name, flags in troubles.items():
+            for member in np.flatnonzero(flags).tolist():
+                self.mark(name, range(record.frame + member, record.frame + member + 1))
+
+    def mark(self, trouble: str, frames: range) -> None:
+        """Note a trouble with some frames, which have not been noted with it before."""
+        if not frames:
+            return
+        ranges = self.troubles.setdefault(trouble, [])
+        place = bisect(ranges, frames.start, key=lambda noted: noted.start)
+        if place < len(ranges) and ranges[place].start <= frames.stop:
+            frames = range(frames.start, max(frames.stop, ranges.pop(place).stop))
+        if place and ranges[place - 1].stop >= frames.start:
+            place -= 1
+            frames = range(ranges.pop(place).start, frames.stop)
+        ranges.insert(place, frames)
+
+    @property
+    def predicted_rms(self) -> float:
+        """The predicted error of one sample."""
+        return float(np.sqrt(self.squared_error / max(1, self.samples)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """One line for each kind of trouble."""
+        named = (
+            f"{name_frames(self.troubles[trouble])}: {text}"
+            for trouble, text in TROUBLES.items()
+            if trouble in self.troubles
+        )
+        return [*self.notes, *named]
+
+
+def name_frames(ranges: Iterable[range]) -> str:
+    """Such as "frames 3, 7-9"."""
+    ranges = list(ranges)
+    count = sum(len(part) for part in ranges)
+    names = [f"{r.start}" if len(r) == 1 else f"{r.start}-{r[-1]}" for r in ranges[:_RANGES_NAMED]]
+    more = sum(len(part) for part in ranges[_RANGES_NAMED:])
+    return f"frame{'s' * (count > 1)} {', '.join(names)}{f' and {more:,} more' if more else ''}"

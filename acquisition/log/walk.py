@@ -1,0 +1,159 @@
+"""A walk through a log's records, which finds its batches and their whole blocks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from acquisition.estimation.blocks import BlockJoiner
+from acquisition.geometry import check_geometry, end_of
+from protocol import limits, records
+from protocol.errors import FormatError
+from protocol.log_reader import Damage, LogReader
+from protocol.records import Block, Frames, Header, Record, Released
+from reconstruction.arrays import Flags
+from reconstruction.estimator import Prior
+
+EVERY_FRAME = range(limits.COUNT)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A batch begins."""
+
+    record: Frames
+    frames: range  # those of its frames to solve, by their indices in the signal
+    prior: Prior
+    degraded: bool  # its prior or calibration was lost
+    after: int | None  # the index at which the batch before ended, if that is known
+
+    def wanted(self) -> Flags:
+        """Which positions in the batch are to be solved."""
+        indices = self.record.frame + np.arange(len(self.record.starts))
+        return (indices >= self.frames.start) & (indices < self.frames.stop)
+
+
+@dataclass(frozen=True)
+class Closing:
+    """A batch ends: as the controller released it, or with None where the log breaks off."""
+
+    released: Released | None
+
+
+Event = Opening | Block | Closing  # for each batch: Opening Block* Closing
+
+
+class LogWalk:
+    """Goes as far as `frames` need, past the batches that `skip` names."""
+
+    def __init__(
+        self,
+        header: Header,
+        frames: range = EVERY_FRAME,
+        skip: Callable[[Frames], bool] = lambda record: False,
+    ) -> None:
+        self._header, self._frames, self._skip = header, frames, skip
+        self.end: records.End | None = None
+        self.damage: list[Damage] = []
+        self.missing: list[range] = []  # frames that were asked for, and passed without a record
+        self.satisfied = False  # every frame that was asked for has gone by
+        self.next_frame = header.first_frame
+        self._length: int | None = None
+        self._before: dict[str, Prior] = {}  # by record type, for the batch at `_before_frame`
+        self._before_frame = -1
+        self._open: Frames | None = None
+
+    def events(self, entries: Iterable[Record | Damage]) -> Iterator[Event]:
+        """From the entries that follow the header."""
+        joiner = BlockJoiner()
+        for entry in entries:
+            match entry:
+                case Damage():
+                    self.damage.append(entry)
+                case _ if self.end is not None:
+                    raise FormatError("the log goes on after its end: were two logs joined?")
+                case Block() if self._open and entry.frame == self._open.frame:
+                    if block := joiner.add(entry):
+                        yield block
+                case records.Prior() | records.Calibration():
+                    if entry.frame != self._before_frame:
+                        self._before, self._before_frame = {}, entry.frame
+                    self._before[type(entry).__name__.lower()] = entry.values
+                case Frames():
+                    yield from self._close(None)
+                    yield from self._begin(entry)
+                    joiner = BlockJoiner()
+                case Released() if self._open and entry.frame == self._open.frame:
+                    yield from self._close(entry)
+                case records.End():
+                    self.end = entry
+                case Header():
+                    raise FormatError("the log has a second header: were two logs joined?")
+            if self._open is None and self.next_frame >= self._frames.stop:
+                self.satisfied = True
+                return
+        yield from self._close(None)
+
+    def pass_to(self, frame: int) -> None:
+        """Note that the log has nothing more before this frame."""
+        if absent := self._asked_for(self.next_frame, frame):
+            self.missing.append(absent)
+
+    def _begin(self, record: Frames) -> Iterator[Opening]:
+        if record.frame < self.next_frame:
+            raise FormatError(f"frame {record.frame} is in the log twice")
+        after = self._length if record.frame == self.next_frame else None
+        self.pass_to(record.frame)
+        self.next_frame, self._length = record.frame + len(record.starts), None
+        wanted = self._asked_for(record.frame, self.next_frame)
+        if wanted and not self._skip(record):
+            before = self._before if self._before_frame == record.frame else {}
+            degraded = bool({"prior", "calibration"} & set(record.preceded_by) - before.keys())
+            prior = {key: value for values in before.values() for key, value in values.items()}
+            check_geometry(self._header, record)
+            self._open = record
+            yield Opening(record, wanted, prior, degraded, after)
+
+    def _close(self, released: Released | None) -> Iterator[Closing]:
+        if self._open is not None:
+            self._length, self._open = end_of(self._open, self._header.sensor), None
+            yield Closing(released)
+
+    def _asked_for(self, start: int, stop: int) -> range:
+        return range(max(start, self._frames.start), min(stop, self._frames.stop))
+
+
+@dataclass(frozen=True)
+class LoggedBatch:
+    """One batch of a log, held whole."""
+
+    opening: Opening
+    blocks: list[Block]
+    closing: Closing
+
+
+def whole_batches(events: Iterable[Event]) -> Iterator[LoggedBatch]:
+    """Gather each batch's events."""
+    for event in events:
+        match event:
+            case Opening():
+                opening, blocks = event, list[Block]()
+            case Block():
+                blocks.append(event)
+            case Closing():
+                yield LoggedBatch(opening, blocks, event)
+
+
+def reference_batches(reader: LogReader, header: Header) -> Iterator[LoggedBatch]:
+    """The batches of a log that serves as a reference: damage or a missing end is refused."""
+
+    def sound() -> Iterator[Record]:
+        for entry in reader:
+            if isinstance(entry, Damage):
+                raise FormatError(f"{reader.path} is damaged at byte {entry.start:,}")
+            yield entry
+            if isinstance(entry, records.End):
+                return
+        raise FormatError(f"{reader.path} is unfinished, so it is no reference past its last batch")
+
+    return whole_batches(LogWalk(header).events(sound()))

@@ -1,0 +1,170 @@
+"""One thread for each sensor: it keeps the log and runs the solves, away from the socket."""
+
+import queue
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Protocol
+
+from acquisition.controller.machine import Controller
+from acquisition.controller.session import Session
+from acquisition.decoder.decoder import Decoder
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.plan import Plan
+from acquisition.estimation.tally import Tally
+from acquisition.log import names
+from acquisition.log.head import read_header
+from acquisition.log.logbook import Logbook
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.log_reader import LogReader
+from protocol.messages import Hello, Reply
+from protocol.records import Frames, Record
+
+FAREWELL_SECONDS = 5.0  # for the sensor to acknowledge the end
+_TICK_SECONDS = 0.1
+_INBOX = 8
+
+
+class Sink(Protocol):
+    """Takes an acquisition's estimates as they finish."""
+
+    def put(self, outcome: Outcome) -> None:
+        """Keep a batch. The same one may come twice."""
+
+    def has(self, record: Frames) -> bool:
+        """Whether a batch is kept already, from before a restart."""
+
+    def close(self) -> None:
+        """No more will come."""
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Where the controller's results go."""
+
+    open_log: Callable[[Plan, Hello], Logbook | None]
+    open_sink: Callable[[Plan, Logbook | None], Sink | None]
+
+
+class Attendant(threading.Thread):
+    """Serves one sensor. Other threads may read its public attributes at any time."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        hello: Hello,
+        storage: Storage,
+        send: Callable[["Attendant", bytes], None],
+        notify: Callable[[str], None],
+    ) -> None:
+        super().__init__(daemon=True)
+        self.plan, self.sensor = plan, plan.header.sensor
+        self.session: Session | None = None
+        self.log: Path | None = None
+        self.tally = Tally()
+        self.inherited = 0  # decisions that were in the log already
+        self.working = True
+        self.error: OnebitError | None = None
+        self._storage, self._send, self._notify = storage, send, notify
+        self._inbox: queue.Queue[Hello | Reply] = queue.Queue(_INBOX)
+        self._hello = hello
+        self._inbox.put(hello)
+        self._dismissed = threading.Event()
+        self._logbook: Logbook | None = None
+        self._sink: Sink | None = None
+
+    @property
+    def finished(self) -> bool:
+        """Whether the log is complete."""
+        return self.session is not None and self.session.controller.ended
+
+    def deliver(self, message: Hello | Reply) -> None:
+        """Pass a message on. A flood is dropped, which the link survives."""
+        with suppress(queue.Full):
+            self._inbox.put_nowait(message)
+
+    def dismiss(self) -> None:
+        """Stop after the work in hand."""
+        self._dismissed.set()
+
+    def run(self) -> None:
+        """Open the log, then answer until the end."""
+        try:
+            with ExitStack() as stack:
+                self._serve(self._open(stack))
+        except OnebitError as error:
+            self.error = error
+        except MemoryError:
+            self.error = AcquisitionError("out of memory: use smaller frames or a smaller batch")
+        except Exception as error:  # one sensor's failure must not silence the report of it
+            self.error = AcquisitionError(f"internal error: {error!r}")
+
+    def _open(self, stack: ExitStack) -> Session:
+        logbook = self._logbook = self._storage.open_log(self.plan, self._hello)
+        if logbook:
+            stack.enter_context(closing(logbook))
+            self.plan, self.log = logbook.plan, logbook.path
+        self._sink = self._storage.open_sink(self.plan, logbook)
+        if self._sink:
+            stack.enter_context(closing(self._sink))
+        controller = Controller(self.plan)
+        if logbook and logbook.resumed:
+            self._notify(f"{self.sensor.name}: taking up {logbook.path}")
+            self._act(controller.restore(logbook.last_batch()))
+            self._catch_up(logbook.path, controller.frames)
+        elif logbook:
+            first = next(names.candidates(logbook.path.parent, self.sensor.name))
+            why = f", as {first.name} is damaged or holds another acquisition" * (
+                first != logbook.path
+            )
+            self._notify(f"{self.sensor.name}: logging to {logbook.path}{why}")
+        self.inherited = controller.decisions
+        self.session = Session(controller, secrets.randbits(31), time.monotonic)
+        return self.session
+
+    def _serve(self, session: Session) -> None:
+        heard = time.monotonic()
+        while not (session.controller.done or self._dismissed.is_set()):
+            self.working = False
+            try:
+                message = self._inbox.get(timeout=_TICK_SECONDS)
+            except queue.Empty:
+                if self.finished and time.monotonic() - heard > FAREWELL_SECONDS:
+                    return
+                if again := session.overdue():
+                    self._send(self, again)
+            else:
+                self.working = True
+                self._act(session.receive(message))
+                heard = time.monotonic()
+
+    def _act(self, outputs: Iterable[Record | Outcome | bytes]) -> None:
+        for output in outputs:
+            if isinstance(output, bytes):
+                self._send(self, output)
+            elif isinstance(output, Outcome):
+                self.tally.add(output)
+                if self._sink:
+                    self._sink.put(output)
+            elif self._logbook:
+                self._logbook.append(output)
+
+    def _catch_up(self, log: Path, frames: int) -> None:
+        """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
+        self.tally = Tally()
+        for part in names.existing_parts(log) if frames else []:
+            with LogReader(part) as reader:
+                self.tally.add_logged(read_header(reader), reader)
+            if self._sink:
+                with LogReader(part) as reader:
+                    decoder = Decoder(
+                        replace(self.plan, header=read_header(reader)),
+                        range(frames),
+                        skip=self._sink.has,
+                    )
+                    for outcome in decoder.outcomes(reader):
+                        self._sink.put(outcome)

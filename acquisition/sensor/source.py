@@ -1,0 +1,117 @@
+"""Where a sensor's samples come from, and how they are cut into frames."""
+
+import hashlib
+from dataclasses import dataclass
+from math import prod
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acquisition.geometry import frame_count, layout
+from protocol import limits
+from protocol.errors import OnebitError
+
+Samples = NDArray[np.float64]
+_CHUNK_SAMPLES = 2**17
+
+
+class Source(Protocol):
+    """A recording, which can be read again, or a live stream, which cannot."""
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """(length,) or an image's (rows, columns); None for a live stream."""
+
+    def read(self, start: int, stop: int) -> Samples:
+        """Samples, or an image's rows; fewer at the end. A stream gives its next stop − start."""
+
+
+@dataclass(frozen=True)
+class ArraySource:
+    """A recording in memory."""
+
+    array: NDArray[np.generic]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The array's."""
+        return self.array.shape
+
+    def read(self, start: int, stop: int) -> Samples:
+        """A slice along the first axis."""
+        return np.asarray(self.array[start:stop], float)
+
+
+def chunks(shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Slices of the first axis, each small enough to hold."""
+    step = max(1, _CHUNK_SAMPLES // prod(shape[1:]))
+    return [(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+
+
+def check_finite(samples: Samples, first: int) -> None:
+    """Refuse NaN, infinity, and values whose squares overflow. `first` is samples[0]'s index."""
+    if samples.size and not max(samples.max(), -samples.min()) <= limits.LARGEST:
+        where = np.argwhere(~(np.abs(samples) <= limits.LARGEST))[0]
+        value = samples[tuple(where)]
+        place = f"sample {first + where[0]:,}"
+        if samples.ndim == 2:
+            place = f"the pixel at row {first + where[0]}, column {where[1]}"
+        what = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}"
+        raise OnebitError(f"{place} is {what}; samples must be finite and within ±1e100")
+
+
+def survey(source: Source, shape: tuple[int, ...]) -> tuple[tuple[float, float], bytes]:
+    """One pass over a recording, for a range that holds it and the SHA-256 of its samples."""
+    low, high, digest = np.inf, -np.inf, hashlib.sha256()
+    for start, stop in chunks(shape):
+        samples = source.read(start, stop)
+        check_finite(samples, start)
+        low, high = min(low, float(samples.min())), max(high, float(samples.max()))
+        digest.update(np.ascontiguousarray(samples, "<f8").data)
+    if high - low < limits.SMALLEST:
+        margin = abs(low) if limits.SMALLEST <= abs(low) <= limits.LARGEST / 2 else 1.0
+        low, high = low - margin, high + margin
+    return (low, high), digest.digest()
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Consecutive frames of a signal, each flattened."""
+
+    frames: Samples  # k×n
+    starts: NDArray[np.int64]  # k indices into the flattened signal
+    valid: NDArray[np.int64]  # k × axes
+    last: bool
+
+
+def cut_recording(
+    source: Source,
+    shape: tuple[int, ...],
+    frame: tuple[int, ...],
+    first: int,
+    count: int,
+    pad: float,
+) -> Cut:
+    """Frames `first` onward of a recording, with short ones padded."""
+    starts, valid = layout(shape, frame, first, count)
+    frames = np.full((len(starts), *frame), pad)
+    if len(shape) == 1 and len(starts):
+        samples = source.read(int(starts[0]), int(starts[-1] + valid[-1, 0]))
+        frames.reshape(-1)[: len(samples)] = samples
+    else:
+        for tile, start, (rows, columns) in zip(frames, starts.tolist(), valid, strict=True):
+            top, left = divmod(start, shape[1])
+            tile[:rows, :columns] = source.read(top, top + rows)[:, left : left + columns]
+    last = first + count >= frame_count(shape, frame)
+    return Cut(frames.reshape(len(starts), prod(frame)), starts, valid, last)
+
+
+def cut_stream(source: Source, size: int, sample: int, count: int, pad: float) -> Cut:
+    """The next frames of a live stream, whose next sample has the index `sample`."""
+    samples = source.read(sample, sample + count * size)
+    check_finite(samples, sample)
+    starts, valid = layout((len(samples) or 1,), (size,), 0, count if len(samples) else 0)
+    frames = np.full((len(starts), size), pad)
+    frames.reshape(-1)[: len(samples)] = samples
+    return Cut(frames, starts + sample, valid, last=len(samples) < count * size)

@@ -1,0 +1,97 @@
+"""Channels of an array, and the choice among a file's named arrays."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from acquisition.sensor.source import Samples
+from onebit.files.formats.text.timing import rate_of
+from onebit.files.recording import Channel, Recording, numbered, pick_channel
+from protocol.errors import OnebitError
+
+_MOST_CHANNELS, _ELONGATION = 8, 16
+_RATE = re.compile(r"(?i)fs|sr|(sampl(e|ing)_?)?(rate|freq(uency)?)")
+_TIME = re.compile(r"(?i)t|time|times|timestamps?")
+
+
+def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: bool) -> Recording:
+    """`load` gives an array or anything that slices like one, and is called again for each read.
+
+    A thin matrix holds channels. Another is an image, or channels in columns; asking for a channel,
+    or for `image`, settles it. Complex values have the channels I and Q.
+    """
+    kind, whole = load().dtype.kind, load().shape
+    axes = [axis for axis, side in enumerate(whole) if side != 1]
+    if kind not in "biufc":
+        raise OnebitError(f"it holds values of type {load().dtype}, not numbers")
+    if len(axes) > 2:
+        raise OnebitError(f"it has shape {whole}: save one channel, 1-D or 2-D")
+    shape = tuple(whole[axis] for axis in axes) or (1,)
+    thin = min(shape) <= _MOST_CHANNELS and max(shape) >= _ELONGATION * min(shape)
+    image = channel == "image" or (matrices_are_images and not thin and channel is None)
+    across = None if len(shape) == 1 or image else int(np.argmin(shape)) if thin else 1
+    names = numbered(1 if across is None else shape[across])
+    if kind == "c":
+        names = [f"{part}{name * (len(names) > 1)}" for name in names for part in "IQ"]
+    index = pick_channel(names, None if image else channel) if prod(shape) else 0
+    along = [axis for place, axis in enumerate(axes) if place != across]
+
+    def read(start: int, stop: int) -> Samples:
+        where: list[Any] = [slice(None) if axis in along else 0 for axis in range(len(whole))]
+        if along:
+            where[along[0]] = slice(start, stop)
+        if across is not None:
+            where[axes[across]] = index // 2 if kind == "c" else index
+        values = np.atleast_1d(load()[tuple(where)])
+        return np.array(values.imag if kind == "c" and index % 2 else values.real, float)
+
+    return Recording(
+        tuple(whole[axis] for axis in along) or (1,), read, channels=names, channel=index
+    )
+
+
+def from_variables(
+    variables: Mapping[str, Any], channel: Channel, matrices_are_images: bool
+) -> Recording:
+    """One of several arrays, as `channel` says: NAME, NAME:COLUMN, or a column of the only one."""
+    numeric = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
+    arrays = [name for name, value in numeric.items() if prod(value.shape) > 1]
+    arrays = arrays or [name for name in numeric if not _RATE.fullmatch(name)]
+    signals = [name for name in arrays if not _TIME.fullmatch(name)] or arrays
+    name, _, column = str(channel).partition(":")
+    if channel is not None and name in numeric:
+        channel = column or None
+    elif len(signals) == 1:
+        name = signals[0]
+    elif signals:
+        raise OnebitError(
+            f"it holds {', '.join(signals[:20])}: choose one with --channel NAME, or NAME:COLUMN"
+        )
+    else:
+        raise OnebitError("it holds no array of numbers")
+    recording = from_array(lambda: numeric[name], channel, matrices_are_images)
+    rate, notices = None, []
+    for other, value in numeric.items():
+        if other != name and (_RATE.fullmatch(other) or _TIME.fullmatch(other)):
+            clock = from_array(lambda value=value: value, None, False)  # type: ignore[misc]
+            if _RATE.fullmatch(other) and clock.shape == (1,):
+                rate = float(clock.read(0, 1)[0]) or None
+            elif clock.shape == recording.shape and rate is None:
+                rate = rate_of(clock.read, clock.shape[0])
+                notices = [] if rate else [f"{other} is uneven, so there is no sample rate"]
+    unit = variables.get("unit")
+    names = [name] if len(recording.channels) == 1 else [f"{name}:{c}" for c in recording.channels]
+    others = [other for other in signals if other != name]
+    return replace(
+        recording,
+        rate=rate,
+        unit="".join(np.ravel(unit).tolist())
+        if unit is not None and unit.dtype.kind == "U"
+        else "",
+        channels=[*names, *others],
+        notices=notices,
+    )

@@ -1,0 +1,40 @@
+"""The sample rate from a column of times."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from acquisition.sensor.source import Samples, chunks
+
+
+def rate_of(
+    times: Callable[[int, int], Samples], count: int, resolution: float = 0.0
+) -> float | None:
+    """Samples per unit of time, or None if the times stray from a line by more than rounding does.
+
+    `resolution` is the worth of a time's last written digit.
+    """
+    if count < 2:
+        return None
+    origin, middle, moment, total = times(0, 1)[0], (count - 1) / 2, 0.0, 0.0
+    for start, stop in chunks((count,)):
+        part = times(start, stop) - origin
+        moment, total = moment + float(part @ (np.arange(start, stop) - middle)), total + part.sum()
+    slope = 12 * moment / (count * (count**2 - 1))
+    stray = max(
+        float(
+            np.abs(times(a, b) - origin - total / count - slope * (np.arange(a, b) - middle)).max()
+        )
+        for a, b in chunks((count,))
+    )
+    step = abs(slope)
+    # If a step is one last digit, a skipped digit is a missing sample and not rounding.
+    rounding = 0.0 if abs(resolution - step) < 0.03 * step else 0.7 * resolution
+    if not step or not stray <= max(0.2 * step, rounding) or stray > 0.1 * step * count:
+        return None
+    doubt = max(1e-12, 0.5 * stray / (step * count))
+    return next(
+        rate
+        for digits in range(15)
+        if abs((rate := float(f"{1 / step:.{digits}e}")) * step - 1) <= doubt
+    )

@@ -1,0 +1,1 @@
+"""The `linear` method, and `linear-int`, its twin in integers."""

@@ -1,0 +1,61 @@
+"""`linear` in 32-bit integers, which firmware can match bit for bit. See docs/firmware.md."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from protocol.errors import OnebitError
+from reconstruction.arrays import Indices, Matrix, Signs
+from reconstruction.estimator import Prior, Problem, Stage
+from reconstruction.linear.estimator import LinearEstimator
+
+_FEWEST_FRACTION_BITS = 4
+
+
+def fraction_bits(dac_bits: int, size: int) -> int:
+    """F: the state counts 2⁻ᶠ DAC steps. It is the most for which no sum of n states overflows."""
+    bits = 29 - dac_bits - (size - 1).bit_length()
+    if bits < _FEWEST_FRACTION_BITS:
+        raise OnebitError(
+            f"linear-int cannot fit a {dac_bits}-bit DAC and frames of {size} in 32 bits: "
+            "the DAC's bits and log₂ of the frame may add up to 25"
+        )
+    return bits
+
+
+class IntegerLinearEstimator(LinearEstimator):
+    """Only the gains come from floating point, once, and they are then constants."""
+
+    def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
+        super().__init__(problem, frames, prior)
+        if problem.dac is None:
+            raise OnebitError("linear-int needs a DAC")
+        self._dac = problem.dac
+        # A short frame keeps the word lengths of a full one.
+        self.fraction = fraction_bits(
+            problem.dac.bits, max(problem.size, int(problem.parameters.get("frame", 0)))
+        )
+        self._unit = problem.dac.step / 2**self.fraction
+        self.limit = 2 ** (problem.dac.bits + self.fraction)
+        # The code of a threshold of 0, and a half for rounding.
+        self.zero = int(
+            np.clip(np.floor(-problem.dac.low / self._unit + 0.5), 0, self.limit)
+        ) + 2 ** (self.fraction - 1)
+        self.states: Indices = np.zeros(self.estimates.shape, np.int64)
+
+    def integer_gain(self, stage: Stage) -> Indices:
+        """K, n×q, limited so that no row's sum overflows."""
+        gain = np.floor(self._gains.gain(stage) * self.problem.radius / self._unit + 0.5)
+        most = 2**30 // len(stage.matrix)
+        return np.asarray(np.clip(gain, -most, most), np.int64)
+
+    def thresholds(self, stage: Stage) -> Matrix:
+        """What the codes (A·μ + zero) >> F stand for."""
+        sums = self.states[stage.members] @ stage.matrix.T.astype(np.int64)
+        codes = np.clip((sums + self.zero) >> self.fraction, 0, 2**self._dac.bits - 1)
+        return np.asarray(self._dac.low + codes * self._dac.step)
+
+    def _advance(self, stage: Stage, decisions: Signs) -> None:
+        moved = self.states[stage.members] + decisions @ self.integer_gain(stage).T
+        self.states[stage.members] = np.clip(moved, -self.limit, self.limit)
+        self.estimates[stage.members] = self.states[stage.members] * self._unit

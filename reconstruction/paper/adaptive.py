@@ -1,0 +1,145 @@
+"""AS and AR, the paper's adaptive sampling and recovery, and the `ssr` and `cp` methods."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reconstruction.arrays import Matrix, Signs, Vector
+from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
+from reconstruction.paper.hdtg import dither_source, generate_thresholds
+from reconstruction.paper.projection import project
+from reconstruction.paper.ssr import least_violation, solve_ssr
+from reconstruction.parallel import spread
+
+Measurement = tuple[Matrix, Vector, Signs]  # A⁽ⁱ⁾, φ⁽ⁱ⁾, y⁽ⁱ⁾
+
+
+@dataclass(frozen=True)
+class Track:
+    """One frame between two stages."""
+
+    estimate: Vector  # fᵢ
+    radius: float  # ρᵢ₊₁
+    predicted_error: float
+    fell_back: bool = False
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Track":
+        """f₀ = 0 and ρ₁ = r."""
+        return cls(np.zeros(problem.size), problem.radius, problem.radius)
+
+
+def adaptive_sampling(
+    problem: Problem,
+    blocks: Iterable[Matrix],
+    compare: Callable[[Matrix, Vector], Signs],
+    frame: int = 0,
+) -> Iterator[Measurement]:
+    """AS, Algorithm 2, for one frame. `compare(A, φ)` is the comparator, sign(Af − φ)."""
+    track = Track.start(problem)
+    for index, matrix in enumerate(blocks):
+        rng = dither_source(problem.seed, frame, index)
+        thresholds = generate_thresholds(matrix, track.estimate, track.radius, rng)
+        decisions = compare(matrix, thresholds)
+        track = refine(problem, track, matrix, thresholds, decisions)
+        yield matrix, thresholds, decisions
+
+
+def adaptive_recovery(problem: Problem, measurements: Iterable[Measurement]) -> Vector:
+    """AR, Algorithm 3, for one frame: the steps of AS that need no comparator."""
+    track = Track.start(problem)
+    for matrix, thresholds, decisions in measurements:
+        track = refine(problem, track, matrix, thresholds, decisions)
+    return track.estimate
+
+
+def refine(
+    problem: Problem, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs
+) -> Track:
+    """The stage that AS and AR share: SSR on the residual, then the projection."""
+    dither = thresholds - matrix @ track.estimate
+    stage = (problem.dictionary, matrix, dither, decisions, track.radius, problem.solver)
+    step = solve_ssr(*stage)
+    feasible, radius = step is not None, track.radius / 2
+    if step is None:
+        # A step that ends on the ball was cut short by it. One inside met wrong decisions.
+        step = least_violation(*stage)
+        cut_short = np.linalg.norm(step) > 0.99 * track.radius
+        feasible = _explained(problem, track.radius, decisions * (matrix @ step - dither))
+        if not feasible:
+            radius = min(2 * track.radius, 4 * problem.radius) if cut_short else track.radius
+    # The least ℓ₁ norm lies on the near side of the cell, so a short stage's step falls short.
+    estimate = track.estimate + (1 + problem.relaxation * problem.size / len(matrix)) * step
+    estimate /= max(1.0, float(np.linalg.norm(estimate)) / (8 * problem.radius))  # never diverge
+    error = predict_error(track, dither, decisions, feasible)
+    if problem.sparsity is not None:
+        bound = np.sqrt(problem.sparsity) * problem.dictionary.norm * problem.radius
+        projected = project(problem.dictionary, estimate, bound)
+        estimate, error = projected, max(error, float(np.linalg.norm(projected - estimate)))
+    return Track(estimate, radius, error, track.fell_back or not feasible)
+
+
+def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
+    """Whether the decisions that a step contradicts are no more than expected.
+
+    Declared noise and flips contradict some. So does a relaxed loop, whose residual lies a little
+    outside the ball.
+    """
+    expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
+    allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2
+    contradicted = np.count_nonzero(margins < -1e-6 * radius)
+    return bool((expected > 0 or problem.relaxation) and contradicted <= allowed)
+
+
+def predict_error(track: Track, dither: Vector, decisions: Signs, feasible: bool) -> float:
+    """The error that a stage leaves, from its decisions alone.
+
+    A residual of norm e overturns a share atan(e/ρ)/π of the dither's signs, which measures e
+    up to about 2ρ. The q walls then enclose it in a cell of radius near 3·√(e² + ρ²)·n/q.
+    """
+    count, radius = len(decisions), track.radius
+    share = (np.count_nonzero(decisions * dither > 0) + 1) / (count + 2)
+    before = radius * float(np.tan(np.pi * min(share, 0.49)))
+    if share > min(0.35, 0.5 - 1.75 / np.sqrt(count)):  # too near a half to tell from chance
+        before = max(track.predicted_error, 2 * radius)
+    cell = 3 * float(np.hypot(before, radius)) * len(track.estimate) / count
+    after = max(before / float(np.hypot(1, before / cell)), before - radius)
+    return after if feasible else max(after, before / 2)
+
+
+class AdaptiveEstimator(Estimator):
+    """AS and AR for a batch. With one stage it is the `cp` baseline."""
+
+    def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
+        super().__init__(problem, frames, prior)
+        self._tracks = [Track.start(problem)] * len(frames)
+
+    def thresholds(self, stage: Stage) -> Matrix:
+        """HDTG for each frame."""
+        out = np.empty((len(stage.members), len(stage.matrix)))
+        for row, member in enumerate(stage.members):
+            track = self._tracks[member]
+            rng = dither_source(self.problem.seed, self.frames[member], stage.index)
+            out[row] = generate_thresholds(stage.matrix, track.estimate, track.radius, rng)
+        return out
+
+    def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
+        """One stage for each frame, spread over the cores."""
+
+        def advance(row: int) -> None:
+            member = stage.members[row]
+            track = self._refine(
+                self._tracks[member], stage.matrix, thresholds[row], decisions[row]
+            )
+            self._tracks[member] = track
+            self.estimates[member] = track.estimate
+            self.predicted_error[member] = track.predicted_error
+            self.lost[member] = track.fell_back or track.predicted_error > 4 * track.radius
+            floor = max(PRECISION * self.problem.radius, self.problem.floor)
+            self.exhausted[member] = track.radius < floor
+
+        spread(advance, range(len(stage.members)))
+
+    def _refine(self, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs) -> Track:
+        return refine(self.problem, track, matrix, thresholds, decisions)
