@@ -117,20 +117,20 @@ class ControllerOptions:
         "lp, cp: the paper's baselines. Or your own MODULE:NAME.",
     )
     measurements: int | None = option(
-        None, int, "Decisions a frame, the paper's m.", 1, limits.FRAME_DECISIONS
+        None, int, "Decisions per frame, the paper's m.", 1, limits.FRAME_DECISIONS
     )
     bits_per_sample: float | None = option(
-        None, float, "Decisions a sample: a hard cap, instead of --measurements.", *_POSITIVE
+        None, float, "Decisions per sample: a hard cap, instead of --measurements.", *_POSITIVE
     )
     stages: int | None = option(
         None,
         int,
-        "Blocks a frame, the paper's T. By default the method chooses.",
+        "Blocks per frame, the paper's T. By default the method chooses.",
         1,
         limits.FRAME_DECISIONS,
     )
     target_error: float | None = option(
-        None, float, "Stop each frame at this predicted rms error a sample.", *_POSITIVE
+        None, float, "Stop each frame at this predicted rms error per sample.", *_POSITIVE
     )
     dictionary: Any = option(
         None,
@@ -158,9 +158,9 @@ class ControllerOptions:
 def check_budget(measurements: int, stages: int | None) -> None:
     """Refuse a budget that leaves a stage without a decision."""
     if measurements < 1:
-        raise OnebitError("the budget is less than one decision a frame: raise it")
+        raise OnebitError("the budget is less than one decision per frame: raise it")
     if stages is not None and measurements < stages:
         raise OnebitError(
-            f"{measurements:,} decisions a frame are fewer than the {stages:,} stages: "
+            f"{measurements:,} decisions per frame are fewer than the {stages:,} stages: "
             "raise the budget or lower stages"
         )

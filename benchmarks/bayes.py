@@ -79,7 +79,7 @@ def rows() -> Iterator[list[str]]:
     target = 10 ** (-PAPER_PSNR_DB / 20)
     seconds, result = timed(lambda: onebit.acquire(phantom, method="bayes", target_error=target))
     psnr = -10 * np.log10(np.mean((result.estimate - phantom) ** 2))
-    spent = f"{result.decisions / phantom.size:.2f} decisions a pixel"
+    spent = f"{result.decisions / phantom.size:.2f} decisions per pixel"
     yield [
         f"`phantom` with a target of {PAPER_PSNR_DB} dB PSNR",
         f"{psnr:.1f} dB, {spent}, {seconds:.0f} s",
@@ -87,5 +87,5 @@ def rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    """Real signals get 8 decisions a sample, and no other option."""
+    """Real signals get 8 decisions per sample, and no other option."""
     table(["case", "result"], rows())

@@ -11,7 +11,7 @@ _BACK_OFFS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35)
 
 
 def sar(signal: Vector, input_range: tuple[float, float], bits: int) -> Vector:
-    """Successive approximation: `bits` decisions a sample, each halving what is left."""
+    """Successive approximation: `bits` decisions per sample, each halving what is left."""
     low, high = input_range
     estimate, step = np.full(signal.shape, (low + high) / 2), (high - low) / 4
     for _ in range(bits):

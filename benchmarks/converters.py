@@ -1,4 +1,4 @@
-"""SNR in dB against decisions a sample, for every method and the conventional converters"""
+"""SNR in dB against decisions per sample, for every method and the conventional converters"""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,7 +48,7 @@ def main() -> None:
     rows = (
         [label, *(f"{snr[label, name, TABULATED]:.1f}" for name in CONVERTERS)] for label in signals
     )
-    table([f"{TABULATED} decisions a sample", *CONVERTERS], rows)
+    table([f"{TABULATED} decisions per sample", *CONVERTERS], rows)
 
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
@@ -58,10 +58,10 @@ def main() -> None:
             axes.plot(
                 BUDGETS, [snr[label, name, b] for b in BUDGETS], style, markersize=3, label=name
             )
-        axes.plot(BUDGETS, 6.02 * np.array(BUDGETS), "k:", label="6.02 dB a decision")
+        axes.plot(BUDGETS, 6.02 * np.array(BUDGETS), "k:", label="6.02 dB per decision")
         axes.set(title=label.replace("`", ""), xticks=BUDGETS)
         axes.grid(alpha=0.3)
-    figure.supxlabel("decisions a sample")
+    figure.supxlabel("decisions per sample")
     figure.supylabel("SNR (dB)")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(PICTURE, dpi=90)

@@ -1,4 +1,4 @@
-"""`bayes` at 8 decisions a sample with other choices than its defaults: dB over an 8-bit SAR"""
+"""`bayes` at 8 decisions per sample with other choices than its defaults: dB over an 8-bit SAR"""
 
 from typing import Any
 

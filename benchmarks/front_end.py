@@ -47,7 +47,7 @@ def frame(seed: int) -> Vector:
 def acquire(
     front_end: FrontEnd, measurements: int, seed: int, method: str = "bayes"
 ) -> tuple[float, onebit.Result]:
-    """The SNR of one frame, with ten decisions a block except for `ssr`."""
+    """The SNR of one frame, with ten decisions per block except for `ssr`."""
     options: dict[str, Any] = {} if method == "linear" else {"dictionary": "identity"}
     options["stages"] = None if method == "ssr" else measurements // 10
     result = onebit.acquire(
@@ -120,7 +120,9 @@ def main() -> None:
                 np.median([acquire(end, measurements, s, method)[0] for s in range(9)])
                 for end in ends
             ]
-            axes.plot(values, snr, "o-", label=f"{method}, {measurements // 50} decisions a sample")
+            axes.plot(
+                values, snr, "o-", label=f"{method}, {measurements // 50} decisions per sample"
+            )
         snr = [np.median([sar_db(end, seed) for seed in range(9)]) for end in ends]
         axes.plot(values, snr, "s--", label="SAR, up to 20")
         axes.set(xlabel=fault, xscale="linear" if dac else "log")

@@ -45,7 +45,7 @@ def rows(folder: Path) -> Iterator[list[str]]:
     """One figure each."""
     worst = [worst_frame_db(seed) for seed in range(20)]
     yield [
-        "worst frame at 24 decisions a sample, each of 20 seeds",
+        "worst frame at 24 decisions per sample, each of 20 seeds",
         f"{min(worst):.1f} to {max(worst):.1f} dB below r",
     ]
     noise = np.random.default_rng(0).uniform(-1, 1, 60 * RATE)
@@ -61,7 +61,7 @@ def rows(folder: Path) -> Iterator[list[str]]:
         used = measure_run(signal, *options, "--log", signal.with_suffix(".oblog"))
         memory = f"{used.sensor_mib:.0f} + {used.controller_mib:.0f} MiB"
         yield [
-            f"`onebit run` with the log on, {seconds} s at 48 kHz, 16 decisions a sample",
+            f"`onebit run` with the log on, {seconds} s at 48 kHz, 16 decisions per sample",
             f"{seconds / used.seconds:.1f}× real time, {memory}",
         ]
 

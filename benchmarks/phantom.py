@@ -16,5 +16,5 @@ def rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    """PSNR in dB, with the decisions a pixel in brackets."""
+    """PSNR in dB, with the decisions per pixel in brackets."""
     table(["options", "lp", "cp", "ssr", "bayes", "cost"], rows())

@@ -16,7 +16,7 @@ TOTAL_SAMPLES = 31 * 4096
 
 
 def serve(folder: Path, working: int, frozen: int) -> tuple[float, float]:
-    """Decisions a second from the first log to the last exit, and the controller's peak."""
+    """Decisions per second from the first log to the last exit, and the controller's peak."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         endpoint = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -55,7 +55,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         runs = {"1": serve(Path(folder), 1, 0), "31, and one frozen": serve(Path(folder), 31, 1)}
     table(
-        ["sensors", "decisions a second", "against one", "controller's peak"],
+        ["sensors", "decisions per second", "against one", "controller's peak"],
         (
             [name, f"{rate:,.0f}", f"{rate / runs['1'][0]:.0%}", f"{peak:.0f} MiB"]
             for name, (rate, peak) in runs.items()

@@ -64,7 +64,7 @@ def main() -> None:
         print(f"{name:14}{decisions:>10,}{decisions / len(truth):>10.0f}{snr:>7.1f} dB")
         top.plot(truth, color="0.75", linewidth=4, label="signal")
         top.plot(estimate, linewidth=0.7, label="estimate")
-        top.set_title(f"{name}: {snr:.1f} dB\n{decisions / len(truth):.0f} decisions a sample")
+        top.set_title(f"{name}: {snr:.1f} dB\n{decisions / len(truth):.0f} decisions per sample")
         bottom.semilogy(np.abs(estimate - truth), ".", markersize=2)
         bottom.set(xlabel="sample", ylim=(1e-4, 300))
     panels[0][1].set_ylabel("size of the error")

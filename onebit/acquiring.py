@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan, Planner
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
@@ -51,7 +51,7 @@ def acquire(
     new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
     """
     sensor, plan = prepare(signal, locals())
-    collector, tally = Collector(plan.header), Tally()
+    collector, totals = Collector(plan.header), Totals()
     with one_blas_thread(), ExitStack() as stack:
         logbook = None
         if log is not None:
@@ -59,10 +59,10 @@ def acquire(
         for output in run_loop(sensor, Controller(plan)):
             if isinstance(output, Outcome):
                 collector.put(output)
-                tally.add(output)
+                totals.add(output)
             elif logbook:
                 logbook.append(output)
-    return collector.result(tally, plan.header.settings.method)
+    return collector.result(totals, plan.header.settings.method)
 
 
 def prepare(signal: ArrayLike | Signal, options: Mapping[str, Any]) -> tuple[Sensor, Plan]:

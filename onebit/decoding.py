@@ -42,7 +42,7 @@ def decode(
         for outcome in decoding.outcomes(cluster=cluster):
             collector.put(outcome)
     decoder = decoding.decoder
-    return collector.result(decoder.tally, decoding.method, decoder.complete, decoding.to_end)
+    return collector.result(decoder.totals, decoding.method, decoder.complete, decoding.to_end)
 
 
 class Decoding:
@@ -85,8 +85,8 @@ class Decoding:
         with one_blas_thread():
             yield from decoder.outcomes(entries, solve)
         decoder.settle(0 if follower else reader.size - reader.position)
-        if decoder.tally.decisions == 0:
-            cause = "; ".join(decoder.tally.warnings) or "there are no such frames in it"
+        if decoder.totals.decisions == 0:
+            cause = "; ".join(decoder.totals.warnings) or "there are no such frames in it"
             raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")
 
 

@@ -6,7 +6,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
 from acquisition.log.head import read_header
 from acquisition.sensor.source import survey
@@ -45,7 +45,7 @@ def _of_signal(source: str, reading: InputOptions) -> dict[str, Any]:
 
 
 def _of_log(path: Path) -> dict[str, Any]:
-    tally, damage, end = Tally(), [], None
+    totals, damage, end = Totals(), [], None
     with LogReader(path) as reader:
         header = read_header(reader)
 
@@ -54,11 +54,11 @@ def _of_log(path: Path) -> dict[str, Any]:
             for entry in reader:
                 if isinstance(entry, Damage):
                     damage.append(f"bytes {entry.start} to {entry.stop}: {entry.cause}")
-                tally.decisions += entry.decisions.size if isinstance(entry, Block) else 0
+                totals.decisions += entry.decisions.size if isinstance(entry, Block) else 0
                 end = entry if isinstance(entry, End) else end
                 yield entry
 
-        tally.add_logged(header, counted())
+        totals.add_logged(header, counted())
         size, torn = reader.size, reader.size - reader.position
     sensor = header.sensor
     return {
@@ -67,15 +67,15 @@ def _of_log(path: Path) -> dict[str, Any]:
         "complete": end is not None and not damage and not torn,
         "part": header.part,
         "continued": bool(end and end.continued),
-        "frames": tally.frames,
+        "frames": totals.frames,
         "frames_in_signal": sensor.shape and frame_count(sensor.shape, sensor.frame),
-        "samples": tally.samples,
-        "decisions": tally.decisions,
-        "predicted_rms_error": tally.predicted_rms if tally.frames else None,
+        "samples": totals.samples,
+        "decisions": totals.decisions,
+        "predicted_rms_error": totals.predicted_rms if totals.frames else None,
         "bytes": size,
         "torn_bytes": torn,
         "damage": damage[:100],
-        "warnings": tally.warnings,
+        "warnings": totals.warnings,
         "time": header.time,
         "sensor": asdict(sensor),
         "settings": asdict(header.settings),

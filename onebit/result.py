@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.sensor.source import Samples
 from onebit.text import printable
 from protocol.errors import OnebitError
@@ -112,7 +112,7 @@ class Collector:
         self._frames.append((place, outcome.predicted_error, outcome.decisions.astype(float)))
 
     def result(
-        self, tally: Tally, method: str, complete: bool = True, to_end: bool = True
+        self, totals: Totals, method: str, complete: bool = True, to_end: bool = True
     ) -> Result:
         """Everything so far."""
         shape, sensor = self._extent.shape(to_end), self._header.sensor
@@ -121,13 +121,13 @@ class Collector:
             raise OnebitError("the log numbers more frames than it has samples")
         return Result(
             estimate=_lay_out(prod(shape), self._runs, np.nan).reshape(shape),
-            decisions=tally.decisions,
+            decisions=totals.decisions,
             predicted_error=_lay_out(count, ((p, e) for p, e, _ in self._frames), np.nan),
             frame_decisions=_lay_out(count, ((p, d) for p, _, d in self._frames), 0).astype(
                 np.int64
             ),
-            warnings=tally.warnings,
-            calibration=tally.calibration,
+            warnings=totals.warnings,
+            calibration=totals.calibration,
             complete=complete,
             method=method,
             first_sample=self._extent.origin or 0,

@@ -23,7 +23,7 @@ _SHORTEST = 64
 
 @dataclass(frozen=True, eq=False)
 class SineFigures:
-    """Frequencies are in cycles a sample."""
+    """Frequencies are in cycles per sample."""
 
     sndr_db: float  # the fitted sine over all else but the mean; the standard's SINAD
     enob: float  # log₂ of the full scale over √12 times the rms of all else
@@ -53,7 +53,7 @@ class SineFigures:
                 color="C3",
             )
         axes.set(
-            xlabel="cycles a sample",
+            xlabel="cycles per sample",
             ylabel="dB below the sine",
             xlim=(0, 0.5),
             ylim=(np.median(levels) - 25, 5),

@@ -43,7 +43,7 @@ class Settings:
     def __post_init__(self) -> None:
         limits.check("relaxation", self.relaxation or 0, 0, 4)
         limits.check(
-            "the number of decisions a frame",
+            "the number of decisions per frame",
             self.block_size * self.stages,
             1,
             limits.FRAME_DECISIONS,

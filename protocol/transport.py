@@ -83,15 +83,16 @@ class Listener(_End):
             self._socket.curve_server = True
         self._socket.setsockopt(zmq.ROUTER_MANDATORY, 1)
         self._socket.setsockopt(zmq.ROUTER_HANDOVER, 1)
-        self._bell, self._clapper = socket.socketpair()
-        self._clapper.setblocking(False)
-        self._poller.register(self._bell.fileno(), zmq.POLLIN)
+        self._wake_read, self._wake_write = socket.socketpair()
+        self._wake_write.setblocking(False)
+        self._poller.register(self._wake_read.fileno(), zmq.POLLIN)
         try:
             _refuse_live_ipc(self.endpoint)
             self._socket.bind(self.endpoint)
         except zmq.ZMQError as error:
             self.close()
-            hint = ": is a controller running there already?" * (error.errno == errno.EADDRINUSE)
+            in_use = error.errno == errno.EADDRINUSE
+            hint = ": is a controller running there already?" if in_use else ""
             raise OnebitError(
                 f"cannot bind {self.endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
             ) from None
@@ -100,8 +101,8 @@ class Listener(_End):
     def receive(self, timeout: float, most: int = limits.SENSORS) -> Iterator[tuple[bytes, bytes]]:
         """The (peer, message) pairs that arrive before the timeout or a call of `wake`."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
-        if self._bell.fileno() in ready:
-            self._bell.recv(4096)
+        if self._wake_read.fileno() in ready:
+            self._wake_read.recv(4096)
         if self._monitor in ready:
             self._explain_failures()
         if self._gate in ready:
@@ -156,13 +157,13 @@ class Listener(_End):
     def wake(self) -> None:
         """End the wait in `receive`."""
         with suppress(OSError):
-            self._clapper.send(b"!")
+            self._wake_write.send(b"!")
 
     def close(self) -> None:
         """Unbind."""
         super().close()
-        self._bell.close()
-        self._clapper.close()
+        self._wake_read.close()
+        self._wake_write.close()
 
 
 def _refuse_live_ipc(endpoint: str) -> None:

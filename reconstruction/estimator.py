@@ -80,7 +80,7 @@ class Estimator(ABC):
         self.prior = prior  # what `learnt` returned for the batch before
         self.estimates: Matrix = np.zeros((count, problem.size))
         self.predicted_error: Vector = np.full(count, problem.radius)  # of ‖f − f̂‖₂
-        self.lost: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
+        self.diverged: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
         self.noisy: Flags = np.zeros(count, bool)  # they show more noise than was declared
         self.exhausted: Flags = np.zeros(count, bool)  # more decisions would not help
 

@@ -17,7 +17,7 @@ SOLVERS = ("fast", "cvxpy")
 
 
 @dataclass(frozen=True)
-class Wish:
+class BudgetRequest:
     """What the user fixed of a frame's budget. None leaves it to the method."""
 
     size: int  # n
@@ -27,7 +27,7 @@ class Wish:
     is_tile: bool = False
 
 
-class Split(NamedTuple):
+class BlockPlan(NamedTuple):
     """How a frame's budget is spent."""
 
     block_size: int  # q
@@ -40,7 +40,7 @@ class Method:
     """One way to choose thresholds and estimate frames. Pairs are (for 1-D frames, for tiles)."""
 
     estimator: Callable[[Problem, Sequence[int], Prior], Estimator]
-    split: Callable[[Wish], Split]
+    split: Callable[[BudgetRequest], BlockPlan]
     decodes: tuple[str, ...] | None  # the methods whose logs it can read; None for all
     frame: tuple[int, int] = (64, 8)
     dictionary: tuple[str, str] = ("dct", "redundant-haar")
@@ -77,36 +77,38 @@ def _halving_block(size: int) -> int:
     return max(10 * size, 8 * size + 40)
 
 
-def _split_halving(wish: Wish) -> Split:
-    if wish.measurements is None:
-        default = _HALVINGS if wish.has_target else _DEFAULT_STAGES
-        return Split(_halving_block(wish.size), wish.stages or default)
-    if wish.stages is None and wish.is_tile and wish.size >= _LARGE_TILE:
-        stages = min(_HALVINGS, int(wish.measurements / (_RELAXED_BLOCK * wish.size)))
+def _split_halving(budget: BudgetRequest) -> BlockPlan:
+    if budget.measurements is None:
+        default = _HALVINGS if budget.has_target else _DEFAULT_STAGES
+        return BlockPlan(_halving_block(budget.size), budget.stages or default)
+    if budget.stages is None and budget.is_tile and budget.size >= _LARGE_TILE:
+        stages = min(_HALVINGS, int(budget.measurements / (_RELAXED_BLOCK * budget.size)))
         if stages > 1:
-            return Split(wish.measurements // stages, stages, _RELAXATION)
+            return BlockPlan(budget.measurements // stages, stages, _RELAXATION)
     # Below about 7n a stage falls short of halving; above, more stages beat larger ones.
-    stages = wish.stages or max(1, min(_HALVINGS, wish.measurements // (7 * wish.size + 30)))
-    return Split(wish.measurements // stages, stages)
+    stages = budget.stages or max(1, min(_HALVINGS, budget.measurements // (7 * budget.size + 30)))
+    return BlockPlan(budget.measurements // stages, stages)
 
 
-def _split_single(wish: Wish) -> Split:
-    if wish.stages not in (None, 1):
-        raise OnebitError(f"lp and cp take one block, not {wish.stages} stages: use method ssr")
-    return Split(wish.measurements or _DEFAULT_STAGES * _halving_block(wish.size), 1)
+def _split_single(budget: BudgetRequest) -> BlockPlan:
+    if budget.stages not in (None, 1):
+        raise OnebitError(f"lp and cp take one block, not {budget.stages} stages: use method ssr")
+    return BlockPlan(budget.measurements or _DEFAULT_STAGES * _halving_block(budget.size), 1)
 
 
-def _split_small(wish: Wish, block_size: int, default: int, with_target: int) -> Split:
-    """Many short blocks. The last two arguments are decisions a sample, if no budget is given."""
-    per_sample = with_target if wish.has_target else default
-    measurements = wish.measurements or max(per_sample * wish.size, wish.stages or 1)
-    if wish.stages is not None:
-        return Split(measurements // wish.stages, wish.stages)
+def _split_small(
+    budget: BudgetRequest, block_size: int, default: int, with_target: int
+) -> BlockPlan:
+    """Many short blocks. The last two arguments are decisions per sample, if no budget is given."""
+    per_sample = with_target if budget.has_target else default
+    measurements = budget.measurements or max(per_sample * budget.size, budget.stages or 1)
+    if budget.stages is not None:
+        return BlockPlan(measurements // budget.stages, budget.stages)
     while block_size > 1 and (
         measurements % block_size > measurements / 50 or measurements < 8 * block_size
     ):
         block_size -= 1
-    return Split(block_size, measurements // block_size)
+    return BlockPlan(block_size, measurements // block_size)
 
 
 def _check_integer(size: int, matrix: str, dac_bits: int | None) -> None:
@@ -133,7 +135,7 @@ METHODS: dict[str, Method] = {
     ),
     "bayes": Method(
         estimator=_when_needed("bayes.estimator", "BayesEstimator"),
-        split=lambda wish: _split_small(wish, max(1, wish.size // 16), 12, 64),
+        split=lambda budget: _split_small(budget, max(1, budget.size // 16), 12, 64),
         decodes=None,
         frame=(128, 8),
         dictionary=("dct", "gradient"),
@@ -145,7 +147,7 @@ METHODS: dict[str, Method] = {
     ),
     "linear": Method(
         estimator=LinearEstimator,
-        split=lambda wish: _split_small(wish, max(1, wish.size // 4), 24, 96),
+        split=lambda budget: _split_small(budget, max(1, budget.size // 4), 24, 96),
         decodes=("linear",),
         dictionary=("identity", "identity"),
         batch=(2048, 2048),

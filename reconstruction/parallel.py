@@ -32,7 +32,7 @@ class _Turns:
         self._given_back = 0
 
     def take(self, wait: bool) -> bool:
-        """False if none is free and none is coming back, as when long solves hold them all."""
+        """Acquire a core. Return False after 1 s in which none was released."""
         seen = -1
         while seen != self._given_back:
             seen = self._given_back

@@ -28,7 +28,7 @@ _REQUEST_BYTES = 4 * 2**20
 
 
 @dataclass
-class _Step:
+class _PendingBlock:
     """The block being asked for."""
 
     members: Indices
@@ -47,7 +47,7 @@ class Controller:
         self._matrix = plan.header.sensor.open_matrix()
         self._prior: Prior = {}
         self._batch: tuple[Batch, Schedule] | None = None
-        self._step: _Step | None = None
+        self._step: _PendingBlock | None = None
         self._joiner = BlockJoiner()
         self._last = False
         self._welcomed = self._holding = False
@@ -99,7 +99,7 @@ class Controller:
             return Hold(frame=self.frames, count=settings.batch, sample=self.length, again=again)
         return self._compare(self._batch[0], self._step)
 
-    def _compare(self, batch: Batch, step: _Step) -> Compare:
+    def _compare(self, batch: Batch, step: _PendingBlock) -> Compare:
         sensor = self.plan.header.sensor
         if step.thresholds is None:
             dac, thresholds = sensor.datasheet.dac, batch.thresholds(step.members, step.block)
@@ -211,7 +211,7 @@ class Controller:
             frame=self.frames,
             blocks=batch.blocks.astype(np.uint32),
             errors=np.nan_to_num(outcome.predicted_error, nan=0.0, posinf=0.0),
-            lost_track=outcome.troubles["lost"].astype(np.uint8),
+            lost_track=outcome.troubles["diverged"].astype(np.uint8),
             noisy=noisy.astype(np.uint8) if (noisy := outcome.troubles["noisy"]).any() else None,
             lost=lost,
         )
@@ -229,7 +229,7 @@ class Controller:
                     self._batch[0].update(block)
                     self._plan_step(self._batch[1])
                 elif record.offset == 0 and not self._is_planned(record):
-                    self._step = _Step(record.members.astype(np.int64), record.block)
+                    self._step = _PendingBlock(record.members.astype(np.int64), record.block)
             case records.Prior() | records.Calibration():
                 self._prior = {**self._prior, **record.values}
             case Frames():
@@ -259,7 +259,7 @@ class Controller:
 
     def _plan_step(self, schedule: Schedule) -> None:
         due = schedule.next()
-        self._step = None if due is None else _Step(*due)
+        self._step = None if due is None else _PendingBlock(*due)
 
     def _conclude(self, batch: Batch, schedule: Schedule, lost: bool) -> Outcome:
         record, sensor = batch.record, self.plan.header.sensor

@@ -10,7 +10,7 @@ from protocol import limits
 from reconstruction.arrays import Flags, Indices, Vector
 from reconstruction.estimator import Prior
 
-Step = tuple[Indices, int]  # some frames of one group, and the block that they are all due
+DueBlock = tuple[Indices, int]  # some frames of one group, and the block that they are all due
 
 
 def schedule_for(plan: Plan, batch: Batch, prior: Prior) -> "Schedule":
@@ -26,8 +26,8 @@ class Schedule:
         self._recovers = plan.method.shares_budget
         self._has_target = plan.header.settings.target_error is not None
 
-    def next(self) -> Step | None:
-        """The next step, or None when the batch is done."""
+    def next(self) -> DueBlock | None:
+        """The next block, or None when the batch is done."""
         return self._furthest_behind(self._unfinished() & (self._batch.blocks < self._batch.stages))
 
     def learnt(self) -> Prior:
@@ -43,9 +43,9 @@ class Schedule:
     def _recovering(self) -> Flags:
         """Frames that have lost track, if the method can find it again. Over range it cannot."""
         batch = self._batch
-        return np.asarray(batch.lost & (batch.record.over_range == 0) & self._recovers)
+        return np.asarray(batch.diverged & (batch.record.over_range == 0) & self._recovers)
 
-    def _furthest_behind(self, wanted: Flags) -> Step | None:
+    def _furthest_behind(self, wanted: Flags) -> DueBlock | None:
         """Serving these first lets frames catch up with each other, and share requests."""
         candidates = np.flatnonzero(wanted)
         if not len(candidates):
@@ -55,7 +55,7 @@ class Schedule:
         return candidates[(blocks == blocks[first]) & (groups == groups[first])], int(blocks[first])
 
 
-_GAIN = 0.9 * log(2)  # the fall in log error that one decision a sample usually buys
+_GAIN = 0.9 * log(2)  # the fall in log error that one decision per sample usually buys
 _RESERVE = 1.25  # over the expected cost of a pass, which must not run out before its hardest frame
 _BORROWABLE = 0.04  # of the share of the frames to come, which may turn out to be the hardest
 _HORIZON_BATCHES = 4  # how far ahead a live stream's savings are spread
@@ -93,8 +93,8 @@ class SharedSchedule(Schedule):
         total, count, _ = self._history.tolist()
         self._usual_level = (total - _GAIN * record.decisions_before) / count if count else np.inf
 
-    def next(self) -> Step | None:
-        """The next step, or None when the batch has had its share."""
+    def next(self) -> DueBlock | None:
+        """The next block, or None when the batch has had its share."""
         batch = self._batch
         spent = int(batch.blocks @ batch.block_size)
         errors = self._log_errors()
@@ -138,7 +138,7 @@ class SharedSchedule(Schedule):
         )
 
     def _lower(self, errors: Vector, samples: Indices, spent: int) -> float:
-        """A level that most of the remaining share will reach."""
+        """Bisect for the lowest error that the remaining budget can pay for."""
         total, count, hardest = self._hardness().tolist()
         # Enough is kept back for two batches as hard as any so far, in case they come last.
         kept = min(self._ahead, 2 * int(self._batch.samples.sum())) * (hardest - total / count)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from acquisition.decoder.batches import BatchSolver, solve_batches
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
 from acquisition.log.walk import EVERY_FRAME, LogWalk, Opening
 from protocol import records
@@ -25,7 +25,7 @@ class Decoder:
         skip: Callable[[Frames], bool] = lambda record: False,
     ) -> None:
         self.plan, self.frames = plan, frames
-        self.tally = Tally()
+        self.totals = Totals()
         self.complete = True  # nothing that was asked for is damaged, missing or short
         self._walk = LogWalk(plan.header, frames, skip)
 
@@ -43,23 +43,23 @@ class Decoder:
             # What one method learnt means nothing to another.
             events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
         for outcome in solve(self.plan, events):
-            self.tally.add(outcome)
+            self.totals.add(outcome)
             yield outcome
 
     def settle(self, torn_bytes: int = 0) -> None:
         """Note what the log lacks, once `outcomes` has given its last."""
         asked_for_part, walk, end = self.frames != EVERY_FRAME, self._walk, self.end
-        sensor, notes = self.plan.header.sensor, self.tally.notes
+        sensor, notes = self.plan.header.sensor, self.totals.notes
         total = 0 if sensor.shape is None else frame_count(sensor.shape, sensor.frame)
         stop = end.frames if end else walk.next_frame
         walk.pass_to(stop if end and end.continued else max(stop, total))
         for frames in walk.missing:
-            self.tally.mark("missing", frames)
+            self.totals.mark("missing", frames)
         if end is None and not walk.satisfied:
             notes.append("the log is unfinished: it has no end record")
         elif end and torn_bytes and not asked_for_part:
             notes.append(f"{torn_bytes:,} stray bytes follow the log's end")
-        hurt = bool({"missing", "short"} & self.tally.troubles.keys())
+        hurt = bool({"missing", "short"} & self.totals.troubles.keys())
         if walk.damage and (hurt or not asked_for_part):
             first = walk.damage[0]
             lost = sum(damage.stop - damage.start for damage in walk.damage)

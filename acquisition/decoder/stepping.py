@@ -16,7 +16,7 @@ from reconstruction.estimator import Estimator, Stage
 
 
 @dataclass(frozen=True)
-class Step:
+class Snapshot:
     """One block of one frame, just after its update."""
 
     frame: int
@@ -36,7 +36,9 @@ class Step:
         return np.asarray(self.block.thresholds[0])
 
 
-def steps(plan: Plan, entries: Iterable[Record | Damage], frames: Sequence[int]) -> Iterator[Step]:
+def steps(
+    plan: Plan, entries: Iterable[Record | Damage], frames: Sequence[int]
+) -> Iterator[Snapshot]:
     """Every stage of these frames, which are in order, frame by frame."""
     matrix = plan.header.sensor.open_matrix()
     walk = LogWalk(plan.header, range(frames[0], frames[-1] + 1))
@@ -48,10 +50,10 @@ def steps(plan: Plan, entries: Iterable[Record | Damage], frames: Sequence[int])
                 yield from _steps_of(batch, frame - record.frame, logged.blocks)
 
 
-def _steps_of(batch: Batch, member: int, blocks: list[Block]) -> Iterator[Step]:
+def _steps_of(batch: Batch, member: int, blocks: list[Block]) -> Iterator[Snapshot]:
     frame, start = batch.record.frame + member, int(batch.record.starts[member])
     for block in blocks:
         mine = block.members == member
         if mine.any() and batch.blocks[member] == block.block:
             batch.update(own := block.only(mine))
-            yield Step(frame, start, own, *batch.stage_for(np.array([member]), block.block))
+            yield Snapshot(frame, start, own, *batch.stage_for(np.array([member]), block.block))

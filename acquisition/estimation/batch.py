@@ -89,9 +89,9 @@ class Batch:
         return np.asarray(self._gather("exhausted"), bool)
 
     @property
-    def lost(self) -> Flags:
+    def diverged(self) -> Flags:
         """Where the decisions contradict the estimate."""
-        return np.asarray(self._gather("lost"), bool)
+        return np.asarray(self._gather("diverged"), bool)
 
     @property
     def off_target(self) -> Flags:
@@ -162,7 +162,13 @@ class Batch:
         # A frame that stopped at its target is not sent back over it by a last small change.
         error = np.where(on_target & (error < _SLACK * target), np.minimum(error, target), error)
         troubles = troubles_of(
-            self._plan.header, record, self.blocks, error, self.lost | self._clipped, short, after
+            self._plan.header,
+            record,
+            self.blocks,
+            error,
+            self.diverged | self._clipped,
+            short,
+            after,
         )
         troubles["noisy"] = np.asarray(self._gather("noisy"), bool)
         found = self._groups[0].estimator.calibration()

@@ -18,7 +18,7 @@ from protocol.records import OWN_DICTIONARY, DictionaryChunk, Header, Record, Se
 from reconstruction import dictionaries, methods
 from reconstruction.arrays import Matrix
 from reconstruction.dictionaries import Dictionary
-from reconstruction.methods import Method, Wish
+from reconstruction.methods import BudgetRequest, Method
 
 REQUEST_OVERHEAD = 160  # bytes of a Compare besides its arrays
 BATCH_BYTES = 512 * 2**20  # the most that one batch takes unless the user sets its size
@@ -101,7 +101,7 @@ class Planner:
         for name in given.keys() - self.method.options:
             if given[name]:
                 raise OnebitError(f"method {options.method} has no use for {name}: leave it out")
-        self.method.split(Wish(1, options.measurements, options.stages, has_target=False))
+        self.method.split(BudgetRequest(1, options.measurements, options.stages, has_target=False))
         self.own: Dictionary | None = None
         if isinstance(options.dictionary, str):
             dictionaries.check_name(options.dictionary)
@@ -121,10 +121,14 @@ class Planner:
         measurements = options.measurements
         if options.bits_per_sample is not None:
             measurements = allowance(options.bits_per_sample, n)
-            limits.check("the number of decisions a frame", measurements, 0, limits.FRAME_DECISIONS)
+            limits.check(
+                "the number of decisions per frame", measurements, 0, limits.FRAME_DECISIONS
+            )
             check_budget(measurements, options.stages)
-        wish = Wish(n, measurements, options.stages, options.target_error is not None, kind > 0)
-        block_size, stages, relaxation = self.method.split(wish)
+        budget = BudgetRequest(
+            n, measurements, options.stages, options.target_error is not None, kind > 0
+        )
+        block_size, stages, relaxation = self.method.split(budget)
         settings = Settings(
             method=methods.OWN if callable(options.method) else options.method,
             parameters=self.method.parameters(n, block_size),

@@ -12,7 +12,8 @@ TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
-    "lost": "lost track: too few decisions a stage, a clipping DAC, or faults beyond the datasheet",
+    "diverged": "diverged (lost track): too few decisions per stage, a clipping DAC, "
+    "or faults beyond the datasheet",
     "unsure": "with over 5% of decisions flipped, the error may be far above its prediction",
     "noisy": "the decisions show more noise than the datasheet declares, or flips",
     "off_target": "ended above target_error: the budget or double precision ran out first",
@@ -30,7 +31,7 @@ def troubles_of(
     record: Frames,
     blocks: NDArray[Any],
     errors: NDArray[np.float64],
-    lost: NDArray[np.bool_],
+    diverged: NDArray[np.bool_],
     short: NDArray[np.bool_],
     after: int | None,
 ) -> dict[str, NDArray[np.bool_]]:
@@ -42,7 +43,7 @@ def troubles_of(
         "missing": missing,
         "short": short & ~missing,
         "over_range": over_range,
-        "lost": lost & ~over_range,
+        "diverged": diverged & ~over_range,
         "off_target": (errors > target_errors(header, samples)) & ~short,
         "unsure": np.full(len(short), header.sensor.datasheet.flip > 0.05),
         "gap": after_gap & (len(header.sensor.frame) == 1),

@@ -26,7 +26,7 @@ def candidates(folder: Path, name: str) -> Iterator[Path]:
     """The logs that a sensor's acquisitions go to, in order."""
     stem = stem_for(name)
     for number in count(1):
-        yield folder / f"{stem}{f'.{number}' * (number > 1)}{SUFFIX}"
+        yield folder / (f"{stem}.{number}{SUFFIX}" if number > 1 else f"{stem}{SUFFIX}")
 
 
 def part_path(log: Path, part: int) -> Path:

@@ -15,7 +15,7 @@ from acquisition.controller.session import Session
 from acquisition.decoder.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.log import names
 from acquisition.log.head import read_header
 from acquisition.log.logbook import Logbook
@@ -50,7 +50,7 @@ class Storage:
     open_sink: Callable[[Plan, Logbook | None], Sink | None]
 
 
-class Attendant(threading.Thread):
+class SensorWorker(threading.Thread):
     """Serves one sensor. Other threads may read its public attributes at any time."""
 
     def __init__(
@@ -58,14 +58,14 @@ class Attendant(threading.Thread):
         plan: Plan,
         hello: Hello,
         storage: Storage,
-        send: Callable[["Attendant", bytes], None],
+        send: Callable[["SensorWorker", bytes], None],
         notify: Callable[[str], None],
     ) -> None:
         super().__init__(daemon=True)
         self.plan, self.sensor = plan, plan.header.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.tally = Tally()
+        self.totals = Totals()
         self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
@@ -118,9 +118,8 @@ class Attendant(threading.Thread):
             self._catch_up(logbook.path, controller.frames)
         elif logbook:
             first = next(names.candidates(logbook.path.parent, self.sensor.name))
-            why = f", as {first.name} is damaged or holds another acquisition" * (
-                first != logbook.path
-            )
+            taken = f", as {first.name} is damaged or holds another acquisition"
+            why = taken if first != logbook.path else ""
             self._notify(f"{self.sensor.name}: logging to {logbook.path}{why}")
         self.inherited = controller.decisions
         self.session = Session(controller, secrets.randbits(31), time.monotonic)
@@ -147,7 +146,7 @@ class Attendant(threading.Thread):
             if isinstance(output, bytes):
                 self._send(self, output)
             elif isinstance(output, Outcome):
-                self.tally.add(output)
+                self.totals.add(output)
                 if self._sink:
                     self._sink.put(output)
             elif self._logbook:
@@ -155,10 +154,10 @@ class Attendant(threading.Thread):
 
     def _catch_up(self, log: Path, frames: int) -> None:
         """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
-        self.tally = Tally()
+        self.totals = Totals()
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
-                self.tally.add_logged(read_header(reader), reader)
+                self.totals.add_logged(read_header(reader), reader)
             if self._sink:
                 with LogReader(part) as reader:
                     decoder = Decoder(

@@ -21,7 +21,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "samples": ("samples", "{:,}"),
     "frames": ("frames", "{:,}"),
     "decisions": ("decisions", "{:,}"),
-    "bits_per_sample": ("decisions a sample", "{:.4g}"),
+    "bits_per_sample": ("decisions per sample", "{:.4g}"),
     "snr_db": ("SNR", "{:.1f} dB"),
     "psnr_db": ("PSNR", "{:.1f} dB"),
     "rms_error": ("rms error", "{:.3g}"),

@@ -11,7 +11,7 @@ from typing import Any
 from acquisition.estimation.plan import Plan, Planner
 from acquisition.log.logbook import Logbook
 from acquisition.network.server import Server
-from acquisition.network.worker import Attendant, Storage
+from acquisition.network.worker import SensorWorker, Storage
 from acquisition.options import ControllerOptions
 from onebit.cli import plugins
 from onebit.cli.console import notice, report
@@ -120,25 +120,25 @@ def _now_and_then() -> Callable[[str], None]:
     return say
 
 
-def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: None) -> Attendant:
+def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: None) -> SensorWorker:
     """Run the server, saying how each acquisition ends. Returns the last one to finish."""
     last, unfinished = None, set()
     while True:
-        for attendant in server.step():
-            name = attendant.sensor.name
-            if ending.once and attendant.finished:
-                return attendant
-            if ending.once and attendant.error:
-                raise attendant.error
-            if attendant.finished:
-                last = attendant
-                notice(f"{name}: done, with {summary_of(attendant)['decisions']:,} decisions")
-                for warning in attendant.tally.warnings:
+        for worker in server.step():
+            name = worker.sensor.name
+            if ending.once and worker.finished:
+                return worker
+            if ending.once and worker.error:
+                raise worker.error
+            if worker.finished:
+                last = worker
+                notice(f"{name}: done, with {summary_of(worker)['decisions']:,} decisions")
+                for warning in worker.totals.warnings:
                     notice(f"{name}: warning: {warning}")
                 unfinished.discard(name)
             else:
-                notice(f"{name}: {attendant.error or 'gone; its log resumes when it returns'}")
-        unfinished.update(a.sensor.name for a in server.attendants if ending.linger is not None)
+                notice(f"{name}: {worker.error or 'gone; its log resumes when it returns'}")
+        unfinished.update(a.sensor.name for a in server.workers if ending.linger is not None)
         show()
         idle = time.monotonic() - server.last_served
         if last and not unfinished and ending.linger is not None and idle > ending.linger:
@@ -147,13 +147,13 @@ def attend(server: Server, ending: Ending, show: Callable[[], None] = lambda: No
             raise AcquisitionError(f"timed out after {ending.timeout:g} s: no sensor answers")
 
 
-def summary_of(attendant: Attendant) -> dict[str, Any]:
+def summary_of(worker: SensorWorker) -> dict[str, Any]:
     """What to report of a finished acquisition."""
-    summary = summarise(attendant.tally, attendant.plan.header.settings.method)
-    if attendant.session:  # it has the totals even if early parts of the log are gone
-        done = attendant.session.controller
+    summary = summarise(worker.totals, worker.plan.header.settings.method)
+    if worker.session:  # it has the totals even if early parts of the log are gone
+        done = worker.session.controller
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
         summary["bits_per_sample"] = done.decisions / max(1, done.samples)
-    blocks = -(-attendant.tally.most_decisions // attendant.plan.header.settings.block_size)
-    summary |= {"most_decisions": attendant.tally.most_decisions, "most_blocks": blocks}
-    return summary | {"log": attendant.log and str(attendant.log)}
+    blocks = -(-worker.totals.most_decisions // worker.plan.header.settings.block_size)
+    summary |= {"most_decisions": worker.totals.most_decisions, "most_blocks": blocks}
+    return summary | {"log": worker.log and str(worker.log)}

@@ -46,7 +46,7 @@ def decode(
         if follower:
             follower.await_log(log)
         decoding = Decoding(stack.enter_context(LogReader(log)), how.method, how.frames)
-        sensor, tally = decoding.header.sensor, decoding.decoder.tally
+        sensor, totals = decoding.header.sensor, decoding.decoder.totals
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
         truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
@@ -62,15 +62,15 @@ def decode(
         with closing(estimate), progress(log.name, decoding.frames) as advance:
             for outcome in decoding.outcomes(follower, cluster):
                 estimate.put(outcome)
-                advance(tally.frames, f"{tally.frames:,} frames")
+                advance(totals.frames, f"{totals.frames:,} frames")
             estimate.settle(decoding.to_end)
         if truth and len(truth.shape) == 1 and truth.shape[0] < estimate.extent.stop:
             raise OnebitError(
                 f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"
             )
         first = estimate.extent.origin or 0
-        summary = summarise(tally, decoding.method) | deliver(
-            estimate.path, sensor, out, truth, tally.predicted_rms, first
+        summary = summarise(totals, decoding.method) | deliver(
+            estimate.path, sensor, out, truth, totals.predicted_rms, first
         )
     complete = decoding.decoder.complete
     summary |= {"complete": complete, "first_sample": first, "seconds": time.monotonic() - started}

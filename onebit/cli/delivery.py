@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acquisition.estimation.tally import Tally
+from acquisition.estimation.totals import Totals
 from acquisition.sensor.front_end import hold_seconds
 from onebit.cli.console import notice
 from onebit.files.formats import npy
@@ -78,15 +78,15 @@ def deliver(
     return figures | (score(truth, estimate, first_sample) if truth else {})
 
 
-def summarise(tally: Tally, method: str) -> dict[str, Any]:
+def summarise(totals: Totals, method: str) -> dict[str, Any]:
     """The figures that need no truth."""
     return {
         "method": method,
-        "samples": tally.samples,
-        "frames": tally.frames,
-        "decisions": tally.decisions,
-        "bits_per_sample": tally.decisions / max(1, tally.samples),
-        "predicted_rms_error": tally.predicted_rms,
-        "calibration": tally.calibration,
-        "warnings": tally.warnings,
+        "samples": totals.samples,
+        "frames": totals.frames,
+        "decisions": totals.decisions,
+        "bits_per_sample": totals.decisions / max(1, totals.samples),
+        "predicted_rms_error": totals.predicted_rms,
+        "calibration": totals.calibration,
+        "warnings": totals.warnings,
     }

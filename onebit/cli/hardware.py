@@ -25,7 +25,7 @@ PANEL = "Hardware"
 def sine(
     *,
     samples: Annotated[int, flag("The record's length.", min=64, max=2**20)] = 4096,
-    frequency: Annotated[float, flag("In cycles a sample.", min=0.001, max=0.499)] = 0.0473,
+    frequency: Annotated[float, flag("In cycles per sample.", min=0.001, max=0.499)] = 0.0473,
     level: Annotated[float, flag("In dB below full scale.", min=0, max=200)] = 0.5,
     plot: Annotated[Path | None, flag("Draw the spectrum in this .png, .svg or .pdf file.")] = None,
     as_json: given.Json = False,
@@ -106,7 +106,7 @@ def export(
     frames: given.Frames = None,
     reference: given.Reference = None,
     reading: InputOptions,
-    decision_rate: Annotated[float, flag("Decisions a second, for the waveform's times.")] = 1e6,
+    decision_rate: Annotated[float, flag("Decisions per second, for the waveform's times.")] = 1e6,
     scalar: Annotated[
         bool, flag("Only one-bit wires in the waveform, as sigrok needs.", "--scalar")
     ] = False,

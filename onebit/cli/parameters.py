@@ -44,7 +44,7 @@ Reference = Annotated[str | None, flag("The true signal.", metavar="INPUT")]
 Frames = Annotated[str | None, flag("Only frames A to B − 1, from 0.", metavar="A:B")]
 Faults = Annotated[dict[str, Any], FrontEnd]  # those of its fields that are given as flags
 DecisionRate = Annotated[
-    float | None, flag("Decisions a second: say how long hardware must hold a frame.")
+    float | None, flag("Decisions per second: say how long hardware must hold a frame.")
 ]
 LinkDelay = Annotated[float, flag("With that, the seconds that a round trip takes.")]
 

@@ -121,7 +121,7 @@ def run_phantom(
 
 def _print_images(images: list[phantom.Image]) -> None:
     print_table(
-        ["", "PSNR (dB)", "the paper's", "decisions a pixel", ""],
+        ["", "PSNR (dB)", "the paper's", "decisions per pixel", ""],
         (
             [
                 image.method,

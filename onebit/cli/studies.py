@@ -119,7 +119,7 @@ def phantom(
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
-    """The 256×256 Shepp-Logan phantom, at 97.7 decisions a pixel."""
+    """The 256×256 Shepp-Logan phantom, at 97.7 decisions per pixel."""
     from onebit.cli import reproduce
 
     reproduce.run_phantom(quick, tile, stages, reproduce.Place(out, scheduler, timeout), as_json)

@@ -114,7 +114,7 @@ def run(
 def _print_points(result: SweepResult) -> None:
     if len(result.points) > _POINTS_SHOWN:
         return
-    figures = ["decisions a sample", "median SNR (dB)", "worst", "best", "warned", "failed"]
+    figures = ["decisions per sample", "median SNR (dB)", "worst", "best", "warned", "failed"]
     print_table([*result.varied, *figures], map(_cells, result.points))
 
 
@@ -144,7 +144,7 @@ def _spell(answer: Fewest) -> str:
         verdict = f"not reached; the nearest is {describe(chosen)}" if chosen else "not reached"
     return (
         f"{verdict} ({_figure(point.decisions_per_sample, '.4g')} "
-        f"decisions a sample, {_figure(point.snr_db)} dB, at worst {_figure(point.worst_snr_db)}"
+        f"decisions per sample, {_figure(point.snr_db)} dB, at worst {_figure(point.worst_snr_db)}"
         f"{f', {point.failed} failed' * bool(point.failed)})"
     )
 

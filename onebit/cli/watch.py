@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 from acquisition.geometry import frame_count
 from acquisition.network.server import Server
-from acquisition.network.worker import Attendant
+from acquisition.network.worker import SensorWorker
 from onebit.cli.console import notice, terminal
 from onebit.text import printable
 
-COLUMNS = ("sensor", "frames", "decisions a second", "predicted rms error", "retries")
+COLUMNS = ("sensor", "frames", "decisions per second", "predicted rms error", "retries")
 _TABLE_SECONDS, _LINE_SECONDS = 0.5, 10.0
 
 
@@ -52,20 +52,20 @@ class _Sampler:
     ) -> None:
         self._server, self._seconds, self._show = server, seconds, show
         self._when = time.monotonic()
-        self._before: dict[Attendant, int] = {}
+        self._before: dict[SensorWorker, int] = {}
 
     def __call__(self) -> None:
         if (elapsed := time.monotonic() - self._when) < self._seconds:
             return
         rows, counts = [], {}
-        for attendant in self._server.attendants:
-            if (session := attendant.session) is None:
+        for worker in self._server.workers:
+            if (session := worker.session) is None:
                 continue
-            sensor, controller, tally = attendant.sensor, session.controller, attendant.tally
-            counts[attendant] = controller.decisions
-            rate = (counts[attendant] - self._before.get(attendant, attendant.inherited)) / elapsed
+            sensor, controller, totals = worker.sensor, session.controller, worker.totals
+            counts[worker] = controller.decisions
+            rate = (counts[worker] - self._before.get(worker, worker.inherited)) / elapsed
             total = f" of {frame_count(sensor.shape, sensor.frame):,}" if sensor.shape else ""
-            error = tally.predicted_rms if tally.frames else controller.predicted_rms
+            error = totals.predicted_rms if totals.frames else controller.predicted_rms
             shown = "-" if error is None else f"{error:.2g}"
             rows.append(
                 [

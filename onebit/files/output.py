@@ -100,7 +100,8 @@ def _write_csv(path: Path, estimate: Recording, accuracy: float) -> list[str]:
         if len(estimate.shape) == 1:  # the unit never begins a cell, so it is never a formula
             unit = " ".join(estimate.unit.split())
             heading = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
-            heading.writerow([*["time (s)"] * bool(timed), f"value ({unit})" if unit else "value"])
+            value = f"value ({unit})" if unit else "value"
+            heading.writerow(["time (s)", value] if timed else [value])
         for start, stop in chunks(estimate.shape):
             values = estimate.read(start, stop).reshape(stop - start, -1)
             if timed:
@@ -138,7 +139,7 @@ def _write_png(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     from PIL import Image
 
     pixels = estimate.read(0, estimate.shape[0])
-    notices = ["missing pixels are black"] * bool(np.isnan(pixels).any())
+    notices = ["missing pixels are black"] if np.isnan(pixels).any() else []
     low, high = float(np.nanmin(pixels)), float(np.nanmax(pixels))
     if high > 2 and low > -0.5 - 6 * accuracy and high < 65535.5 + 6 * accuracy:
         levels, step, top = pixels, 1.0, 255 if high < 255.5 + 6 * accuracy else 65535

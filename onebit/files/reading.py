@@ -16,7 +16,7 @@ class InputOptions:
         None, str, "A channel's name, or its number from 0. By default the first."
     )
     rate: float | None = option(
-        None, float, "Samples a second, in place of the file's.", limits.SMALLEST, limits.LARGEST
+        None, float, "Samples per second, in place of the file's.", limits.SMALLEST, limits.LARGEST
     )
     decimal: str | None = option(None, str, "point or comma, for text that could have either.")
     raw: str | None = option(

@@ -23,7 +23,7 @@ class Recording:
 
     def describe(self) -> str:
         """One line that says what was read."""
-        parts = [f"{self.shape[0]:,} sample{'s' * (self.shape[0] > 1)}"]
+        parts = [f"{self.shape[0]:,} sample{'s' if self.shape[0] > 1 else ''}"]
         if len(self.shape) == 2:
             parts = [f"an image of {self.shape[0]}×{self.shape[1]} pixels"]
         if self.rate:

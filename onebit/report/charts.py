@@ -62,7 +62,7 @@ def _line(figure: Any, x: Any, y: Any, name: str, colour: str, **style: Any) -> 
 
 def _coloured(logs: list[DecodedLog]) -> Iterator[tuple[DecodedLog, str, str]]:
     for index, one in enumerate(logs):
-        yield one, f"{safe(one.name)}: " * (len(logs) > 1), _COLOURS[index % len(_COLOURS)]
+        yield one, f"{safe(one.name)}: " if len(logs) > 1 else "", _COLOURS[index % len(_COLOURS)]
 
 
 def _extremes(values: Samples, points: int) -> np.ndarray:
@@ -132,7 +132,7 @@ def _images(one: DecodedLog) -> Iterator[Chart]:
 
 
 def _convergence(logs: list[DecodedLog]) -> Chart:
-    figure, deepest = _figure("decisions a sample", "error, in dB below r"), 0.0
+    figure, deepest = _figure("decisions per sample", "error, in dB below r"), 0.0
     for one, label, colour in _coloured(logs):
         courses = list(one.courses.values())
         spent = np.unique(np.concatenate([course.spent for course in courses]))
@@ -143,7 +143,7 @@ def _convergence(logs: list[DecodedLog]) -> Chart:
                 depth = np.median([_depth(c, getattr(c, kind), spent) for c in courses], axis=0)
                 _line(figure, spent, depth, label + kind, colour, dash=dash, width=2)
                 deepest = max(deepest, float(depth.max()))
-    _line(figure, [0, deepest / 6.02], [0, deepest], "6.02 dB a decision", "black", dash="dot")
+    _line(figure, [0, deepest / 6.02], [0, deepest], "6.02 dB per decision", "black", dash="dot")
     caption = (
         "The median over the frames that can be chosen below. "
         "Only structure in the signal gets above the dotted line."
@@ -152,7 +152,7 @@ def _convergence(logs: list[DecodedLog]) -> Chart:
 
 
 def _depth(course: Course, errors: list[float], spent: Samples) -> Samples:
-    """A frame's errors in dB below r, read off at these decisions a sample."""
+    """A frame's errors in dB below r, read off at these decisions per sample."""
     below = -20 * np.log10(np.maximum(np.divide(errors, course.radius), 1e-20))
     return np.asarray(np.interp(spent, [0, *course.spent], [0, *below]))
 
@@ -208,7 +208,7 @@ def _spending(logs: list[DecodedLog]) -> Chart:
 
 def _spectra(logs: list[DecodedLog]) -> Chart:
     timed = all(one.result.rate for one in logs)
-    figure = _figure("frequency (Hz)" if timed else "cycles a sample", "power density (dB)")
+    figure = _figure("frequency (Hz)" if timed else "cycles per sample", "power density (dB)")
     for one, label, colour in _coloured(logs):
         estimate, rate = one.result.estimate, (timed and one.result.rate) or 1
         parts = {"estimate": (estimate - np.nanmean(estimate), "solid")}

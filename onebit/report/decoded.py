@@ -26,7 +26,7 @@ class Course:
     """How one frame went, stage by stage."""
 
     radius: float
-    spent: list[float] = field(default_factory=list)  # decisions a sample so far
+    spent: list[float] = field(default_factory=list)  # decisions per sample so far
     predicted: list[float] = field(default_factory=list)
     true: list[float] = field(default_factory=list)  # empty without a reference
     misses: list[Samples] = field(default_factory=list)  # each threshold less its projection

@@ -50,7 +50,7 @@ def render(logs: list[DecodedLog]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,"><title>onebit: {title}</title><style>{_STYLE}</style>'
         f"<script>{get_plotlyjs()}</script></head><body><h1>{title}</h1>{_table(logs)}"
-        + f'<ul class="warnings">{warnings}</ul>' * bool(warnings)
+        + (f'<ul class="warnings">{warnings}</ul>' if warnings else "")
         + "".join(_player(one, _PLAYED_SAMPLES // len(logs)) for one in logs)
         + f"<main>{sections}</main></body></html>"
     )

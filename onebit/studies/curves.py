@@ -36,7 +36,7 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
             _draw_bars(axes, {place + shift: point for place, point in along.items()}, style)
     if reach is not None:
         axes.axhline(reach, color="0.3", linestyle=":", label=f"{reach:g} dB")
-    axes.set(xlabel="decisions a sample" if x == DECISIONS else x, ylabel="SNR (dB)")
+    axes.set(xlabel="decisions per sample" if x == DECISIONS else x, ylabel="SNR (dB)")
     axes.set_title(_title(result, len(curves)), fontsize="medium")
     axes.grid(alpha=0.3)
     if len(curves) > 1 or reach is not None:
@@ -87,7 +87,7 @@ def _draw_bars(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any
 def _title(result: SweepResult, curves: int) -> str:
     trials, failed = result.points[0].trials, sum(point.failed for point in result.points)
     parts = [
-        f"median of {trials:,} trials, from worst to best" if trials > 1 else "one trial a point"
+        f"median of {trials:,} trials, from worst to best" if trials > 1 else "one trial per point"
     ]
     if failed:
         parts.append(f"{failed:,} failed and left out")

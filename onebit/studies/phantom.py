@@ -131,7 +131,7 @@ def draw(images: list[Image], title: str) -> Figure:
         picture.imshow(image.estimate, **grey)
         picture.set_title(
             f"{image.method}: {image.psnr_db:.2f} dB{f' (paper: {paper})' if paper else ''}\n"
-            f"{image.decisions_per_pixel:.3g} decisions a pixel\n{image.note}",
+            f"{image.decisions_per_pixel:.3g} decisions per pixel\n{image.note}",
             fontsize="medium",
         )
         sizes = np.abs(image.estimate - truth)

@@ -23,7 +23,7 @@ _CONVINCING = 6.0  # log odds for another noise level
 
 
 @dataclass(frozen=True)
-class Belief:
+class FrontEndEstimate:
     """About the offset and half the hysteresis, and the noise."""
 
     mean: Vector
@@ -31,7 +31,7 @@ class Belief:
     noise: float
 
     @classmethod
-    def from_prior(cls, prior: Prior, radius: float, declared_noise: float) -> "Belief":
+    def from_prior(cls, prior: Prior, radius: float, declared_noise: float) -> "FrontEndEstimate":
         """As the last batch left it, or else wide open."""
         values = prior.get(CALIBRATION, np.zeros(0)) / radius
         if values.shape != (5,):
@@ -46,7 +46,7 @@ class Belief:
         """In the units of A·f, as the log holds it."""
         return {CALIBRATION: radius * np.array([*self.mean, *np.sqrt(self.variance), self.noise])}
 
-    def after(self, frames: Sequence["Belief"]) -> "Belief":
+    def after(self, frames: Sequence["FrontEndEstimate"]) -> "FrontEndEstimate":
         """Pool what a batch's frames found. How far it moved and scattered allows for drift."""
         means = np.array([frame.mean for frame in frames])
         weights = 1 / np.array([frame.variance for frame in frames])
@@ -54,7 +54,7 @@ class Belief:
         scatter = np.average((means - mean) ** 2, axis=0, weights=weights)
         moved = np.minimum(4 * (mean - self.mean) ** 2, _FIRST_GUESS**2)
         variance = 2 * len(frames) / weights.sum(axis=0) + scatter + moved
-        return Belief(mean, variance, float(np.median([frame.noise for frame in frames])))
+        return FrontEndEstimate(mean, variance, float(np.median([frame.noise for frame in frames])))
 
 
 def extend(rows: Matrix, signs: Signs) -> Matrix:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from reconstruction.arrays import Matrix, Signs, Vector
-from reconstruction.bayes.calibration import UNKNOWNS, Belief, extend
+from reconstruction.bayes.calibration import UNKNOWNS, FrontEndEstimate, extend
 from reconstruction.bayes.coefficients import Coefficients, RedundantCoefficients, basis_for
 from reconstruction.bayes.posterior import CHUNK, Posterior
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
@@ -29,8 +29,10 @@ class BayesEstimator(Estimator):
         self._basis = basis_for(problem.dictionary, problem.shape)
         self._posteriors: dict[int, Posterior] = {}
         self._noise = float(np.hypot(problem.noise / problem.radius, _ROUNDING))
-        self._belief = (
-            Belief.from_prior(prior, problem.radius, self._noise) if problem.analogue else None
+        self._front_end = (
+            FrontEndEstimate.from_prior(prior, problem.radius, self._noise)
+            if problem.analogue
+            else None
         )
         self._shape, self._shape_frames = np.zeros(len(self._basis.atoms)), 0.0
         shape, count = prior.get("shape", np.zeros(0)), prior.get("shape_frames", np.zeros(0))
@@ -48,19 +50,23 @@ class BayesEstimator(Estimator):
                 prior = RedundantCoefficients(self._basis, shape, overshoot)
             return_odds = problem.parameters.get("return_odds", 1.0)
             self._posteriors[member] = Posterior(
-                prior, problem.size, self._noise, problem.flip, self._belief, return_odds
+                prior, problem.size, self._noise, problem.flip, self._front_end, return_odds
             )
         return self._posteriors[member]
 
     def thresholds(self, stage: Stage) -> Matrix:
-        """φ = A·μ, but for probes. A long block is dithered, or it would show only a direction."""
+        """Set each threshold to the posterior mean A·μ.
+
+        A few are moved 3.5σ away, to test for overconfidence. A long block is dithered, since it
+        would otherwise show only the error's direction and not its size.
+        """
         thresholds = self.estimates[stage.members] @ stage.matrix.T
         count, n = stage.matrix.shape
         for row, member in zip(thresholds, stage.members.tolist(), strict=True):
             # Each projection's deviation is about the predicted error, since A has unit variance.
             posterior, radius = self._posterior(member), self.problem.radius
             deviation = radius * math.sqrt(max(posterior.trace, 0) + posterior.noise**2)
-            if self._belief:
+            if self._front_end:
                 self._allow_for_front_end(row, posterior, stage.index, deviation)
             if count > 2 * n:
                 rng = dither_source(self.problem.seed, self.frames[member], stage.index)
@@ -72,7 +78,7 @@ class BayesEstimator(Estimator):
     def _allow_for_front_end(
         self, row: Vector, posterior: Posterior, block: int, deviation: float
     ) -> None:
-        """Add the offset, and move a few thresholds off the mean, where alone the noise shows."""
+        """Add the offset. Move a few thresholds off the mean, since only those measure noise."""
         # The decision before is not known yet. Guessing it by turns is right two times in three.
         offset, half_hysteresis = self.problem.radius * posterior.mean[-UNKNOWNS:]
         row += offset + half_hysteresis * (-1) ** np.arange(len(row))
@@ -96,7 +102,7 @@ class BayesEstimator(Estimator):
 
         def advance(row: int) -> None:
             posterior = self._posterior(members[row])
-            own = extend(rows, signs[row]) if self._belief else rows
+            own = extend(rows, signs[row]) if self._front_end else rows
             for start in range(0, len(rows), CHUNK):
                 part = slice(start, start + CHUNK)
                 posterior.absorb(own[part], scaled[row, part], signs[row, part])
@@ -119,28 +125,32 @@ class BayesEstimator(Estimator):
         errors = np.sqrt([max(posterior.frame()[1].trace(), 0.0) for posterior in posteriors])
         self.estimates[members] = means @ self._basis.atoms if self._basis.orthonormal else means
         self.predicted_error[members] = self.problem.radius * errors
-        self.lost[members] = [posterior.lost for posterior in posteriors]
+        self.diverged[members] = [posterior.diverged for posterior in posteriors]
         self.noisy[members] = [
             posterior.noise > _MISMATCH * max(self._noise, self.problem.floor / self.problem.radius)
             for posterior in posteriors
         ]
-        self.noisy[members] |= np.array([bool(self._belief) and p.alarms > 2 for p in posteriors])
-        self.exhausted[members] = (errors < PRECISION) & ~self.lost[members]
+        self.noisy[members] |= np.array(
+            [bool(self._front_end) and p.alarms > 2 for p in posteriors]
+        )
+        self.exhausted[members] = (errors < PRECISION) & ~self.diverged[members]
 
-    def _pooled(self) -> Belief | None:
-        """What is known of the front end once every frame has had its say."""
-        if not (self._belief and self._posteriors):
-            return self._belief
-        return self._belief.after([one.belief() for _, one in sorted(self._posteriors.items())])
+    def _pooled(self) -> FrontEndEstimate | None:
+        """Combine the frames' estimates of the front end."""
+        if not (self._front_end and self._posteriors):
+            return self._front_end
+        return self._front_end.after(
+            [one.front_end() for _, one in sorted(self._posteriors.items())]
+        )
 
     def calibration(self) -> dict[str, float]:
         """The offset, the whole width of the hysteresis, and the noise."""
-        if (belief := self._pooled()) is None:
+        if (front_end := self._pooled()) is None:
             return {}
         figures = {
-            "offset": belief.mean[0],
-            "hysteresis": 2 * belief.mean[1],
-            "noise": belief.noise,
+            "offset": front_end.mean[0],
+            "hysteresis": 2 * front_end.mean[1],
+            "noise": front_end.noise,
         }
         if self.problem.block_size == 1:  # every decision then follows a +1
             figures["offset"] += figures.pop("hysteresis") / 2
@@ -148,8 +158,11 @@ class BayesEstimator(Estimator):
 
     def learnt(self) -> Prior:
         """The stream's shape, and the calibration."""
-        belief = self._pooled()
-        return {**self._learnt_shape(), **(belief.to_prior(self.problem.radius) if belief else {})}
+        front_end = self._pooled()
+        return {
+            **self._learnt_shape(),
+            **(front_end.to_prior(self.problem.radius) if front_end else {}),
+        }
 
     def _learnt_shape(self) -> Prior:
         """How many levels each coefficient tends to lie below its frame's."""

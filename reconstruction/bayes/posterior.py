@@ -7,7 +7,7 @@ import numpy as np
 
 from reconstruction.arrays import Matrix, Signs, Vector
 from reconstruction.bayes import sites
-from reconstruction.bayes.calibration import UNKNOWNS, Belief, NoiseMeter
+from reconstruction.bayes.calibration import UNKNOWNS, FrontEndEstimate, NoiseMeter
 from reconstruction.bayes.coefficients import Coefficients
 
 CHUNK = 16  # decisions taken in at once
@@ -38,16 +38,16 @@ class Posterior:
         size: int,
         noise: float,
         flip: float,
-        belief: Belief | None = None,
+        front_end: FrontEndEstimate | None = None,
         return_odds: float = 1.0,
     ) -> None:
-        """With a `belief` about the front end, its two unknowns follow the frame's."""
-        self._belief, self._own = belief, slice(size)
-        self._meter = belief and NoiseMeter(noise, belief.noise, flip, return_odds)
-        size += UNKNOWNS if belief else 0
+        """With a `front_end` about the front end, its two unknowns follow the frame's."""
+        self._front_end, self._own = front_end, slice(size)
+        self._meter = front_end and NoiseMeter(noise, front_end.noise, flip, return_odds)
+        size += UNKNOWNS if front_end else 0
         self.prior, self._size, self._flip = prior, size, flip
-        self.noise = belief.noise if belief else noise
-        self._doubt = 0.1 if belief else 0.01  # wide enough to count the gauges of noise
+        self.noise = front_end.noise if front_end else noise
+        self._doubt = 0.1 if front_end else 0.01  # wide enough to count the gauges of noise
         entropy = -sum(p * math.log2(p) for p in (flip, 1 - flip) if p)
         self._dense_db = _DENSE_DB * (1 - entropy)
         self._points = np.zeros((3, size))
@@ -66,7 +66,7 @@ class Posterior:
         self._combine()
 
     @property
-    def lost(self) -> bool:
+    def diverged(self) -> bool:
         """Whether it has lost track, and has not yet shown that it found it again."""
         return self._setbacks > 0
 
@@ -79,10 +79,10 @@ class Posterior:
         """The mean and the covariance, without the front end's unknowns."""
         return self.mean[self._own], self.covariance[self._own, self._own]
 
-    def belief(self) -> Belief:
+    def front_end(self) -> FrontEndEstimate:
         """What this frame shows of the front end."""
         variance = np.maximum(self.covariance.diagonal()[-UNKNOWNS:], 1e-40)
-        return Belief(self.mean[-UNKNOWNS:].copy(), variance, self.noise)
+        return FrontEndEstimate(self.mean[-UNKNOWNS:].copy(), variance, self.noise)
 
     def _adopt_noise(self, noise: float) -> None:
         """What was folded under too low a noise was trusted too much."""
@@ -162,10 +162,10 @@ class Posterior:
             sites.accumulate(self._rows[: self._count], self._table, self.trace, precision, pull)
         own = self._own
         self.prior.add_to(precision[own, own], pull[own], self.mean[own])
-        if self._belief:
+        if self._front_end:
             extra = np.arange(own.stop, self._size)
-            precision[extra, extra] += 1 / self._belief.variance
-            pull[extra] += (self._belief.mean - self.mean[extra]) / self._belief.variance
+            precision[extra, extra] += 1 / self._front_end.variance
+            pull[extra] += (self._front_end.mean - self.mean[extra]) / self._front_end.variance
         if sites.invert(precision, self.covariance):
             self.mean += self.covariance @ pull
             if (norm := math.sqrt(self.mean @ self.mean)) > _FURTHEST:
@@ -180,7 +180,7 @@ class Posterior:
         keep, count = int(_KEPT_PER_SAMPLE * self._size) + _KEPT_AT_LEAST, self._count
         if count > keep:
             margins = self._table[sites.SIGN, :count] * self._table[sites.GAP, :count]
-            if self._flip or self._belief:  # a decision far on the wrong side is then just wrong
+            if self._flip or self._front_end:  # a decision far on the wrong side is then just wrong
                 margins = np.abs(margins)
             order = np.argpartition(margins, keep)
             kept, old = order[:keep], order[keep:]
@@ -198,8 +198,10 @@ class Posterior:
         widened = min(self.trace * _WIDENING ** min(self._setbacks, 1 if self._meter else 8), 1.0)
         self._distrust(widened)
         self.trace = widened
-        if self._belief:
-            self._belief = replace(self._belief, variance=self._belief.variance + self.trace)
+        if self._front_end:
+            self._front_end = replace(
+                self._front_end, variance=self._front_end.variance + self.trace
+            )
         self.prior.reset(self.mean[self._own], 4 * self.trace)
         self._combine()
         for _ in range(3):

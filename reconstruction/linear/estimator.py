@@ -133,5 +133,5 @@ class LinearEstimator(Estimator):
         ]
         speed = np.linalg.norm(np.mean(legs, axis=0), axis=1) / self.problem.radius
         chasing = speed > 0.66 + 0.6 / self.problem.size
-        self.lost = chasing | (np.abs(self._lean) > 0.75)
+        self.diverged = chasing | (np.abs(self._lean) > 0.75)
         self.predicted_error[chasing] = self.problem.radius

@@ -135,7 +135,7 @@ class AdaptiveEstimator(Estimator):
             self._tracks[member] = track
             self.estimates[member] = track.estimate
             self.predicted_error[member] = track.predicted_error
-            self.lost[member] = track.fell_back or track.predicted_error > 4 * track.radius
+            self.diverged[member] = track.fell_back or track.predicted_error > 4 * track.radius
             floor = max(PRECISION * self.problem.radius, self.problem.floor)
             self.exhausted[member] = track.radius < floor
 

@@ -149,14 +149,14 @@ def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_b
 def test_a_frame_that_jumps_is_noticed_and_found_again():
     posterior, frame = posterior_of(32), NOISE[:32] / 8
     measure(posterior, frame, 150)
-    assert not posterior.lost
+    assert not posterior.diverged
     frame = frame + 100 * np.sqrt(posterior.trace) * NOISE[32:64] / 3
     noticed = False
     for _ in range(500):
         measure(posterior, frame, 1)
-        noticed |= posterior.lost
+        noticed |= posterior.diverged
     assert noticed
-    assert not posterior.lost
+    assert not posterior.diverged
     assert np.linalg.norm(posterior.mean - frame) < 3 * np.sqrt(posterior.trace) < 1e-3
 
 

@@ -179,7 +179,7 @@ class Rows:
             return found[0]
         if cells.is_missing(cell):
             raise OnebitError(
-                f"line {number} has a missing value{f' ({cell})' * bool(cell)} "
+                f"line {number} has a missing value{f' ({cell})' if cell else ''} "
                 f"in column {column + 1}: "
                 "fill it in, or pick another --channel"
             )

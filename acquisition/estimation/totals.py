@@ -17,7 +17,7 @@ _RANGES_NAMED = 12
 
 
 @dataclass
-class Tally:
+class Totals:
     """Totals and warnings, in memory that grows only with the troubles."""
 
     frames: int = 0
@@ -102,5 +102,6 @@ def name_frames(ranges: Iterable[range]) -> str:
     ranges = list(ranges)
     count = sum(len(part) for part in ranges)
     names = [f"{r.start}" if len(r) == 1 else f"{r.start}-{r[-1]}" for r in ranges[:_RANGES_NAMED]]
+    noun = "frames" if count > 1 else "frame"
     more = sum(len(part) for part in ranges[_RANGES_NAMED:])
-    return f"frame{'s' * (count > 1)} {', '.join(names)}{f' and {more:,} more' if more else ''}"
+    return f"{noun} {', '.join(names)}{f' and {more:,} more' if more else ''}"
