@@ -18,7 +18,6 @@ from onebit.workers.cluster import Cluster
 from onebit.workers.task import Died
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
-from reconstruction.methods import OWN
 from reconstruction.parallel import one_blas_thread
 
 
@@ -56,7 +55,7 @@ class Decoding:
         self._reader = reader
         plan = read_plan(reader, method)
         self.header = plan.header
-        self.method = OWN if callable(method) else str(method or plan.header.settings.method)
+        self.method = plan.method.name
         self.decoder = Decoder(plan, frames or EVERY_FRAME)
         self.from_start = self.header.first_frame == 0 and self.decoder.frames.start == 0
 

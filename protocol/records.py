@@ -53,6 +53,18 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 limits.check(name, value, limits.SMALLEST, limits.LARGEST)
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """The method's constants: `parameters`, and the one that has a key of its own."""
+        return {**self.parameters, **({"relaxation": self.relaxation} if self.relaxation else {})}
+
+    def with_constants(self, constants: Mapping[str, float]) -> "Settings":
+        """The same settings with other constants."""
+        parameters = dict(constants)
+        relaxation = parameters.pop("relaxation", None)
+        required = ("relaxation",) if relaxation else None
+        return replace(self, parameters=parameters, relaxation=relaxation, required=required)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Header:

@@ -36,7 +36,6 @@ class Problem:
     block_size: int  # q
     stages: int  # T
     sparsity: float | None = None  # s
-    relaxation: float = 0.0  # c: each of SSR's steps is taken 1 + c·n/q times
     solver: str = "fast"
     seed: int = 0
     noise: float = 0.0  # declared, rms, in the units of A·f
@@ -44,7 +43,7 @@ class Problem:
     dac: DacScale | None = None
     analogue: bool = False  # the front end may have faults that are not declared
     memo: dict[str, Any] = field(default_factory=dict)  # for work that serves every batch
-    parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
+    constants: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
 
     @property
     def size(self) -> int:
@@ -98,6 +97,10 @@ class Estimator(ABC):
     def calibration(self) -> dict[str, float]:
         """What the decisions showed of the front end, in the units of A·f."""
         return {}
+
+    def firmware_tables(self, stage: Stage) -> tuple[dict[str, Indices], dict[str, int]]:
+        """For a stage of one frame: tables with a column for each sample, and constants."""
+        return {}, {}
 
     def learnt(self) -> Prior:
         """What the next batch should start from. It goes through the log."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,21 @@ import numpy as np
 from protocol.errors import OnebitError
 from reconstruction.arrays import Matrix, Signs, Vector
 from reconstruction.estimator import Estimator, Prior, Problem, Stage
+from reconstruction.method import Method, short_blocks
+
+OWN = "own"  # what a log calls a user's method
+
+
+def own_method(make: Callable[[int, float], Any]) -> Method:
+    """A user's class as a method, with short blocks and no dictionary."""
+    return Method(
+        name=OWN,
+        estimator=partial(OwnEstimator, make),
+        plan_blocks=lambda budget: short_blocks(budget, max(1, budget.size // 4), 24, 96),
+        decodes=None,
+        dictionary=("identity", "identity"),
+        options=(),
+    )
 
 
 class OwnEstimator(Estimator):

@@ -51,7 +51,7 @@ def pieces(plan: Plan, events: Iterable[Event]) -> Iterator[list[Event]]:
         frames = batch.opening.frames
         work = sum(block.decisions.size for block in batch.blocks) * sensor.size**2
         count = max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))
-        if sensor.datasheet.analogue:  # the calibration pools a whole batch
+        if plan.method.calibrates and sensor.datasheet.analogue:  # its frames go together
             count = len(frames)
         for start in range(0, len(frames), count):
             part = replace(batch.opening, frames=frames[start : start + count])

@@ -12,7 +12,6 @@ from acquisition.log.walk import EVERY_FRAME, LogWalk, Opening
 from protocol import records
 from protocol.log_reader import Damage
 from protocol.records import Frames, Record
-from reconstruction import methods
 
 
 class Decoder:
@@ -39,7 +38,7 @@ class Decoder:
     ) -> Iterator[Outcome]:
         """Yield each batch as it is finished, and last the one that the log breaks off in."""
         events = self._walk.events(entries)
-        if self.plan.method is not methods.METHODS.get(self.plan.header.settings.method):
+        if self.plan.method.name != self.plan.header.settings.method:
             # What one method learnt means nothing to another.
             events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
         for outcome in solve(self.plan, events):

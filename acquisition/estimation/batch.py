@@ -205,7 +205,6 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         block_size=block_size,
         stages=stages,
         sparsity=settings.sparsity if columns is None else None,  # s describes a whole frame
-        relaxation=settings.relaxation or 0.0,
         solver=settings.solver,
         seed=settings.seed,
         noise=sensor.datasheet.noise,
@@ -213,5 +212,5 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         dac=DacScale(dac.bits, dac.low, dac.step) if dac else None,
         analogue=sensor.datasheet.analogue,
         memo=plan.memo if columns is None else {},
-        parameters=settings.parameters,
+        constants=settings.constants,
     )

@@ -18,7 +18,7 @@ from protocol.records import OWN_DICTIONARY, DictionaryChunk, Header, Record, Se
 from reconstruction import dictionaries, methods
 from reconstruction.arrays import Matrix
 from reconstruction.dictionaries import Dictionary
-from reconstruction.methods import BudgetRequest, Method
+from reconstruction.method import BudgetRequest, Method
 
 REQUEST_OVERHEAD = 160  # bytes of a Compare besides its arrays
 BATCH_BYTES = 512 * 2**20  # the most that one batch takes unless the user sets its size
@@ -100,8 +100,10 @@ class Planner:
         }
         for name in given.keys() - self.method.options:
             if given[name]:
-                raise OnebitError(f"method {options.method} has no use for {name}: leave it out")
-        self.method.split(BudgetRequest(1, options.measurements, options.stages, has_target=False))
+                raise OnebitError(f"method {self.method.name} has no use for {name}: leave it out")
+        self.method.plan_blocks(
+            BudgetRequest(1, options.measurements, options.stages, has_target=False)
+        )
         self.own: Dictionary | None = None
         if isinstance(options.dictionary, str):
             dictionaries.check_name(options.dictionary)
@@ -128,26 +130,23 @@ class Planner:
         budget = BudgetRequest(
             n, measurements, options.stages, options.target_error is not None, kind > 0
         )
-        block_size, stages, relaxation = self.method.split(budget)
+        blocks = self.method.plan_blocks(budget)
         settings = Settings(
-            method=methods.OWN if callable(options.method) else options.method,
-            parameters=self.method.parameters(n, block_size),
+            method=self.method.name,
             dictionary=OWN_DICTIONARY
             if self.own
             else options.dictionary or self.method.dictionary[kind],
             dictionary_atoms=self.own.atoms.shape[0] if self.own else None,
             dictionary_digest=digest_of(self.own) if self.own else None,
-            block_size=block_size,
-            stages=stages,
+            block_size=blocks.block_size,
+            stages=blocks.stages,
             bits_per_sample=options.bits_per_sample,
             target_error=options.target_error,
             sparsity=options.sparsity,
-            relaxation=relaxation,
-            required=("relaxation",) if relaxation else None,
             solver=options.solver,
             seed=sensor.seed if options.seed is None else options.seed,
-            batch=self._batch(sensor, block_size),
-        )
+            batch=self._batch(sensor, blocks.block_size),
+        ).with_constants({**self.method.constants(n, blocks.block_size), **blocks.constants})
         header = Header(sensor=sensor, settings=settings, time=start_time or time.time())
         return Plan(header, self.method, self.own)
 

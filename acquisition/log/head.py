@@ -32,10 +32,10 @@ def read_plan(reader: LogReader, method: object = None) -> Plan:
         if chosen.decodes is not None and settings.method not in chosen.decodes:
             raise OnebitError(
                 f"{method} cannot decode a {settings.method} log, since it relies on thresholds "
-                f"of its own kind: use {methods.able_to_decode(settings.method)}"
+                f"of its own kind: use {' or '.join(methods.able_to_decode(settings.method))}"
             )
-        parameters = chosen.parameters(n, settings.block_size)
-        header = replace(header, settings=replace(settings, parameters=parameters))
+        constants = chosen.constants(n, settings.block_size)
+        header = replace(header, settings=settings.with_constants(constants))
     own = None
     if settings.dictionary == OWN_DICTIONARY:
         chunks, needed = [], n * (settings.dictionary_atoms or 0)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.matrix import GAUSSIAN_UNIT
 from protocol.records import Block, Header
-from reconstruction.linear.integer import IntegerLinearEstimator
+from reconstruction.methods import METHODS
 from reconstruction.parallel import one_blas_thread
 
 MOST_ENTRIES = 2**25  # of A, in one export
@@ -31,6 +31,7 @@ class Vectors:
     sensor: Declaration
     arrays: dict[str, NDArray[Any]]
     constants: dict[str, int | float]
+    tables: list[str] = field(default_factory=list)  # the arrays that are the method's own
 
     def unexplained(self) -> int:
         """How many decisions an ideal comparator would not give on the samples, if any."""
@@ -86,9 +87,9 @@ def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vector
     if truth:
         arrays["samples"] = _samples(sensor, truth, first, last + 1 - first)
     vectors = Vectors(sensor, arrays, constants)
-    if header.settings.method == "linear-int":
+    if (method := METHODS.get(header.settings.method)) and method.exports_tables:
         with LogReader(reader.path) as again, one_blas_thread():
-            _add_integer_linear(vectors, again, frames)
+            _add_tables(vectors, again, frames)
     return vectors
 
 
@@ -116,21 +117,16 @@ def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> N
     return doubled.astype(np.int32) if whole else doubled
 
 
-def _add_integer_linear(vectors: Vectors, reader: LogReader, frames: range) -> None:
-    """K's column for each decision, and the state after each block, padded with zeros."""
-    sensor, gains, states = vectors.sensor, [], []
+def _add_tables(vectors: Vectors, reader: LogReader, frames: range) -> None:
+    """The method's own tables and constants. A short frame's are padded with zeros."""
+    sensor, parts = vectors.sensor, defaultdict(list)
     for step in steps(read_plan(reader), reader, frames):
-        estimator = step.estimator
-        assert isinstance(estimator, IntegerLinearEstimator)
-        shape = estimator.problem.shape
-        padding = [
-            (0, 0),
-            *((0, full - side) for full, side in zip(sensor.frame, shape, strict=True)),
-        ]
-        gains.append(np.pad(estimator.integer_gain(step.stage).T.reshape(-1, *shape), padding))
-        states.append(np.pad(estimator.states[step.position].reshape(1, *shape), padding))
-        vectors.constants.update(
-            FRACTION_BITS=estimator.fraction, ZERO=estimator.zero, LIMIT=estimator.limit
-        )
-    for name, values in (("gains", gains), ("states", states)):
+        tables, constants = step.estimator.firmware_tables(step.stage)
+        shape = step.estimator.problem.shape
+        padding = [(0, full - side) for full, side in zip(sensor.frame, shape, strict=True)]
+        for name, table in tables.items():
+            parts[name].append(np.pad(table.reshape(-1, *shape), [(0, 0), *padding]))
+        vectors.constants.update(constants)
+    for name, values in parts.items():
         vectors.arrays[name] = np.concatenate(values).reshape(-1, sensor.size).astype(np.int32)
+        vectors.tables.append(name)

@@ -1,8 +1,10 @@
 """Each format that vectors are written in."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,18 +24,11 @@ _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
 
 
 def remove_stale(folder: Path) -> None:
-    """The files that only some exports write, so that none is left from another log."""
-    if (folder / "vectors.npz").exists():
-        for name in (
-            "samples.hex",
-            "codes.hex",
-            "thresholds.hex",
-            "gains.hex",
-            "states.hex",
-            "gains.csv",
-            "states.csv",
-        ):
-            (folder / name).unlink(missing_ok=True)
+    """Delete an earlier export's files, so that none is left from another log."""
+    with suppress(OSError, BadZipFile), ZipFile(folder / "vectors.npz") as earlier:
+        for name in earlier.namelist():
+            for suffix in (".hex", ".csv"):
+                (folder / f"{Path(name).stem}{suffix}").unlink(missing_ok=True)
 
 
 def write_npz(vectors: Vectors, folder: Path) -> None:
@@ -43,7 +38,7 @@ def write_npz(vectors: Vectors, folder: Path) -> None:
 
 
 def write_csv(vectors: Vectors, folder: Path) -> None:
-    """A line for each decision; and `linear-int`'s tables, if there are any."""
+    """A line for each decision; and the method's tables, if there are any."""
     columns = {
         title: _plain(vectors.arrays[name])
         for name, title in _COLUMNS.items()
@@ -54,7 +49,7 @@ def write_csv(vectors: Vectors, folder: Path) -> None:
         file.writelines(
             ",".join(map(repr, line)) + "\n" for line in zip(*columns.values(), strict=True)
         )
-    for name in vectors.arrays.keys() & {"gains", "states"}:
+    for name in vectors.tables:
         np.savetxt(folder / f"{name}.csv", vectors.arrays[name], "%d", ",")
 
 

@@ -15,7 +15,8 @@ from onebit.scoring import score
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import Header
-from reconstruction.methods import OWN
+from reconstruction.methods import able_to_decode
+from reconstruction.own_method import OWN
 from reconstruction.parallel import one_blas_thread
 
 FRAMES_SHOWN = 16
@@ -48,7 +49,7 @@ class DecodedLog:
 def decode_for_report(log: Path, reference: Recording | None) -> DecodedLog:
     """Decode a log, then go through a few of its frames again in slow motion."""
     with LogReader(log) as reader:
-        method = "bayes" if read_header(reader).settings.method == OWN else None
+        method = able_to_decode(OWN)[0] if read_header(reader).settings.method == OWN else None
     result, truth, scores = decode(log, method), None, {}
     with LogReader(log) as reader, one_blas_thread():
         plan = read_plan(reader, method)

@@ -79,7 +79,7 @@ class Phantom:
             return "its own tiles and dictionary" if method == "bayes" else "one block"
         budget = {"measurements": self.measurements, "stages": self.stages}
         _, plan = prepare(*self.pose({"tile": 0, "frame": self.tile, **budget}, 0))
-        how = "with lengthened steps" if plan.header.settings.relaxation else "as printed"
+        how = "with lengthened steps" if plan.header.settings.constants else "as printed"
         return f"T = {plan.header.settings.stages}, {how}"
 
     def assemble(self, rows: list[Row], table: Path) -> list["Image"]:

@@ -46,9 +46,9 @@ class BayesEstimator(Estimator):
             if self._basis.orthonormal:
                 prior = Coefficients(self._basis, shape)
             else:
-                overshoot = problem.parameters.get("overshoot", math.inf)
+                overshoot = problem.constants.get("overshoot", math.inf)
                 prior = RedundantCoefficients(self._basis, shape, overshoot)
-            return_odds = problem.parameters.get("return_odds", 1.0)
+            return_odds = problem.constants.get("return_odds", 1.0)
             self._posteriors[member] = Posterior(
                 prior, problem.size, self._noise, problem.flip, self._front_end, return_odds
             )

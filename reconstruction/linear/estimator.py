@@ -55,7 +55,7 @@ class Gains:
     """Each block's K, computed when first needed and kept for every later batch. Here r = 1."""
 
     def __init__(self, problem: Problem) -> None:
-        self._trust = problem.parameters.get("trust", 0.0)
+        self._trust = problem.constants.get("trust", 0.0)
         if not 0 < self._trust <= 1:
             raise FormatError("the linear method needs its parameter trust, between 0 and 1")
         self._noise, self._flip = problem.floor / problem.radius, problem.flip

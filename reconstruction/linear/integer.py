@@ -33,7 +33,7 @@ class IntegerLinearEstimator(LinearEstimator):
         self._dac = problem.dac
         # A short frame keeps the word lengths of a full one.
         self.fraction = fraction_bits(
-            problem.dac.bits, max(problem.size, int(problem.parameters.get("frame", 0)))
+            problem.dac.bits, max(problem.size, int(problem.constants.get("frame", 0)))
         )
         self._unit = problem.dac.step / 2**self.fraction
         self.limit = 2 ** (problem.dac.bits + self.fraction)
@@ -48,6 +48,11 @@ class IntegerLinearEstimator(LinearEstimator):
         gain = np.floor(self._gains.gain(stage) * self.problem.radius / self._unit + 0.5)
         most = 2**30 // len(stage.matrix)
         return np.asarray(np.clip(gain, -most, most), np.int64)
+
+    def firmware_tables(self, stage: Stage) -> tuple[dict[str, Indices], dict[str, int]]:
+        """K's column for each decision, and the state after the block."""
+        tables = {"gains": self.integer_gain(stage).T, "states": self.states[stage.members]}
+        return tables, {"FRACTION_BITS": self.fraction, "ZERO": self.zero, "LIMIT": self.limit}
 
     def thresholds(self, stage: Stage) -> Matrix:
         """What the codes (A·μ + zero) >> F stand for."""

@@ -70,7 +70,7 @@ def refine(
         if not feasible:
             radius = min(2 * track.radius, 4 * problem.radius) if cut_short else track.radius
     # The least ℓ₁ norm lies on the near side of the cell, so a short stage's step falls short.
-    estimate = track.estimate + (1 + problem.relaxation * problem.size / len(matrix)) * step
+    estimate = track.estimate + (1 + _relaxation(problem) * problem.size / len(matrix)) * step
     estimate /= max(1.0, float(np.linalg.norm(estimate)) / (8 * problem.radius))  # never diverge
     error = predict_error(track, dither, decisions, feasible)
     if problem.sparsity is not None:
@@ -78,6 +78,11 @@ def refine(
         projected = project(problem.dictionary, estimate, bound)
         estimate, error = projected, max(error, float(np.linalg.norm(projected - estimate)))
     return Track(estimate, radius, error, track.fell_back or not feasible)
+
+
+def _relaxation(problem: Problem) -> float:
+    """c, where each of SSR's steps is taken 1 + c·n/q times. As printed, c = 0."""
+    return problem.constants.get("relaxation", 0.0)
 
 
 def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
@@ -89,7 +94,7 @@ def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
     expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
     allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2
     contradicted = np.count_nonzero(margins < -1e-6 * radius)
-    return bool((expected > 0 or problem.relaxation) and contradicted <= allowed)
+    return bool((expected > 0 or _relaxation(problem)) and contradicted <= allowed)
 
 
 def predict_error(track: Track, dither: Vector, decisions: Signs, feasible: bool) -> float:
