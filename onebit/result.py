@@ -1,5 +1,6 @@
 """What `acquire` and `decode` return."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.totals import Totals
 from acquisition.sensor.source import Samples
+from onebit.signals import Signal
 from onebit.text import printable
 from protocol.errors import OnebitError
 from protocol.records import Header
@@ -37,13 +39,14 @@ class Result:
     first_sample: int  # the index of estimate[0], if only part of a signal was decoded
     rate: float | None
     unit: str
+    predicted_rms_error: float = math.nan  # per sample, over those that are not missing
 
     def __repr__(self) -> str:
         size = "×".join(f"{side:,}" for side in self.estimate.shape)
-        rms = np.sqrt(np.nansum(self.predicted_error**2) / max(1, self.estimate.size))
+        error = f"{self.predicted_rms_error:.2g} {printable(self.unit)}".rstrip()
         head = (
             f"Result({self.method}: {size} samples from {self.decisions:,} decisions, "
-            f"predicted rms error {rms:.2g}{f' {printable(self.unit)}' * bool(self.unit)})"
+            f"predicted rms error {error})"
         )
         return "\n".join([head, *(f"  warning: {warning}" for warning in self.warnings)])
 
@@ -54,9 +57,11 @@ class Result:
 
     def plot(self, reference: ArrayLike | None = None) -> "Figure":
         """Draw the estimate and its error: the true one with a `reference`, else as predicted."""
-        from onebit.report.figure import draw
+        from onebit.result_plot import draw
 
-        return draw(self, reference)
+        title = f"{self.method}, {self.decisions:,} decisions"
+        estimate = Signal(self.estimate, self.rate, self.unit)
+        return draw(title, estimate, self.first_sample, self.predicted_error, reference)
 
 
 @dataclass
@@ -133,6 +138,7 @@ class Collector:
             first_sample=self._extent.origin or 0,
             rate=sensor.rate,
             unit=sensor.unit,
+            predicted_rms_error=totals.predicted_rms,
         )
 
 

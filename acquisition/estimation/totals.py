@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.troubles import TROUBLES, troubles_of
@@ -16,6 +16,13 @@ from protocol.records import Frames, Header, Record, Released
 _RANGES_NAMED = 12
 
 
+def rms_error(errors: ArrayLike, samples: ArrayLike) -> float:
+    """√(Σ eᵢ² / Σ nᵢ), for frames of nᵢ samples and error eᵢ. Missing ones (NaN) are left out."""
+    errors = np.asarray(errors, float)
+    known = ~np.isnan(errors)
+    return float(np.linalg.norm(errors[known]) / np.sqrt(max(1, np.asarray(samples)[known].sum())))
+
+
 @dataclass
 class Totals:
     """Totals and warnings, in memory that grows only with the troubles."""
@@ -23,7 +30,8 @@ class Totals:
     frames: int = 0
     samples: int = 0
     decisions: int = 0
-    squared_error: float = 0.0  # predicted
+    predicted_rms: float = 0.0  # the error per sample, over the samples that are not missing
+    estimated_samples: int = 0  # those samples
     most_decisions: int = 0  # of one frame
     calibration: dict[str, float] = field(default_factory=dict)  # the latest
     notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
@@ -63,7 +71,11 @@ class Totals:
     ) -> None:
         self.frames += len(errors)
         self.samples += record.samples
-        self.squared_error += float(np.nansum(errors**2))
+        present = ~troubles["missing"]
+        samples = np.append(self.estimated_samples, record.valid[present].prod(axis=1, dtype=int))
+        so_far = self.predicted_rms * np.sqrt(self.estimated_samples)
+        self.predicted_rms = rms_error(np.append(so_far, errors[present]), samples)
+        self.estimated_samples = int(samples.sum())
         for name, flags in troubles.items():
             for member in np.flatnonzero(flags).tolist():
                 self.mark(name, range(record.frame + member, record.frame + member + 1))
@@ -80,11 +92,6 @@ class Totals:
             place -= 1
             frames = range(ranges.pop(place).start, frames.stop)
         ranges.insert(place, frames)
-
-    @property
-    def predicted_rms(self) -> float:
-        """The predicted error of one sample."""
-        return float(np.sqrt(self.squared_error / max(1, self.samples)))
 
     @property
     def warnings(self) -> list[str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from acquisition.controller.machine import Controller
+from acquisition.controller.phases import LogState
 from acquisition.controller.session import Session
 from acquisition.decoder.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
@@ -80,7 +81,7 @@ class SensorWorker(threading.Thread):
     @property
     def finished(self) -> bool:
         """Whether the log is complete."""
-        return self.session is not None and self.session.controller.ended
+        return self.session is not None and self.session.controller.log_state is LogState.COMPLETE
 
     def deliver(self, message: Hello | Reply) -> None:
         """Pass a message on. A flood is dropped, which the link survives."""

@@ -17,7 +17,8 @@ from onebit.files.picture import check_ours, check_picture, save_picture
 from onebit.scoring import EXACT_DB, decibels
 from onebit.signals import Signal
 from onebit.studies import findings
-from onebit.studies.findings import Fewest, SweepPoint, SweepResult, describe
+from onebit.studies.findings import Fewest, SweepResult
+from onebit.studies.points import SweepPoint, describe
 from onebit.studies.sweeping import design_sweep
 from onebit.studies.trials import Row, Sweep
 from onebit.text import printable

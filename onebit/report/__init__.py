@@ -1,1 +1,1 @@
-"""Pictures of an acquisition: the HTML report, and `Result.plot`."""
+"""The HTML report on one or several logs."""

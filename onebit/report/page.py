@@ -71,7 +71,7 @@ def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
         yield "rms error", f"{one.scores['rms_error']:.3g} {result.unit}"
     yield (
         "predicted rms error",
-        f"{np.sqrt(np.nansum(result.predicted_error**2) / samples):.3g} {result.unit}",
+        f"{result.predicted_rms_error:.3g} {result.unit}",
     )
     for name, volts in result.calibration.items():
         yield f"calibrated {name}", f"{volts:.3g}"

@@ -6,19 +6,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from onebit.studies.findings import DECISIONS, SweepPoint, SweepResult, describe, is_numeric
+from onebit.studies.points import DECISIONS, SweepPoint, curves_along, describe, is_numeric
 
 _MOST_CURVES = 20
 _MOST_TICKS = 12
 
 
-def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figure:
+def draw_sweep(
+    everything: list[SweepPoint], varied: dict[str, list[Any]], x: str | None, reach: float | None
+) -> Figure:
     """A curve for each combination of the other options."""
-    varied = result.varied
     x = x or max(varied, key=lambda key: (is_numeric(varied[key]), len(varied[key])), default="")
-    values, curves = varied.get(x, ["all trials"]), result.curves(x)
+    values, curves = varied.get(x, ["all trials"]), curves_along(everything, x)
     if x == DECISIONS:
-        values = sorted({point.decisions_per_sample for point in result.points} - {None})
+        values = sorted({point.decisions_per_sample for point in everything} - {None})
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.subplots()
     places = _lay_out(axes, values, ticked=x != DECISIONS)
@@ -37,7 +38,7 @@ def draw_sweep(result: SweepResult, x: str | None, reach: float | None) -> Figur
     if reach is not None:
         axes.axhline(reach, color="0.3", linestyle=":", label=f"{reach:g} dB")
     axes.set(xlabel="decisions per sample" if x == DECISIONS else x, ylabel="SNR (dB)")
-    axes.set_title(_title(result, len(curves)), fontsize="medium")
+    axes.set_title(_title(everything, len(curves)), fontsize="medium")
     axes.grid(alpha=0.3)
     if len(curves) > 1 or reach is not None:
         figure.legend(loc="outside right upper", fontsize="small")
@@ -84,8 +85,8 @@ def _draw_bars(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any
     axes.plot(list(points), middle, linestyle="", markersize=5, **style)
 
 
-def _title(result: SweepResult, curves: int) -> str:
-    trials, failed = result.points[0].trials, sum(point.failed for point in result.points)
+def _title(points: list[SweepPoint], curves: int) -> str:
+    trials, failed = points[0].trials, sum(point.failed for point in points)
     parts = [
         f"median of {trials:,} trials, from worst to best" if trials > 1 else "one trial per point"
     ]

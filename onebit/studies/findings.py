@@ -10,6 +10,7 @@ from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from acquisition.options import number
+from onebit.studies.points import BUDGETS, DECISIONS, Curve, SweepPoint, curves_along, is_numeric
 from onebit.studies.trials import Row, Sweep
 from onebit.text import printable
 from protocol import limits
@@ -17,23 +18,6 @@ from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-DECISIONS = "decisions"
-_BUDGETS = ("measurements", "bits_per_sample", "target_error", "stages")
-
-
-@dataclass(frozen=True)
-class SweepPoint:
-    """The trials at one point of the grid. Its figures are None if they all failed."""
-
-    settings: dict[str, Any]  # of the options that vary
-    trials: int
-    failed: int
-    warned: int
-    decisions_per_sample: float | None  # the median
-    snr_db: float | None  # the median
-    worst_snr_db: float | None
-    best_snr_db: float | None
 
 
 @dataclass(frozen=True)
@@ -88,21 +72,16 @@ class SweepResult:
             answers.append(Fewest(settings, bool(good), cheapest or max(points, key=_snr)))
         return answers
 
-    def curves(self, along: str) -> list[tuple[dict[str, Any], list[SweepPoint]]]:
+    def curves(self, along: str) -> list[Curve]:
         """The points, grouped by the settings of all options but that, or the budget's."""
-        free = _BUDGETS if along == DECISIONS else (along,)
-        others = [key for key in self.varied if key not in free]
-        groups = defaultdict(list)
-        for point in self.points:
-            groups[tuple(point.settings[key] for key in others)].append(point)
-        return [(dict(zip(others, key, strict=True)), group) for key, group in groups.items()]
+        return curves_along(self.points, along)
 
     def plot(self, x: str | None = None, reach: float | None = None) -> "Figure":
         """The SNR against `x`: decisions, or an option. By default, the longest numeric list."""
         from onebit.studies.curves import draw_sweep
 
         check_axis(self.varied, x)
-        return draw_sweep(self, x, reach)
+        return draw_sweep(self.points, self.varied, x, reach)
 
 
 def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
@@ -116,7 +95,7 @@ def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
 
 def natural_cost(varied: Mapping[str, list[Any]]) -> str:
     """What to minimise if nothing is said: the DAC's bits if they vary and the budget does not."""
-    fixed_budget = not varied.keys() & _BUDGETS
+    fixed_budget = not varied.keys() & BUDGETS
     by_bits = fixed_budget and "dac_bits" in varied and is_numeric(varied["dac_bits"])
     return "dac_bits" if by_bits else DECISIONS
 
@@ -135,20 +114,6 @@ def check_question(varied: Mapping[str, list[Any]], snr_db: float, of: str) -> N
         check_axis(varied, of)
         if not is_numeric(varied[of]):
             raise OnebitError(f"there is no fewest {of}, since its values are not all numbers")
-
-
-def is_numeric(values: Iterable[Any]) -> bool:
-    """Whether all are numbers."""
-    return all(map(_is_number, values))
-
-
-def describe(settings: Mapping[str, Any]) -> str:
-    """Such as "method bayes, dac_bits 12"."""
-    return ", ".join(f"{key} {value}" for key, value in settings.items())
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float)
 
 
 def _typed(cell: str) -> Any:

@@ -173,7 +173,7 @@ class Sweep:
                 "decisions_per_sample": result.decisions / truth.size,
                 "snr_db": decibels(float(np.linalg.norm(truth)), error),
                 "rms_error": error / root,
-                "predicted_rms_error": float(np.linalg.norm(result.predicted_error)) / root,
+                "predicted_rms_error": result.predicted_rms_error,
                 "warnings": "; ".join(result.warnings)[:_CELL_CHARACTERS],
             }
             estimate = result.estimate if self.keeps_estimates else None
