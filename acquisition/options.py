@@ -5,13 +5,16 @@ This module imports nothing heavy, so that `onebit --help` is quick.
 
 import difflib
 import math
-from collections.abc import Collection, Iterable
+import textwrap
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from protocol import limits
 from protocol.errors import OnebitError
+
+Documented = TypeVar("Documented")
 
 
 def option(default: Any, kind: Any, text: str, lowest: float = 0, highest: float = 0) -> Any:
@@ -19,6 +22,24 @@ def option(default: Any, kind: Any, text: str, lowest: float = 0, highest: float
     return field(
         default=default, metadata={"kind": kind, "help": text, "limits": (lowest, highest)}
     )
+
+
+def with_options(*kinds: Any) -> Callable[[Documented], Documented]:
+    """Replace `{options}` in a docstring by a NumPy-style entry for each option of these kinds."""
+    declared = {spec.name: spec for kind in reversed(kinds) for spec in fields(kind)}
+    entries = "\n".join(
+        f"{name} : default {declared[name].default!r}\n"
+        + textwrap.indent(textwrap.fill(declared[name].metadata["help"], 88), "    ")
+        for name in dict.fromkeys(spec.name for kind in kinds for spec in fields(kind))
+    )
+
+    def document(target: Documented) -> Documented:
+        before, _, after = (target.__doc__ or "").partition("{options}")
+        margin = before.rpartition("\n")[2]
+        target.__doc__ = before + textwrap.indent(entries, margin).lstrip() + after
+        return target
+
+    return document
 
 
 def number(name: str, value: object, kind: type, lowest: float, highest: float) -> Any:
@@ -120,7 +141,7 @@ class ControllerOptions:
         None, int, "Decisions per frame, the paper's m.", 1, limits.FRAME_DECISIONS
     )
     bits_per_sample: float | None = option(
-        None, float, "Decisions per sample: a hard cap, instead of --measurements.", *_POSITIVE
+        None, float, "Decisions per sample: a hard cap, instead of `measurements`.", *_POSITIVE
     )
     stages: int | None = option(
         None,
@@ -153,6 +174,14 @@ class ControllerOptions:
             raise OnebitError("measurements and bits_per_sample both set the budget: give only one")
         if self.measurements is not None:
             check_budget(self.measurements, self.stages)
+
+
+def split_options(owner: str, given: Mapping[str, Any], *kinds: Any) -> list[Any]:
+    """Share keyword arguments out among classes of options. An unknown one is refused."""
+    names = [{spec.name for spec in fields(kind)} for kind in kinds]
+    check_keys(owner, given, sorted(set().union(*names)))
+    pairs = zip(kinds, names, strict=True)
+    return [kind(**{name: given[name] for name in own & given.keys()}) for kind, own in pairs]
 
 
 def check_budget(measurements: int, stages: int | None) -> None:

@@ -10,55 +10,70 @@ from acquisition.sensor.front_end import FrontEnd
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
-    from onebit.acquiring import acquire
-    from onebit.decoding import decode
-    from onebit.log_blocks import LoggedBlock, read_log
-    from onebit.result import Result
-    from onebit.signals import Signal, read_signal
-    from onebit.sine import SineFigures, sine_figures
-    from onebit.solving import solve_ssr
-    from onebit.studies.findings import SweepResult
-    from onebit.studies.sweeping import sweep
+    from acquisition.sensor.hardware import Hardware as Hardware
+    from onebit.acquiring import acquire as acquire
+    from onebit.decoding import decode as decode
+    from onebit.export.exporting import export_vectors as export_vectors
+    from onebit.inspecting import inspect as inspect
+    from onebit.live.replaying import ReplayedStage as ReplayedStage
+    from onebit.live.replaying import ReplayResult as ReplayResult
+    from onebit.live.replaying import replay as replay
+    from onebit.live.replaying import replay_stages as replay_stages
+    from onebit.live.sensing import SensorSummary as SensorSummary
+    from onebit.live.sensing import sense as sense
+    from onebit.live.serving import RunningController as RunningController
+    from onebit.live.serving import serve as serve
+    from onebit.log_blocks import LoggedBlock as LoggedBlock
+    from onebit.log_blocks import read_log as read_log
+    from onebit.matrices import measurement_matrix as measurement_matrix
+    from onebit.report.writing import write_report as write_report
+    from onebit.result import Result as Result
+    from onebit.signals import Signal as Signal
+    from onebit.signals import read_signal as read_signal
+    from onebit.sine import SineFigures as SineFigures
+    from onebit.sine import sine_figures as sine_figures
+    from onebit.solving import solve_ssr as solve_ssr
+    from onebit.studies.findings import SweepResult as SweepResult
+    from onebit.studies.sweeping import sweep as sweep
 
-__version__ = "0.2.0"
-__all__ = [
-    "FrontEnd",
-    "LoggedBlock",
-    "OnebitError",
-    "Result",
-    "Signal",
-    "SineFigures",
-    "SweepResult",
-    "acquire",
-    "decode",
-    "read_log",
-    "read_signal",
-    "sine_figures",
-    "solve_ssr",
-    "sweep",
-]
+__version__ = "0.3.0"
 
 _HOMES = {
-    "SineFigures": "sine",
-    "sine_figures": "sine",
-    "LoggedBlock": "log_blocks",
-    "Result": "result",
-    "Signal": "signals",
-    "acquire": "acquiring",
-    "decode": "decoding",
-    "read_log": "log_blocks",
-    "read_signal": "signals",
-    "solve_ssr": "solving",
-    "SweepResult": "studies.findings",
-    "sweep": "studies.sweeping",
+    "Hardware": "acquisition.sensor.hardware",
+    "LoggedBlock": "onebit.log_blocks",
+    "ReplayResult": "onebit.live.replaying",
+    "ReplayedStage": "onebit.live.replaying",
+    "Result": "onebit.result",
+    "RunningController": "onebit.live.serving",
+    "SensorSummary": "onebit.live.sensing",
+    "Signal": "onebit.signals",
+    "SineFigures": "onebit.sine",
+    "SweepResult": "onebit.studies.findings",
+    "acquire": "onebit.acquiring",
+    "decode": "onebit.decoding",
+    "export_vectors": "onebit.export.exporting",
+    "inspect": "onebit.inspecting",
+    "measurement_matrix": "onebit.matrices",
+    "read_log": "onebit.log_blocks",
+    "read_signal": "onebit.signals",
+    "replay": "onebit.live.replaying",
+    "replay_stages": "onebit.live.replaying",
+    "sense": "onebit.live.sensing",
+    "serve": "onebit.live.serving",
+    "sine_figures": "onebit.sine",
+    "solve_ssr": "onebit.solving",
+    "sweep": "onebit.studies.sweeping",
+    "write_report": "onebit.report.writing",
 }
+__all__ = ["FrontEnd", "OnebitError"]
+__all__ += _HOMES
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'onebit' has no attribute {name!r}")
-        return getattr(import_module(f"onebit.{_HOMES[name]}"), name)
+        return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

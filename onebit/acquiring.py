@@ -1,9 +1,8 @@
 """`acquire`: the loop in one process."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,18 +13,18 @@ from acquisition.estimation.plan import Plan, Planner
 from acquisition.estimation.totals import Totals
 from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
-from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.sensor.front_end import with_faults
-from acquisition.sensor.machine import Sensor, declare, fit_to_dictionary
-from acquisition.sensor.source import ArraySource
+from acquisition.options import ControllerOptions, SensorOptions, split_options, with_options
+from acquisition.sensor.machine import Sensor
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
-from onebit.signals import Signal, as_samples
+from onebit.sources import AnySource, make_sensor
+from protocol.errors import OnebitError
 from reconstruction.parallel import one_blas_thread
 
 
+@with_options(SensorOptions, ControllerOptions)
 def acquire(
-    signal: ArrayLike | Signal,
+    signal: AnySource,
     *,
     method: str | Callable[[int, float], object] = "ssr",
     frame: int | None = None,
@@ -42,15 +41,35 @@ def acquire(
     batch: int | None = None,
     front_end: object = None,
     seed: int = 0,
+    rate: float | None = None,
     log: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Acquire a 1-D signal or a 2-D image through a comparator, and return the estimate.
+    """Acquire a signal through a comparator, with both ends of the loop in this process.
 
-    The estimate comes from the decisions alone. docs/api.md describes each option; the budget is
-    `measurements` a frame or `bits_per_sample`, and by default the method chooses. `log` names a
-    new file, from which `decode` rebuilds the same estimate. Bad input raises `OnebitError`.
+    Parameters
+    ----------
+    signal : array, Signal, iterator of arrays, or Hardware
+        A 1-D signal or a 2-D image; a live stream; or an instrument.
+    {options}
+    rate : float, optional
+        Samples per second, in place of the signal's own.
+    log : path, optional
+        A new file for the decisions, from which `decode` rebuilds the same estimate.
+
+    Returns
+    -------
+    Result
+        The estimate, which comes from the decisions alone.
+
+    Examples
+    --------
+    >>> signal = np.sin(np.arange(256) / 9)
+    >>> result = onebit.acquire(signal, method="linear", bits_per_sample=24)
+    >>> result.decisions, bool(np.std(result.estimate - signal) < 1e-3)
+    (6144, True)
     """
-    sensor, plan = prepare(signal, locals())
+    options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
+    sensor, plan = prepare(signal, **options)
     collector, totals = Collector(plan.header), Totals()
     with one_blas_thread(), ExitStack() as stack:
         logbook = None
@@ -62,26 +81,15 @@ def acquire(
                 totals.add(output)
             elif logbook:
                 logbook.append(output)
+    if not totals.samples:
+        raise OnebitError("the source gave no samples")
     return collector.result(totals, plan.header.settings.method)
 
 
-def prepare(signal: ArrayLike | Signal, options: Mapping[str, Any]) -> tuple[Sensor, Plan]:
+def prepare(signal: AnySource, rate: float | None = None, **options: Any) -> tuple[Sensor, Plan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
-    sensing = _pick(SensorOptions, options)
-    sensing = replace(sensing, front_end=with_faults(sensing.front_end, {}))
-    planner = Planner(_pick(ControllerOptions, options))
-    signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
-    source = ArraySource(as_samples(signal.samples))
-    declaration = declare(
-        source,
-        fit_to_dictionary(sensing, source.shape, planner.own.size if planner.own else None),
-        name="acquire",
-        rate=signal.rate,
-        unit=signal.unit,
-        default_frame=planner.method.frame,
-    )
-    return Sensor(source, declaration, sensing.front_end), planner.plan(declaration)
-
-
-def _pick(kind: Any, options: Mapping[str, Any]) -> Any:
-    return kind(**{name: options[name] for name in kind.__dataclass_fields__ if name in options})
+    sensing, control = split_options("acquire", options, SensorOptions, ControllerOptions)
+    planner = Planner(control)
+    size = planner.own.size if planner.own else None
+    sensor = make_sensor(signal, sensing, "acquire", rate, planner.method.frame, size)
+    return sensor, planner.plan(sensor.declaration)

@@ -11,7 +11,7 @@ from acquisition.estimation.plan import Plan
 from acquisition.geometry import frame_count
 from acquisition.log.follower import Follower
 from acquisition.log.head import read_plan
-from acquisition.log.walk import EVERY_FRAME, Event
+from acquisition.log.walk import EVERY_FRAME, Event, frames_asked
 from onebit.files.paths import as_path
 from onebit.result import Collector, Result
 from onebit.workers.cluster import Cluster
@@ -28,11 +28,29 @@ def decode(
     frames: range | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Rebuild the estimate from a log, with the logged method or another that can read it.
+    """Rebuild the estimate from a log alone.
 
-    `frames` solves only that range. An unfinished or damaged log gives what can be trusted, with
-    `complete` false and the reasons in `warnings`; one with nothing to give raises `OnebitError`.
-    `scheduler` is the address of a Dask cluster, which then does the solving.
+    Parameters
+    ----------
+    log : path
+    method : str or class, optional
+        Another method that can read this log; or your own, if that made it.
+    frames : range, optional
+        Solve only these frames.
+    scheduler : str, optional
+        The address of a Dask cluster, which then does the solving.
+
+    Returns
+    -------
+    Result
+        An unfinished or damaged log gives what can be trusted, with `complete` false and the
+        reasons in `warnings`. One with nothing to give raises `OnebitError`.
+
+    Examples
+    --------
+    >>> live = onebit.acquire(np.arange(200), method="linear", log="ramp.oblog")
+    >>> np.array_equal(onebit.decode("ramp.oblog").estimate, live.estimate)
+    True
     """
     with LogReader(as_path(log, "log")) as reader:
         decoding = Decoding(reader, method, frames)
@@ -48,15 +66,11 @@ class Decoding:
     """One pass of the decoder over a log on disk."""
 
     def __init__(self, reader: LogReader, method: object, frames: range | None) -> None:
-        if frames is not None and not (
-            isinstance(frames, range) and frames.step == 1 and 0 <= frames.start < frames.stop
-        ):
-            raise OnebitError(f"frames must be a range(A, B) with 0 ≤ A < B, not {frames!r}")
         self._reader = reader
         plan = read_plan(reader, method)
         self.header = plan.header
         self.method = plan.method.name
-        self.decoder = Decoder(plan, frames or EVERY_FRAME)
+        self.decoder = Decoder(plan, frames_asked(frames))
         self.from_start = self.header.first_frame == 0 and self.decoder.frames.start == 0
 
     @property

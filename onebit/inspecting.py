@@ -1,5 +1,6 @@
 """What a log or a signal file holds, found without solving anything."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import asdict
 from math import prod
@@ -9,17 +10,40 @@ from typing import Any
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
 from acquisition.log.head import read_header
+from acquisition.options import split_options, with_options
 from acquisition.sensor.source import survey
 from onebit.files.opening import open_signal
+from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from protocol.log_format import MAGIC
 from protocol.log_reader import Damage, LogReader
 from protocol.records import Block, End, Record
 
 
-def facts_of(source: str, reading: InputOptions) -> dict[str, Any]:
-    """Of a log or a signal, whichever `source` is."""
-    return _of_log(Path(source)) if _is_log(Path(source)) else _of_signal(source, reading)
+@with_options(InputOptions)
+def inspect(source: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
+    """Say what a log holds, without decoding it; or what would be read from a signal file.
+
+    Parameters
+    ----------
+    source : path
+        A log, a signal file, or an example's name.
+    {options}
+
+    Returns
+    -------
+    dict
+        What `onebit inspect --json` prints. Its `kind` is "log" or "signal".
+
+    Examples
+    --------
+    >>> facts = onebit.inspect("ecg")
+    >>> facts["kind"], facts["samples"]
+    ('signal', 1024)
+    """
+    (reading,) = split_options("inspect", options, InputOptions)
+    path = as_path(source, "`source`")
+    return _of_log(path) if _is_log(path) else _of_signal(source, reading)
 
 
 def _is_log(path: Path) -> bool:
@@ -29,7 +53,7 @@ def _is_log(path: Path) -> bool:
         return file.read(len(MAGIC)) == MAGIC
 
 
-def _of_signal(source: str, reading: InputOptions) -> dict[str, Any]:
+def _of_signal(source: str | os.PathLike[str], reading: InputOptions) -> dict[str, Any]:
     with open_signal(source, reading) as recording:
         return {
             "kind": "signal",

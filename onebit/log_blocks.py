@@ -32,7 +32,25 @@ class LoggedBlock:
 
 
 def read_log(log: str | os.PathLike[str]) -> Iterator[LoggedBlock]:
-    """Every whole block, in the order of the log. Damage is stepped over with a Python warning."""
+    """Read a log's raw decisions. Damage is stepped over with a Python warning.
+
+    Parameters
+    ----------
+    log : path
+
+    Returns
+    -------
+    iterator of LoggedBlock
+        Every whole block, in the order of the log.
+
+    Examples
+    --------
+    >>> signal = np.arange(8)
+    >>> _ = onebit.acquire(signal, method="linear", log="ramp.oblog")
+    >>> block = next(onebit.read_log("ramp.oblog"))
+    >>> np.array_equal(block.matrix @ signal >= block.thresholds, block.bits > 0)
+    True
+    """
     path = as_path(log, "log")
     with LogReader(path) as reader:  # now, so that a bad file is refused by this call
         sensor = read_header(reader).sensor

@@ -26,7 +26,7 @@ _LARGEST_HOLE = 2**27  # samples of NaN: a log's word alone must not claim all m
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """An estimate, with its cost and what is known of its error."""
+    """An estimate, with its cost and what is known of its error. docs/api.md has the fields."""
 
     estimate: Samples  # shaped and scaled like the signal; NaN where the log has nothing
     decisions: int  # in all
@@ -56,7 +56,13 @@ class Result:
         return f"<pre>{'<br>'.join(lines)}</pre>"
 
     def plot(self, reference: ArrayLike | None = None) -> "Figure":
-        """Draw the estimate and its error: the true one with a `reference`, else as predicted."""
+        """Draw the estimate and its error: the true one with a `reference`, else as predicted.
+
+        Parameters
+        ----------
+        reference : array or Signal, optional
+            The true signal.
+        """
         from onebit.result_plot import draw
 
         title = f"{self.method}, {self.decisions:,} decisions"
@@ -84,7 +90,7 @@ class Extent:
         if start < self.origin or start - self.stop > _LARGEST_HOLE:
             raise OnebitError(
                 f"the samples jump from {self.stop:,} to {start:,}, and the limit of a gap is 2²⁷: "
-                "decode each side with --frames"
+                "decode each side with `frames`"
             )
         self.stop = max(self.stop, start + count)
         return start - self.origin

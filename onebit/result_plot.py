@@ -5,8 +5,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from acquisition.sensor.source import Samples
-from onebit.signals import Signal, as_samples
+from acquisition.sensor.source import Samples, as_samples
+from onebit.signals import Signal
 from onebit.text import printable
 from protocol.errors import OnebitError
 

@@ -3,9 +3,6 @@
 import os
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
 from acquisition.options import number
 from acquisition.sensor.source import Samples, check_finite
 from onebit.files.opening import open_signal
@@ -35,10 +32,27 @@ def read_signal(
     rate: float | None = None,
     decimal: str | None = None,
 ) -> Signal:
-    """Read a file, or the example `ecg` or `phantom`.
+    """Read one channel of a recording, or an image.
 
-    `channel` is a name, or a number from 0. By default the first channel is taken. `rate` replaces
-    the file's, and `decimal`, "point" or "comma", settles text that could have either.
+    Parameters
+    ----------
+    path : path
+        A file, or the example "ecg" or "phantom".
+    channel : str or int, optional
+        A name, or a number from 0. By default the first.
+    rate : float, optional
+        Samples per second, in place of the file's.
+    decimal : str, optional
+        "point" or "comma", for text that could have either.
+
+    Returns
+    -------
+    Signal
+
+    Examples
+    --------
+    >>> onebit.read_signal("ecg").samples[:3]
+    array([-86., -87., -87.])
     """
     with open_signal(path, InputOptions(channel=channel, rate=rate, decimal=decimal)) as recording:
         samples = recording.read(0, recording.shape[0])
@@ -47,27 +61,3 @@ def read_signal(
     except OnebitError as error:
         raise OnebitError(f"{path}: {error}") from None
     return Signal(samples, recording.rate, recording.unit)
-
-
-def as_samples(signal: object) -> NDArray[np.float64]:
-    """Check an array that a user passed. Its type is kept, so that a long one is not copied."""
-    if isinstance(signal, str | os.PathLike):
-        raise OnebitError(f"the signal must be an array: use onebit.read_signal({str(signal)!r})")
-    if np.ma.is_masked(signal):
-        raise OnebitError("the signal has masked samples: fill them first")
-    try:
-        array = np.atleast_1d(np.asarray(signal))
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
-        what = (
-            "complex: acquire its real and imaginary parts apart"
-            if array.dtype.kind == "c"
-            else "not an array of numbers"
-        )
-        raise OnebitError(f"the signal is {what}")
-    if array.size == 0:
-        raise OnebitError("the signal is empty")
-    if array.ndim > 2:
-        raise OnebitError(f"the signal has shape {array.shape}: give one channel, 1-D or 2-D")
-    return array

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.signal import windows
 
 from acquisition.options import number
-from acquisition.sensor.source import Samples, check_finite
+from acquisition.sensor.source import Samples, as_samples, check_finite
 from onebit.scoring import decibels
-from onebit.signals import as_samples
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -67,7 +66,25 @@ class SineFigures:
 
 
 def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
-    """Judge a converter by its record of a pure sine. `full_scale` is the width of its range."""
+    """Judge a converter by its record of a pure sine.
+
+    Parameters
+    ----------
+    samples : array
+        The record: at least 64 samples.
+    full_scale : float
+        The width of the converter's range, in the samples' unit.
+
+    Returns
+    -------
+    SineFigures
+
+    Examples
+    --------
+    >>> codes = np.round(127 * np.sin(0.37 * np.arange(4096)))
+    >>> round(onebit.sine_figures(codes, full_scale=256).enob, 1)
+    8.0
+    """
     record = np.asarray(as_samples(samples), float)
     check_finite(record, 0)
     full_scale = number("full_scale", full_scale, float, limits.SMALLEST, limits.LARGEST)

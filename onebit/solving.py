@@ -23,9 +23,30 @@ def solve_ssr(
 ) -> Samples:
     """Δ = argmin ‖Dᵀz‖₁ such that bits ∘ (A·z − dither) ≥ 0 and ‖z‖₂ ≤ radius.
 
-    `dictionary` is a name or an n×N array, `matrix` is q×n, and `dither` and `bits` (±1) have
-    length q. If no z meets the constraints, the one in the ball that violates them least is
-    returned, as in the loop.
+    Parameters
+    ----------
+    dictionary : str or array
+        D: a name, or an n×N matrix.
+    matrix : array, q×n
+        A.
+    dither : array of q
+    bits : array of q, ±1
+        The decisions.
+    radius : float
+    solver : str
+        "fast", or "cvxpy".
+
+    Returns
+    -------
+    array of n
+        Δ. If no z meets the constraints, the one in the ball that violates them least.
+
+    Examples
+    --------
+    >>> matrix, dither = onebit.measurement_matrix(2000, 2), np.linspace(-1, 1, 2000)
+    >>> bits = np.sign(matrix @ [0.5, -0.2] - dither)
+    >>> onebit.solve_ssr("identity", matrix, dither, bits, radius=1).round(1)
+    array([ 0.5, -0.2])
     """
     methods.check_solver(solver)
     radius = number("radius", radius, float, limits.SMALLEST, limits.LARGEST)

@@ -8,8 +8,9 @@ from protocol.errors import OnebitError
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 
 
-def normalise(endpoint: str, *, binding: bool) -> str:
+def normalise(endpoint: str | int, *, binding: bool) -> str:
     """A full endpoint from `tcp://HOST:PORT`, `ipc://PATH`, `HOST:PORT`, or a port on loopback."""
+    endpoint = str(endpoint)
     if re.fullmatch(r"ipc://.+", endpoint):
         return endpoint
     found = re.fullmatch(r"(?:tcp://)?(?:(\[[^\]]+\]|[^:/\s]*):)?(\d{1,5}|\*)", endpoint)

@@ -10,6 +10,7 @@ from typing import Self
 
 from protocol import limits, log_format
 from protocol.errors import FormatError, LaterVersionError, OnebitError
+from protocol.locking import require_posix
 from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX
 from protocol.records import Record
 
@@ -29,6 +30,7 @@ class LogReader:
     """Iterate for the records and the damage. Iterating again picks up what has been appended."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        require_posix()
         self.path = Path(path)
         try:
             self._file = self.path.open("rb")

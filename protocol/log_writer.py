@@ -1,7 +1,6 @@
 """Append to a log, as its only writer."""
 
 import errno
-import fcntl
 import os
 import threading
 from contextlib import suppress
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from protocol import log_format
 from protocol.errors import AcquisitionError, OnebitError
+from protocol.locking import require_posix, try_lock
 from protocol.records import Record
 
 SYNC_SECONDS = 0.5
@@ -26,6 +26,7 @@ class LogWriter:
     """Each record is with the operating system when `append` returns, and on disk soon after."""
 
     def __init__(self, path: Path, *, must_be_new: bool) -> None:
+        require_posix()
         self.path = path
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | (os.O_EXCL if must_be_new else 0)
         try:
@@ -38,11 +39,9 @@ class LogWriter:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise self._failure(error) from None
             raise OnebitError(f"cannot write the log {path}: {error.strerror}") from None
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        if not try_lock(self._descriptor):
             os.close(self._descriptor)
-            raise LogInUseError(f"another controller is writing {path}") from None
+            raise LogInUseError(f"another controller is writing {path}")
         self.size = os.fstat(self._descriptor).st_size
         self._closed = threading.Event()
         self._sync_error: OSError | None = None

@@ -123,7 +123,7 @@ class Listener(_End):
         if not admitted:
             where = address.decode(errors="replace")
             self._on_refusal(
-                f"refused a sensor at {where}: its key {offered.decode()} is not listed in --allow"
+                f"refused a sensor at {where}: its key {offered.decode()} is not listed in `allow`"
             )
         self._gate.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
 
@@ -134,7 +134,7 @@ class Listener(_End):
                 self._on_refusal("a peer hung up in the handshake: it may have no key")
             elif event["event"] == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 cause = (
-                    "it may have the wrong --controller-key"
+                    "it may have the wrong `controller_key`"
                     if self._key
                     else "it is no onebit sensor"
                 )
@@ -182,7 +182,7 @@ class Connection(_End):
         self, endpoint: str, key: KeyPair | None = None, controller_key: bytes | None = None
     ) -> None:
         if (key is None) != (controller_key is None):
-            raise OnebitError("--key and --controller-key go together: give both, or neither")
+            raise OnebitError("`key` and `controller_key` go together: give both, or neither")
         super().__init__(zmq.DEALER, normalise(endpoint, binding=False), key)
         if controller_key:
             self._socket.curve_serverkey = controller_key
@@ -216,18 +216,18 @@ class Connection(_End):
 
     def _refusal(self, event: int, value: int) -> str | None:
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            return "its key is not listed. Add its .key file to the controller's --allow"
+            return "its key is not listed. Add its .key file to the controller's `allow`"
         if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL and value == _MISMATCH:
             if self._key:
                 return "it has a key, and the controller has none"
-            return "it has no key. Give --key and --controller-key"
+            return "it has no key. Give `key` and `controller_key`"
         hung_up = event in (
             zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
             zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
         )
         self._hang_ups = 0 if self.connected else self._hang_ups + hung_up
         if self._key and self._hang_ups >= _HANG_UPS:
-            return "it hangs up in every handshake, so --controller-key is probably not its key"
+            return "it hangs up in every handshake, so `controller_key` is probably not its key"
         return None
 
     def send(self, message: bytes) -> None:

@@ -50,7 +50,7 @@ _turns = _Turns()
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """One pool a process: a forked child inherits the object but not its threads."""
+    """One pool per process: a forked child inherits the object but not its threads."""
     return ThreadPoolExecutor(max(1, cores() - 1), f"onebit-{process}")
 
 
@@ -97,7 +97,7 @@ def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
 
 
 class _BlasLimit:
-    """A process-wide limit that lasts as long as any thread wants it."""
+    """A process-wide limit that lasts as long as any thread wants it. So do the helper threads."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -118,6 +118,8 @@ class _BlasLimit:
                 self._users -= 1
                 if self._users == 0:
                     self._limit.close()
+                    _helpers(os.getpid()).shutdown()
+                    _helpers.cache_clear()
 
 
 # Frames are the unit of parallel work. One BLAS thread each is faster, and rounds the same way

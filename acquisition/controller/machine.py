@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator
 
 from acquisition.controller.open_batch import OpenBatch
 from acquisition.controller.phases import TRANSITIONS, LogState, Phase
-from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.outcome import Outcome, rms_error
 from acquisition.estimation.plan import Plan
-from acquisition.estimation.totals import rms_error
 from acquisition.geometry import check_geometry, end_of
 from protocol import log_format, messages, records
 from protocol.errors import FormatError
@@ -40,7 +39,7 @@ class Controller:
     @property
     def predicted_rms(self) -> float | None:
         """The predicted error per sample in the batch under way."""
-        batch = self._open and self._open.batch
+        batch = self._open.batch if self._open else None
         return None if batch is None else rms_error(batch.predicted_error, batch.samples)
 
     def restore(self, logged: Iterable[Record]) -> Iterator[Outcome]:

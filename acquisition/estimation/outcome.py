@@ -4,10 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from protocol.declaration import Declaration
 from protocol.records import Frames
+
+
+def rms_error(errors: ArrayLike, samples: ArrayLike) -> float:
+    """√(Σ eᵢ² / Σ nᵢ), for frames of nᵢ samples and error eᵢ. Missing ones (NaN) are left out."""
+    errors = np.asarray(errors, float)
+    known = ~np.isnan(errors)
+    return float(np.linalg.norm(errors[known]) / np.sqrt(max(1, np.asarray(samples)[known].sum())))
 
 
 @dataclass(frozen=True)

@@ -5,22 +5,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.outcome import Outcome, rms_error
 from acquisition.estimation.troubles import TROUBLES, troubles_of
 from acquisition.geometry import end_of
 from protocol.log_reader import Damage
 from protocol.records import Frames, Header, Record, Released
 
 _RANGES_NAMED = 12
-
-
-def rms_error(errors: ArrayLike, samples: ArrayLike) -> float:
-    """√(Σ eᵢ² / Σ nᵢ), for frames of nᵢ samples and error eᵢ. Missing ones (NaN) are left out."""
-    errors = np.asarray(errors, float)
-    known = ~np.isnan(errors)
-    return float(np.linalg.norm(errors[known]) / np.sqrt(max(1, np.asarray(samples)[known].sum())))
 
 
 @dataclass

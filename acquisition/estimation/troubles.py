@@ -12,7 +12,7 @@ TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
-    "diverged": "diverged (lost track): too few decisions per stage, a clipping DAC, "
+    "diverged": "lost track (diverged): too few decisions per stage, a clipping DAC, "
     "or faults beyond the datasheet",
     "unsure": "with over 5% of decisions flipped, the error may be far above its prediction",
     "noisy": "the decisions show more noise than the datasheet declares, or flips",

@@ -8,13 +8,22 @@ import numpy as np
 from acquisition.estimation.blocks import BlockJoiner
 from acquisition.geometry import check_geometry, end_of
 from protocol import limits, records
-from protocol.errors import FormatError
+from protocol.errors import FormatError, OnebitError
 from protocol.log_reader import Damage, LogReader
 from protocol.records import Block, Frames, Header, Record, Released
 from reconstruction.arrays import Flags
 from reconstruction.estimator import Prior
 
 EVERY_FRAME = range(limits.COUNT)
+
+
+def frames_asked(frames: object) -> range:
+    """Check a user's `frames`. None stands for all."""
+    if frames is None:
+        return EVERY_FRAME
+    if not (isinstance(frames, range) and frames.step == 1 and 0 <= frames.start < frames.stop):
+        raise OnebitError(f"`frames` must be a range(A, B) with 0 ≤ A < B, not {frames!r}")
+    return frames
 
 
 @dataclass(frozen=True)

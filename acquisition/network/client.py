@@ -2,16 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 from protocol import codec
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.link import Responder
-from protocol.messages import Busy, End, Error, Hello, Hold, Ping, Pong, Reply, Request
+from protocol.messages import Busy, End, Error, Hello, Ping, Pong, Reply, Request
 from protocol.transport import Connection
 
 HELLO_SECONDS = 1.0
@@ -40,11 +39,22 @@ def serve_controller(
     connection: Connection,
     timeout: float | None = None,
     clock: Callable[[], float] = time.monotonic,
-) -> Iterator[Request | Waiting]:
+) -> Generator[Request | Waiting, None, None]:
     """Answer the controller until it ends the acquisition. Yields at least ten times a second.
 
     `timeout` bounds each wait for a controller, or for a turn with it.
     """
+    with _KeepAlive(connection) as keep_alive:
+        yield from _answer(sensor, connection, keep_alive, timeout, clock)
+
+
+def _answer(
+    sensor: Answerer,
+    connection: Connection,
+    keep_alive: "_KeepAlive",
+    timeout: float | None,
+    clock: Callable[[], float],
+) -> Iterator[Request | Waiting]:
     link = Responder(sensor.hello, sensor.answer)
     served = spoke = clock()
     connections, refusal = 0, None
@@ -55,9 +65,9 @@ def serve_controller(
             match message := data and codec.decode(data):
                 case Request():
                     request, refusal = message, None
-                    respond = partial(link.respond, message, codec.crc_of(data or b""))
-                    may_block = isinstance(message, Hold) and sensor.hello.sensor.shape is None
-                    if reply := _staying_alive(respond, connection) if may_block else respond():
+                    with keep_alive.meanwhile():
+                        reply = link.respond(message, codec.crc_of(data or b""))
+                    if reply:
                         connection.send(reply)
                     served = spoke = clock()
                 case Ping():
@@ -86,21 +96,40 @@ def serve_controller(
         yield request or Waiting(reason)
 
 
-def _staying_alive(respond: Callable[[], bytes | None], connection: Connection) -> bytes | None:
-    """Wait for live samples, answering meanwhile, so that no other sensor can take the name."""
-    outcome: Future[bytes | None] = Future()
+class _KeepAlive:
+    """Sends pongs while the sensor waits for samples or for slow hardware.
 
-    def work() -> None:
+    Without them the controller would take the sensor for dead, and give its name away.
+    """
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection, self._busy = connection, False
+        self._socket_lock, self._closed = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    def __enter__(self) -> "_KeepAlive":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closed.set()
+        self._thread.join()
+
+    @contextmanager
+    def meanwhile(self) -> Iterator[None]:
+        """Lend the socket to the other thread."""
+        self._busy = True
         try:
-            outcome.set_result(respond())
-        except Exception as error:
-            outcome.set_exception(error)
+            yield
+        finally:
+            with self._socket_lock:
+                self._busy = False
 
-    threading.Thread(target=work, daemon=True).start()
-    while not wait([outcome], _POLL_SECONDS).done:
-        while connection.receive(0):  # a ping, or this very request again
-            connection.send(codec.encode(Pong()))
-    return outcome.result()
+    def _run(self) -> None:
+        while not self._closed.wait(HELLO_SECONDS):
+            with self._socket_lock:
+                if self._busy:
+                    self._connection.send(codec.encode(Pong()))
 
 
 def is_answering(connection: Connection, seconds: float) -> bool:

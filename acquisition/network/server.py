@@ -2,6 +2,7 @@
 
 import queue
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -51,7 +52,13 @@ class Server:
         self._outbox: queue.SimpleQueue[tuple[SensorWorker, bytes]] = queue.SimpleQueue()
         self._told: dict[bytes, str] = {}  # each peer's last refusal, so that it is reported once
         self._blocked: dict[str, tuple[float, str]] = {}  # by name: until when, and why
+        self.refused: deque[tuple[str, OnebitError]] = deque(maxlen=limits.SENSORS)  # by name
         self.last_served = time.monotonic()
+
+    @property
+    def endpoint(self) -> str:
+        """Where sensors connect."""
+        return self._listener.endpoint
 
     @property
     def workers(self) -> list[SensorWorker]:
@@ -74,14 +81,13 @@ class Server:
         self._watch()
         return list(self._clear(ended))
 
-    def stop(self, patience: float) -> bool:
-        """Dismiss every worker. False if one is still solving; its log is whole all the same."""
-        deadline = time.monotonic() + patience
+    def stop(self, patience: float | None) -> None:
+        """Dismiss every worker, and wait for them. One that is still solving has a whole log."""
         for worker in self.workers:
             worker.dismiss()
+        deadline = None if patience is None else time.monotonic() + patience
         for worker in self.workers:
-            worker.join(max(0.0, deadline - time.monotonic()))
-        return not any(worker.is_alive() for worker in self.workers)
+            worker.join(None if deadline is None else max(0.0, deadline - time.monotonic()))
 
     def _route(self, peer: bytes, message: Message) -> None:
         client = self._client_of(peer)
@@ -109,7 +115,11 @@ class Server:
         if name in self._blocked:
             self._wait(peer, name, self._blocked[name][1])
         elif client is None:
-            self._admit(peer, hello)
+            try:
+                self._admit(peer, hello)
+            except OnebitError as error:
+                self.refused.append((name, error))
+                raise
         elif client.peer != peer and self._answers_probe(client):
             self._wait(peer, name, f"another sensor is using the name {name}")
         elif client.worker.sensor != hello.sensor:
@@ -134,7 +144,7 @@ class Server:
         if plan.batch_bytes > self._memory:
             raise OnebitError(
                 f"{name} needs {plan.batch_bytes >> 20:,} MiB, but the controller's limit is "
-                f"{self._memory >> 20:,} MiB: use smaller frames or blocks, or raise --memory"
+                f"{self._memory >> 20:,} MiB: use smaller frames or blocks, or raise `memory`"
             )
         in_use = sum(worker.plan.batch_bytes for worker in self.workers)
         if len(self._clients) >= self._capacity or in_use + plan.batch_bytes > self._memory:

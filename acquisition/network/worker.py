@@ -24,6 +24,7 @@ from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.messages import Hello, Reply
 from protocol.records import Frames, Record
+from reconstruction.parallel import one_blas_thread
 
 FAREWELL_SECONDS = 5.0  # for the sensor to acknowledge the end
 _TICK_SECONDS = 0.1
@@ -95,7 +96,7 @@ class SensorWorker(threading.Thread):
     def run(self) -> None:
         """Open the log, then answer until the end."""
         try:
-            with ExitStack() as stack:
+            with one_blas_thread(), ExitStack() as stack:
                 self._serve(self._open(stack))
         except OnebitError as error:
             self.error = error

@@ -42,7 +42,7 @@ class LoggedSensor:
         if isinstance(request, End):
             if not self.compared:
                 raise DifferenceError(
-                    "the controller has this acquisition already: give it an empty --logs folder"
+                    "the controller has this acquisition already: give it an empty `logs` folder"
                 )
             self.end = request
         return Ack()
@@ -59,7 +59,7 @@ class LoggedSensor:
         if len(frames.starts) > request.count:
             raise DifferenceError(
                 f"the controller takes batches of {request.count}: "
-                f"give it --batch {len(frames.starts)}"
+                f"set its `batch` to {len(frames.starts)}"
             )
         if self._held != request.frame:
             self._held = request.frame

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from acquisition.options import check_keys, check_options, number, option
+from acquisition.options import check_keys, check_options, number, option, with_options
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -20,6 +20,16 @@ class FrontEnd:
 
     The controller is told only `datasheet`: another FrontEnd or a mapping, of which noise and flip
     count. None declares the true ones. The DAC's nominal bits and range are always declared.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> part = onebit.FrontEnd(noise=1e-3, dac_bits=12, dac_range=(-1.65, 1.65), gain="fit")
+    >>> onebit.acquire(np.arange(64), method="linear", front_end=part).complete
+    True
     """
 
     noise: float = option(0.0, float, "Comparator noise, in volts rms.", *_SIZE)
@@ -34,7 +44,7 @@ class FrontEnd:
         0.0, float, "The rms relative error of each sample's weight.", 0, 1
     )
     droop: float = option(0.0, float, "The share of the held frame lost at each decision.", 0, 1)
-    dac_bits: int | None = option(None, int, "Of the threshold DAC. Needs --dac-range.", 1, 32)
+    dac_bits: int | None = option(None, int, "Of the threshold DAC. Needs `dac_range`.", 1, 32)
     dac_range: tuple[float, float] | None = option(
         None, tuple[float, float], "LOW HIGH, in volts about the centre of the input range."
     )
@@ -84,6 +94,9 @@ class FrontEnd:
         if not low < 0 < high:
             raise OnebitError("a gain of fit needs a dac_range around 0, since frames are centred")
         return min(-low, high) / (_FIT_DEVIATIONS * radius)
+
+
+with_options(FrontEnd)(FrontEnd)
 
 
 def _parsed(gain: Any) -> Any:

@@ -1,6 +1,7 @@
 """Where a sensor's samples come from, and how they are cut into frames."""
 
 import hashlib
+import os
 from dataclasses import dataclass
 from math import prod
 from typing import Protocol
@@ -41,6 +42,30 @@ class ArraySource:
     def read(self, start: int, stop: int) -> Samples:
         """A slice along the first axis."""
         return np.asarray(self.array[start:stop], float)
+
+
+def as_samples(signal: object) -> NDArray[np.float64]:
+    """Check an array that a user passed. Its type is kept, so that a long one is not copied."""
+    if isinstance(signal, str | os.PathLike):
+        raise OnebitError(f"the signal must be an array: use onebit.read_signal({str(signal)!r})")
+    if np.ma.is_masked(signal):
+        raise OnebitError("the signal has masked samples: fill them first")
+    try:
+        array = np.atleast_1d(np.asarray(signal))
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        what = (
+            "complex: acquire its real and imaginary parts apart"
+            if array.dtype.kind == "c"
+            else "not an array of numbers"
+        )
+        raise OnebitError(f"the signal is {what}")
+    if array.size == 0:
+        raise OnebitError("the signal is empty")
+    if array.ndim > 2:
+        raise OnebitError(f"the signal has shape {array.shape}: give one channel, 1-D or 2-D")
+    return array
 
 
 def chunks(shape: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -1,1 +1,1 @@
-"""The command line. `app` declares it; each command's module loads only when it runs."""
+"""The command line: it parses, calls a function of `onebit`, and prints."""

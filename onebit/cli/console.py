@@ -1,20 +1,22 @@
 """All printing. Results go to standard output; progress and notices to standard error."""
 
 import json
+import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from onebit.monitoring import Progress
 from onebit.text import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-Advance = Callable[[float, str], None]  # frames done, and a word on the work in hand
-_LINE_SECONDS = 10.0
+_TABLE_SECONDS, _LINE_SECONDS = 0.5, 10.0
+_STARTED = time.monotonic()
 
 _LABELS: dict[str, tuple[str, str]] = {
     "method": ("method", "{}"),
@@ -55,17 +57,24 @@ def terminal() -> "Console":
     return Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
+def with_flags(text: str) -> str:
+    """The library names an argument as `input_range`. Here it is --input-range."""
+    return re.sub(r"`([a-z_]+)`", lambda found: "--" + found[1].replace("_", "-"), text)
+
+
 def notice(text: str) -> None:
     """One line on standard error. On a terminal it goes above any progress bar."""
+    text = with_flags(printable(text))
     if sys.stderr.isatty():
-        terminal().print(printable(text), soft_wrap=True)
+        terminal().print(text, soft_wrap=True)
     else:
-        sys.stderr.write(f"{printable(text)}\n")
+        sys.stderr.write(f"{text}\n")
         sys.stderr.flush()
 
 
-def report(summary: dict[str, Any], as_json: bool) -> None:
-    """A command's result."""
+def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
+    """A command's result, if `timed` with the seconds that it took."""
+    summary = summary | ({"seconds": time.monotonic() - _STARTED} if timed else {})
     for warning in summary.get("warnings", ()):
         notice(f"warning: {warning}")
     if as_json:
@@ -80,7 +89,7 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
             print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(header: Sequence[object], *rows: Sequence[object]) -> None:
     """Aligned columns, never cut or wrapped, without those that are empty."""
     lines = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
     columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
@@ -90,31 +99,71 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
 
 
+def _every(seconds: float, act: Callable[..., None]) -> Callable[..., None]:
+    """`act`, but left out until so many seconds have passed since the last time."""
+    due = time.monotonic() + seconds
+
+    def sometimes(*arguments: object) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + seconds
+            act(*arguments)
+
+    return sometimes
+
+
 @contextmanager
-def progress(title: str, frames: int | None) -> Iterator[Advance]:
-    """A bar on a terminal; elsewhere, a line now and then."""
+def progress(title: str) -> Iterator[Progress]:
+    """A bar on a terminal, from the first news on; elsewhere, a line now and then."""
+
+    def line(done: float, total: float | None, detail: str) -> None:
+        notice(f"{title}: {f'{done / total:.0%}' if total else f'{done:,.0f} frames'}, {detail}")
+
     if not sys.stderr.isatty():
-        due = time.monotonic() + _LINE_SECONDS
-
-        def line(done: float, detail: str) -> None:
-            nonlocal due
-            if time.monotonic() > due:
-                due = time.monotonic() + _LINE_SECONDS
-                share = f"{done / frames:.0%}" if frames else f"{done:,.0f} frames"
-                notice(f"{title}: {share}, {detail}")
-
-        yield line
+        yield _every(_LINE_SECONDS, line)
         return
 
     from rich import progress as bars
 
     columns = (
         bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeElapsedColumn(),
+        *(bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn()),
         bars.TextColumn("{task.fields[detail]}", markup=False),
     )
     with bars.Progress(*columns, console=terminal(), redirect_stdout=False) as bar:
-        task = bar.add_task(printable(title), total=frames, detail="starting")
-        yield lambda done, detail: bar.update(task, completed=done, detail=detail)
+        task = bar.add_task(printable(title), detail="", visible=False)
+        yield lambda done, total, detail: bar.update(
+            task, completed=done, total=total, detail=detail, visible=True
+        )
+
+
+@contextmanager
+def live_table(
+    columns: Sequence[str], rows: Callable[[], list[list[str]]]
+) -> Iterator[Callable[[], None]]:
+    """Gives a function to call often. It redraws a table on a terminal; elsewhere, prints lines."""
+
+    def lines() -> None:
+        for name, *cells in rows():
+            notice(f"{name}: " + ", ".join(map(" ".join, zip(columns[1:], cells, strict=True))))
+
+    if not sys.stderr.isatty():
+        yield _every(_LINE_SECONDS, lines)
+        return
+
+    from rich.live import Live
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    def draw() -> None:
+        table = Table(
+            columns[0], *(Column(name, justify="right") for name in columns[1:]), box=None
+        )
+        for row in rows():
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        live.update(table if table.rows else Text(), refresh=True)
+
+    with Live(
+        console=terminal(), auto_refresh=False, transient=True, redirect_stdout=False
+    ) as live:
+        yield _every(_TABLE_SECONDS, draw)

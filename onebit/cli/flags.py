@@ -7,8 +7,37 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
+
+from onebit.cli.console import with_flags
+from protocol.errors import OnebitError
 
 MANY = "many"
+
+
+def _without_bool(parameters: list[Any]) -> list[Any]:
+    """Typer would show each flag, even --help, as taking <bool>."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_bool(super().get_params(ctx))
+
+
+class Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_bool(super().get_params(ctx))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """In a sweep a repeated flag adds to its list, but of two pairs only one would be kept."""
+        for name in (parameter.opts[0] for parameter in self.params if parameter.nargs == 2):
+            if self.name == "sweep" and args.count(name) > 1:
+                raise OnebitError(f"{name} takes one range: list several in a .toml file")
+        return super().parse_args(ctx, args)
 
 
 def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -25,7 +54,7 @@ def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
         if isinstance(options, type) and dataclasses.is_dataclass(options):
             partial = options is not parameter.annotation
             groups[name] = options, partial
-            for field in _flagged(options):
+            for field in dataclasses.fields(options):
                 default = None if partial else field.default
                 flags.setdefault(field.name, _flag(field, options, default, MANY in marks))
     parameters = {n: p for n, p in signature.parameters.items() if n not in groups}
@@ -35,19 +64,14 @@ def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
     def with_options(**values: Any) -> None:
         arguments = {name: values[name] for name in signature.parameters.keys() - groups}
         for name, (options, partial) in groups.items():
-            given = {
-                f.name: values[f.name] for f in _flagged(options) if values[f.name] is not None
-            }
+            names = (field.name for field in dataclasses.fields(options))
+            given = {key: values[key] for key in names if values[key] is not None}
             arguments[name] = given if partial else options(**given)
         command(**arguments)
 
     with_options.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
     with_options.__annotations__ = {name: p.annotation for name, p in parameters.items()}
     return with_options
-
-
-def _flagged(options: Any) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(options) if "help" in field.metadata]
 
 
 def _flag(
@@ -57,7 +81,7 @@ def _flag(
     is_list = many and kind != tuple[float, float]
     flag = typer.Option(
         f"--{field.name.replace('_', '-')}",
-        help=field.metadata["help"],
+        help=with_flags(field.metadata["help"]),
         rich_help_panel=options.__name__.removesuffix("Options"),
         metavar="LIST" if is_list else None,
         envvar=None if many else f"ONEBIT_{field.name.upper()}",

@@ -1,14 +1,11 @@
 """The arguments and flags that several commands share."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from acquisition.sensor.front_end import FrontEnd
-from protocol import limits
-from protocol.errors import OnebitError
 
 
 def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
@@ -34,25 +31,7 @@ Scheduler = Annotated[
     str | None,
     flag("Do the work on this Dask cluster.", variable="SCHEDULER", metavar="ADDRESS"),
 ]
-Connect = Annotated[str, flag("The controller's endpoint.", variable="CONNECT")]
-Key = Annotated[Path | None, flag("This end's .key_secret file, from keygen.", variable="KEY")]
-ControllerKey = Annotated[
-    Path | None, flag("The controller's public .key file.", variable="CONTROLLER_KEY")
-]
 Log = Annotated[Path, typer.Argument(metavar="LOG", help="A log from run --log or controller.")]
 Reference = Annotated[str | None, flag("The true signal.", metavar="INPUT")]
 Frames = Annotated[str | None, flag("Only frames A to B − 1, from 0.", metavar="A:B")]
 Faults = Annotated[dict[str, Any], FrontEnd]  # those of its fields that are given as flags
-DecisionRate = Annotated[
-    float | None, flag("Decisions per second: say how long hardware must hold a frame.")
-]
-LinkDelay = Annotated[float, flag("With that, the seconds that a round trip takes.")]
-
-
-def parse_frames(text: str | None) -> range:
-    """The value of --frames."""
-    found = re.fullmatch(r"(\d{0,18}):(\d{0,18})", ":" if text is None else text)
-    frames = range(int(found[1] or 0), int(found[2] or limits.COUNT)) if found else None
-    if not frames:
-        raise OnebitError(f"--frames takes A:B with A < B, such as 0:10, not {text!r}")
-    return frames

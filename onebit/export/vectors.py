@@ -58,7 +58,7 @@ def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vector
         if count * sensor.size > MOST_ENTRIES:
             raise OnebitError(
                 f"an export holds at most 2²⁵ entries of A, "
-                f"which frame {frame} passes: choose --frames"
+                f"which frame {frame} passes: choose `frames`"
             )
         parts["frames"].append(np.full(rows, frame))
         parts["blocks"].append(np.full(rows, block.block))

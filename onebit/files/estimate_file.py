@@ -48,7 +48,7 @@ class EstimateFile:
         try:
             if path.exists() and not label.exists():
                 raise OnebitError(
-                    f"--out would replace {path}, which is no estimate of a controller's"
+                    f"`out` would replace {path}, which is no estimate of a controller's"
                 )
             if not label.exists() or label.read_text(errors="replace") != owner:
                 path.unlink(missing_ok=True)

@@ -9,12 +9,13 @@ from importlib import import_module
 from math import prod
 from pathlib import Path
 
-from acquisition.sensor.source import ArraySource
+from acquisition.sensor.source import ArraySource, as_samples
 from onebit.examples import EXAMPLES
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
 from onebit.files.stream import Stream, open_stream
+from onebit.monitoring import Notify
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 
@@ -41,7 +42,7 @@ def open_signal(
     """One channel of a file. A file named like an example wins over the example."""
     path = as_path(name, "the input")
     if reading.raw is not None:
-        raise OnebitError(f"--raw is for standard input, so use: - --raw {reading.raw} < {path}")
+        raise OnebitError(f"`raw` is for standard input: pipe {path} to the input -")
     with ExitStack() as stack:
         if isinstance(name, str) and name in EXAMPLES and not path.is_file():
             pick_channel(["0"], reading.channel)
@@ -53,13 +54,36 @@ def open_signal(
 
 
 @contextmanager
-def open_input(name: str, reading: InputOptions) -> Iterator[Recording | Stream]:
-    """The same, or for `-` the live stream on standard input."""
-    if name == "-":
-        yield open_stream(sys.stdin.buffer, reading)
-    else:
-        with open_signal(name, reading) as recording:
+def open_input(name: str, reading: InputOptions, notify: Notify) -> Iterator[Recording | Stream]:
+    """The same, or for `-` the live stream on standard input. Says what was read."""
+    with ExitStack() as stack:
+        if name == "-":
+            opened: Recording | Stream = open_stream(sys.stdin.buffer, reading)
+        else:
+            opened = stack.enter_context(open_signal(name, reading))
+        announce(name, opened, notify)
+        yield opened
+
+
+def announce(name: str, opened: Recording | Stream, notify: Notify) -> None:
+    """Say what was read."""
+    for text in (opened.describe(), *opened.notices):
+        notify(f"{name}: {text}")
+
+
+@contextmanager
+def open_reference(
+    reference: object, reading: InputOptions = _AS_IT_COMES
+) -> Iterator[Recording | None]:
+    """The true signal, to score against: a file, an example's name, an array, a Signal or None."""
+    if reference is None or isinstance(reference, Recording):
+        yield reference
+    elif isinstance(reference, str | os.PathLike):
+        with open_signal(reference, reading) as recording:
             yield recording
+    else:
+        source = ArraySource(as_samples(getattr(reference, "samples", reference)))
+        yield Recording(source.shape, source.read)
 
 
 def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:

@@ -1,4 +1,4 @@
-"""`--out`: checked before the work starts, and written whole or not at all."""
+"""An estimate's file: checked before the work starts, and written whole or not at all."""
 
 import csv
 import os
@@ -27,7 +27,7 @@ class Output:
     def check(self, axes: int, *others: str | Path | None) -> None:
         """Refuse what could not be written, or would replace one of `others`."""
         if self.path.suffix.lower() not in _WRITERS:
-            raise OnebitError(f"cannot write {self.path}: --out must end in {', '.join(_WRITERS)}")
+            raise OnebitError(f"cannot write {self.path}: `out` must end in {', '.join(_WRITERS)}")
         if axes == 2 and self.path.suffix.lower() == ".wav":
             raise OnebitError(f"cannot write an image to {self.path}: use .npy, .tif or .png")
         if axes == 1 and self.path.suffix.lower() in (".png", ".tif", ".tiff"):

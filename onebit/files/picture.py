@@ -31,4 +31,4 @@ def check_ours(path: Path) -> None:
     if path.is_file():
         with path.open("rb") as file:
             if f"Software\0{_MARK}".encode() not in file.read(256):
-                raise OnebitError(f"{path} exists, and is no plot of onebit's: give --plot")
+                raise OnebitError(f"{path} exists, and is no plot of onebit's: give `plot`")

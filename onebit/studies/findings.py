@@ -10,7 +10,16 @@ from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from acquisition.options import number
-from onebit.studies.points import BUDGETS, DECISIONS, Curve, SweepPoint, curves_along, is_numeric
+from onebit.studies.points import (
+    BUDGETS,
+    DECISIONS,
+    Curve,
+    SweepPoint,
+    curves_along,
+    describe,
+    is_numeric,
+    spell,
+)
 from onebit.studies.trials import Row, Sweep
 from onebit.text import printable
 from protocol import limits
@@ -27,6 +36,21 @@ class Fewest:
     settings: dict[str, Any]  # those others
     reached: bool
     point: SweepPoint  # the least that reaches the SNR; if none does, the nearest
+
+    def __str__(self) -> str:
+        point, head = self.point, f"{describe(self.settings)}: " if self.settings else ""
+        if point.snr_db is None:
+            return f"{head}not reached, since every trial failed"
+        chosen = describe({k: v for k, v in point.settings.items() if k not in self.settings})
+        if self.reached:
+            verdict = chosen or "reached"
+        else:
+            verdict = f"not reached; the nearest is {chosen}" if chosen else "not reached"
+        failed = f", {point.failed} failed" if point.failed else ""
+        return (
+            f"{head}{verdict} ({spell(point.decisions_per_sample, '.4g')} decisions per sample, "
+            f"{spell(point.snr_db)} dB, at worst {spell(point.worst_snr_db)}{failed})"
+        )
 
 
 @dataclass(frozen=True, repr=False)

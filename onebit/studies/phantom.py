@@ -78,7 +78,8 @@ class Phantom:
         if method != "ssr":
             return "its own tiles and dictionary" if method == "bayes" else "one block"
         budget = {"measurements": self.measurements, "stages": self.stages}
-        _, plan = prepare(*self.pose({"tile": 0, "frame": self.tile, **budget}, 0))
+        signal, options = self.pose({"tile": 0, "frame": self.tile, **budget}, 0)
+        _, plan = prepare(signal, **options)
         how = "with lengthened steps" if plan.header.settings.constants else "as printed"
         return f"T = {plan.header.settings.stages}, {how}"
 

@@ -22,6 +22,12 @@ class SweepPoint:
     worst_snr_db: float | None
     best_snr_db: float | None
 
+    def cells(self) -> list[object]:
+        """As a row of a printed table: the settings, the cost, three SNRs, and two counts."""
+        snrs = (spell(snr) for snr in (self.snr_db, self.worst_snr_db, self.best_snr_db))
+        cost = spell(self.decisions_per_sample, ".4g")
+        return [*self.settings.values(), cost, *snrs, self.warned or "", self.failed or ""]
+
 
 Curve = tuple[dict[str, Any], list[SweepPoint]]  # the settings that its points share, and those
 
@@ -43,3 +49,8 @@ def is_numeric(values: Iterable[Any]) -> bool:
 def describe(settings: Mapping[str, Any]) -> str:
     """Such as "method bayes, dac_bits 12"."""
     return ", ".join(f"{key} {value}" for key, value in settings.items())
+
+
+def spell(value: float | None, form: str = ".1f") -> str:
+    """A figure, or a dash for none."""
+    return "–" if value is None else format(value, form)

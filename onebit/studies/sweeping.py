@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from acquisition.options import ControllerOptions, SensorOptions, check_keys
 from acquisition.sensor.front_end import FrontEnd, with_faults
-from acquisition.sensor.source import check_finite
+from acquisition.sensor.source import as_samples, check_finite
 from onebit.files.paths import as_path
-from onebit.signals import Signal, as_samples
+from onebit.signals import Signal
 from onebit.studies.findings import SweepResult
 from onebit.studies.grid import Grid
 from onebit.studies.trials import Sweep, first_seed
@@ -42,9 +42,28 @@ def sweep(
 ) -> SweepResult:
     """Acquire a signal `trials` times at every combination of the options' values.
 
-    Each keyword is an option of `acquire` or a field of `FrontEnd`, with one value or a list. Rows
-    go to the CSV file `out` as they finish, and a second call does only those that it lacks.
-    `scheduler` is the address of a Dask cluster to use in place of this machine's cores.
+    Parameters
+    ----------
+    signal : array or Signal
+    out : path
+        A CSV file. Rows go to it as they finish, and a second call does only those that it lacks.
+    trials : int
+        Acquisitions at each point. Trial k adds k to the seed.
+    scheduler : str, optional
+        The address of a Dask cluster, to use in place of this machine's cores.
+    **grid
+        Options of `acquire` and fields of `FrontEnd`, each with one value or a list.
+
+    Returns
+    -------
+    SweepResult
+
+    Examples
+    --------
+    >>> ecg = onebit.read_signal("ecg")
+    >>> result = onebit.sweep(ecg, "ecg.csv", method="linear", bits_per_sample=[8, 24, 32])
+    >>> result.fewest(60)[0].point.settings
+    {'bits_per_sample': 24}
     """
     design, path = design_sweep(signal, grid, trials), as_path(out, "out")
     return SweepResult.of(design, design.run(path, choose_workers(scheduler, Processes())))

@@ -1,7 +1,6 @@
 """A sweep's table: a CSV file that gains a line as each trial finishes, and is its only state."""
 
 import csv
-import fcntl
 import io
 import os
 import re
@@ -12,6 +11,7 @@ from onebit.files.output import replacing
 from onebit.files.paths import check_writable
 from onebit.text import printable
 from protocol.errors import AcquisitionError, OnebitError
+from protocol.locking import require_posix, try_lock
 
 
 class Table:
@@ -24,6 +24,7 @@ class Table:
         columns: Sequence[str],
         is_sound: Callable[[dict[str, str]], bool],
     ) -> None:
+        require_posix()
         check_writable(path)
         self.path, self._identity, self._is_sound = path, identity, is_sound
         self._columns = ["sweep", "row", *columns]
@@ -69,10 +70,8 @@ class Table:
         self._file.close()
 
     def _lock(self) -> None:
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OnebitError(f"another sweep is writing {self.path} right now") from None
+        if not try_lock(self._file.fileno()):
+            raise OnebitError(f"another sweep is writing {self.path} right now")
 
     def _resume(self) -> None:
         """Take in the whole lines, and only then cut off a torn one."""
@@ -116,7 +115,7 @@ class Table:
             if re.match(rb"\W*sweep\W+row\b", head)
             else "exists, and is no sweep's table"
         )
-        return OnebitError(f"{self.path} {what}. Move it away, or name another with --out")
+        return OnebitError(f"{self.path} {what}. Move it away, or name another with `out`")
 
     def _write(self, line: bytes) -> None:
         try:

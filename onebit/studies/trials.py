@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +18,7 @@ from acquisition.sensor.source import Samples
 from onebit.acquiring import acquire, prepare
 from onebit.files.output import replacing
 from onebit.files.paths import make_folder
+from onebit.monitoring import Notify, Progress, ignore
 from onebit.scoring import decibels
 from onebit.signals import Signal
 from onebit.studies.grid import Grid, Point, Setting
@@ -31,11 +31,6 @@ _NUMBERS = ("decisions", "decisions_per_sample", "snr_db", "rms_error", "predict
 _CELL_CHARACTERS = 2000
 
 Row = dict[str, str]
-Progress = Callable[[int, str], None]  # rows in the table, and a word on the work in hand
-
-
-def _unseen(*news: object) -> None:
-    pass
 
 
 class Subject(Protocol):
@@ -83,19 +78,20 @@ class Sweep:
             points = chain(grid.each_value_once(), map(grid.__getitem__, range(len(grid))))
             for count, point in enumerate(points):
                 try:
-                    prepare(*self._pose(point, self.trials - 1))
+                    signal, options = self._pose(point, self.trials - 1)
+                    prepare(signal, **options)
                 except OnebitError as error:
                     varied = (key for key, axis in grid.axes.items() if len(axis) > 1)
                     where = ", ".join(f"{key} {point[key].label}" for key in varied)
                     raise OnebitError(f"at {where}: {error}" if where else str(error)) from None
-                progress(0, f"checking point {min(count, len(grid)):,} of {len(grid):,}")
+                progress(0, len(self), f"checking point {min(count, len(grid)):,} of {len(grid):,}")
 
     def run(
         self,
         path: Path,
         workers: Workers,
-        progress: Progress = _unseen,
-        notify: Callable[[str], None] = _unseen,
+        progress: Progress = ignore,
+        notify: Notify = ignore,
     ) -> list[Row]:
         """Complete the table at `path`, and return all its rows."""
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
@@ -112,7 +108,7 @@ class Sweep:
                     )
             else:
                 self._check(progress)
-            progress(done, f"{done:,} of {len(self):,} trials")
+            progress(done, len(self), f"{done:,} of {len(self):,} trials")
             answers = workers.map(Sweep._try, self, ((row, row) for row in due)) if due else ()
             for row, answer in answers:
                 if isinstance(answer, Died):
@@ -122,7 +118,7 @@ class Sweep:
                     _keep(estimate, estimate_path(path, row))
                 table.add(row, self._describe(row) | figures | {"version": version()})
                 done += 1
-                progress(done, f"{done:,} of {len(self):,} trials")
+                progress(done, len(self), f"{done:,} of {len(self):,} trials")
             table.sort()
             return list(table.rows())
 

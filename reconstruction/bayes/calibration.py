@@ -65,9 +65,7 @@ def extend(rows: Matrix, signs: Signs) -> Matrix:
 class NoiseMeter:
     """Scores each noise level by how well it would have predicted the decisions."""
 
-    def __init__(self, declared: float, start: float, flip: float, return_odds: float) -> None:
-        """It goes back to the declared noise only at log odds of `return_odds`."""
-        self._return_odds = return_odds
+    def __init__(self, declared: float, start: float, flip: float) -> None:
         self.declared, self.noise, self._flip = declared, start, flip
         self._levels = np.array([declared, start, *_NOISES[declared * 1.2 < _NOISES]])
         self._scores, self._current = np.zeros(len(self._levels)), 1
@@ -99,9 +97,8 @@ class NoiseMeter:
 
     def _odds_for(self, level: float) -> float:
         """Leaving the datasheet, or going back to it, takes more evidence than any other step."""
-        if level > self.noise == self.declared:
-            return _CONVINCING
-        return self._return_odds if self.noise > level == self.declared else 1.0
+        crosses = level > self.noise == self.declared or self.noise > level == self.declared
+        return _CONVINCING if crosses else 1.0
 
 
 @kernel

@@ -16,6 +16,7 @@ from reconstruction.compiled import add_gram
 from reconstruction.dictionaries import Dictionary
 
 _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·V·Sᵀ invertible
+_OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
 
 
 @dataclass(frozen=True)
@@ -97,16 +98,11 @@ class RedundantCoefficients(Coefficients):
 
     _inverse: Matrix  # C⁻¹
 
-    def __init__(self, basis: Basis, shape: Indices, overshoot: float) -> None:
-        """Once Sm misses the mean by `overshoot` standard deviations, every step is careful."""
-        super().__init__(basis, shape)
-        self._overshoot = overshoot
-
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
         if not (self._careful or self._settled):
             miss = mean - (self._table[levels.SHIFT] / self._table[levels.PRECISION]) @ self._atoms
-            self._careful = bool(miss @ self._inverse @ miss > self._overshoot**2 * len(mean))
+            self._careful = bool(miss @ self._inverse @ miss > _OVERSHOOT**2 * len(mean))
         super().learn(mean, covariance, trace)
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:

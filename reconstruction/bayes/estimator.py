@@ -46,11 +46,9 @@ class BayesEstimator(Estimator):
             if self._basis.orthonormal:
                 prior = Coefficients(self._basis, shape)
             else:
-                overshoot = problem.constants.get("overshoot", math.inf)
-                prior = RedundantCoefficients(self._basis, shape, overshoot)
-            return_odds = problem.constants.get("return_odds", 1.0)
+                prior = RedundantCoefficients(self._basis, shape)
             self._posteriors[member] = Posterior(
-                prior, problem.size, self._noise, problem.flip, self._front_end, return_odds
+                prior, problem.size, self._noise, problem.flip, self._front_end
             )
         return self._posteriors[member]
 

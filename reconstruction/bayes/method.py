@@ -11,7 +11,6 @@ BAYES = Method(
     dictionary=("dct", "gradient"),
     batch=(64, 1024),
     frame_bytes=lambda size: size * (36 * size + 1536),
-    constants=lambda size, block_size: {"overshoot": 10.0, "return_odds": 6.0},
     shares_budget=True,
     calibrates=True,
     options=("dictionary",),

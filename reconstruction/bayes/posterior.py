@@ -39,11 +39,10 @@ class Posterior:
         noise: float,
         flip: float,
         front_end: FrontEndEstimate | None = None,
-        return_odds: float = 1.0,
     ) -> None:
         """With a `front_end` about the front end, its two unknowns follow the frame's."""
         self._front_end, self._own = front_end, slice(size)
-        self._meter = front_end and NoiseMeter(noise, front_end.noise, flip, return_odds)
+        self._meter = front_end and NoiseMeter(noise, front_end.noise, flip)
         size += UNKNOWNS if front_end else 0
         self.prior, self._size, self._flip = prior, size, flip
         self.noise = front_end.noise if front_end else noise

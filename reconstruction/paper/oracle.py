@@ -52,7 +52,7 @@ def _minimise(cost: Any, constraints: list[Any], variable: Any) -> Vector | None
         try:
             problem.solve(solver=cp.CLARABEL, max_threads=1)
         except cp.SolverError as error:
-            raise AcquisitionError(f"Clarabel failed ({error}); try --solver fast") from None
+            raise AcquisitionError(f"Clarabel failed ({error}); try `solver` fast") from None
     if variable.value is None or max(np.max(c.violation()) for c in constraints) > 1e-5:
         return None
     return np.asarray(variable.value, float)

@@ -59,5 +59,5 @@ def least_violation(
         program = Program(dictionary, walls, price=1.0, sparsity_weight=weight)
         step = working_set.solve(program, walls.guess())
     if step is None:
-        raise AcquisitionError(f"the {solver} solver failed on a stage; try the other --solver")
+        raise AcquisitionError(f"the {solver} solver failed on a stage; try the other `solver`")
     return radius * step

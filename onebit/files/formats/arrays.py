@@ -69,7 +69,7 @@ def from_variables(
         name = signals[0]
     elif signals:
         raise OnebitError(
-            f"it holds {', '.join(signals[:20])}: choose one with --channel NAME, or NAME:COLUMN"
+            f"it holds {', '.join(signals[:20])}: choose one with `channel` NAME, or NAME:COLUMN"
         )
     else:
         raise OnebitError("it holds no array of numbers")

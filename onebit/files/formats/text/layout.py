@@ -131,8 +131,7 @@ def _settle_commas(
             return single
         if start == 0:
             raise OnebitError(
-                f"{where} is two columns or has a decimal comma: "
-                "give --decimal point or --decimal comma"
+                f"{where} is two columns or has a decimal comma: give `decimal` point or comma"
             )
         names = [name for name in split(content[start - 1][1], ",") if name]
         return first if len(names) > 1 else single
@@ -149,7 +148,7 @@ def _settle_commas(
     if first.separator == ";":  # such as 1,234
         return rival
     raise OnebitError(
-        f"the comma in {where} marks decimals or thousands: give --decimal comma or --decimal point"
+        f"the comma in {where} marks decimals or thousands: give `decimal` comma or point"
     )
 
 

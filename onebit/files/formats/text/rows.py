@@ -35,7 +35,7 @@ def decoded(file: BinaryIO) -> io.TextIOWrapper:
     if garbled > 1 + len(sample) / 100 or only_like_utf_16:
         file.close()
         raise OnebitError(
-            "it is neither text nor a format that onebit reads. Pipe raw samples to - with --raw"
+            "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
         )
     return io.TextIOWrapper(file, encoding, errors="replace")
 
@@ -181,9 +181,9 @@ class Rows:
             raise OnebitError(
                 f"line {number} has a missing value{f' ({cell})' if cell else ''} "
                 f"in column {column + 1}: "
-                "fill it in, or pick another --channel"
+                "fill it in, or pick another `channel`"
             )
         raise OnebitError(
             f"line {number} has {cell!r:.40} where a number should be: "
-            "mend it, or give --decimal or --channel"
+            "mend it, or give `decimal` or `channel`"
         )

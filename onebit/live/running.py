@@ -1,11 +1,10 @@
-"""`onebit run`: this process is the sensor, and starts the controller as its child."""
+"""The loop between two processes: this one is the sensor, and its child the controller."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
@@ -13,16 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.sensor.machine import fit_to_dictionary
-from onebit.cli.console import report
-from onebit.cli.delivery import Timing, check_page, deliver, write_page
-from onebit.cli.sensor import announce, answer, make_sensor
+from onebit.delivery import Timing, deliver
 from onebit.files.opening import open_input
 from onebit.files.output import Output
 from onebit.files.paths import check_writable
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
+from onebit.live.sensing import announce_clipping, answer, name_for
+from onebit.monitoring import Notify, Progress
+from onebit.report.writing import check_page, write_report
+from onebit.sources import make_sensor
 from protocol.errors import AcquisitionError, OnebitError
+from protocol.locking import require_posix
 from protocol.transport import Connection
 
 
@@ -35,17 +36,18 @@ def run(
     log: Path | None,
     page: Path | None,
     timing: Timing,
-    as_json: bool,
-) -> None:
+    notify: Notify,
+    progress: Progress,
+) -> dict[str, Any]:
     """Acquire a file over loopback, and score the estimate once the loop is over."""
-    started = time.monotonic()
+    require_posix()
     if log is not None:
         check_writable(log)
         if os.path.lexists(log):
             raise OnebitError(f"{log} exists, and a log is never overwritten: pick another name")
     with (
         _controller(control, log, page is not None) as child,
-        open_input(source, reading) as recording,
+        open_input(source, reading, notify) as recording,
     ):
         if out is not None:
             Output(out).check(len(recording.shape or [0]), source, log, control.dictionary)
@@ -53,20 +55,20 @@ def run(
         if page is not None:
             check_page(page, source, log, out)
         ready = child.listen()
-        sensing = fit_to_dictionary(sensing, recording.shape or (0,), ready["dictionary_size"])
-        sensor = make_sensor(source, recording, sensing, default_frame=tuple(ready["frame"]))
-        announce(source, recording)
+        suited = tuple(ready["frame"]), ready["dictionary_size"]
+        sensor = make_sensor(recording, sensing, name_for(source), None, *suited)
         with closing(Connection(ready["endpoint"])) as connection:
-            answer(sensor, connection, None, child.check)
-        summary = child.listen()["summary"]
+            answer(sensor, connection, None, notify, progress, child.check)
+        announce_clipping(sensor.device.clipped, notify)
+        summary: dict[str, Any] = child.listen()["summary"]
         summary |= timing.figures(summary, sensor.declaration.size)
         summary |= deliver(
-            child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"]
+            child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"], notify
         )
         if page is not None:
-            write_page(page, [log or child.estimate.with_suffix(".oblog")], truth)
+            write_report(log or child.estimate.with_suffix(".oblog"), page, reference=truth)
             summary |= {"report": str(page), "log": log and str(log)}
-    report(summary | {"seconds": time.monotonic() - started}, as_json)
+    return summary
 
 
 class _Child:
@@ -98,7 +100,7 @@ class _Child:
 @contextmanager
 def _controller(options: ControllerOptions, log: Path | None, needs_log: bool) -> Iterator[_Child]:
     # -P: a folder named `protocol` where the user stands must not shadow ours.
-    command = [sys.executable, "-P", "-m", "onebit.cli.run_controller"]
+    command = [sys.executable, "-P", "-m", "onebit.live.run_controller"]
     pipe = subprocess.PIPE
     with (
         tempfile.TemporaryDirectory(prefix="onebit-", ignore_cleanup_errors=True) as scratch,

@@ -1,5 +1,6 @@
-"""Files and objects named on the command line. Only the command line ever causes an import."""
+"""From the text of a flag or a TOML key to what it stands for. Nothing else causes an import."""
 
+import re
 import sys
 import tomllib
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor.front_end import PRESETS, FrontEnd, with_faults
+from protocol import limits
 from protocol.errors import OnebitError
 
 
@@ -61,14 +63,25 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def with_plugins(options: ControllerOptions) -> ControllerOptions:
-    """Resolve --method and --dictionary."""
+    """Resolve `method` and `dictionary`."""
     dictionary = load_dictionary(options.dictionary)
     return replace(options, method=load(options.method), dictionary=dictionary)
 
 
 def with_front_end(options: SensorOptions, flags: dict[str, Any]) -> SensorOptions:
-    """Resolve --front-end, with the flags for single faults laid over it."""
+    """Resolve `front_end`, with the flags for single faults laid over it."""
     if "datasheet" in flags:
         flags = flags | {"datasheet": load_faults(flags["datasheet"])}
     base = None if options.front_end is None else load_front_end(options.front_end)
     return replace(options, front_end=with_faults(base, flags))
+
+
+def parse_frames(text: str | None) -> range | None:
+    """The frames that A:B stands for. Either end may be left out."""
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d{0,18}):(\d{0,18})", text)
+    frames = range(int(found[1] or 0), int(found[2] or limits.COUNT)) if found else None
+    if not frames:
+        raise OnebitError(f"`frames` takes A:B with A < B, such as 0:10, not {text!r}")
+    return frames

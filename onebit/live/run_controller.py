@@ -44,9 +44,9 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.network.server import Server
     from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
-    from onebit.cli.controller import Ending, attend, summary_of
-    from onebit.cli.plugins import with_plugins
     from onebit.files.estimate_file import EstimateFile
+    from onebit.live.service import ANY_LOCAL_PORT, Ending, attend
+    from onebit.plugins import with_plugins
     from protocol.transport import Listener
 
     planner, log = Planner(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]
@@ -54,7 +54,7 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
         lambda plan, _: Logbook.create(Path(log), plan) if log else None,
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
     )
-    with closing(Listener("tcp://127.0.0.1:*")) as listener:
+    with closing(Listener(ANY_LOCAL_PORT)) as listener:
         size = planner.own and planner.own.size
         _say(endpoint=listener.endpoint, frame=planner.method.frame, dictionary_size=size)
         server = Server(
@@ -66,7 +66,7 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
             memory=2**62,
             idle_seconds=float("inf"),
         )
-        return summary_of(attend(server, Ending(once=True)))
+        return attend(server, Ending(once=True))
 
 
 if __name__ == "__main__":

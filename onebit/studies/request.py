@@ -9,7 +9,7 @@ from typing import Any
 
 from acquisition.options import check_keys
 from acquisition.sensor.front_end import FrontEnd
-from onebit.cli import plugins
+from onebit import plugins
 from onebit.examples import EXAMPLES
 from onebit.files.reading import InputOptions
 from onebit.studies.grid import Setting

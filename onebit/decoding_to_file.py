@@ -1,51 +1,51 @@
-"""`onebit decode`."""
+"""Decode a log of any length in flat memory: the estimate goes to a file, and is scored there."""
 
 import tempfile
-import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from acquisition.log.follower import Follower
-from onebit.cli.console import notice, progress, report
-from onebit.cli.delivery import deliver, summarise
 from onebit.decoding import Decoding
+from onebit.delivery import deliver, summarise
 from onebit.files.estimate_file import EstimateFile
 from onebit.files.opening import open_signal
 from onebit.files.output import Output
 from onebit.files.reading import InputOptions
+from onebit.monitoring import Notify, Progress
 from onebit.workers.cluster import Cluster
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 
 
 @dataclass(frozen=True)
-class How:
+class DecodeOptions:
     """What to solve, and where."""
 
     method: object
-    frames: range
+    frames: range | None
     follow: bool
     scheduler: str | None
     timeout: float | None  # for the log to grow, and for the cluster
 
 
-def decode(
+def decode_to_file(
     log: Path,
-    how: How,
+    options: DecodeOptions,
     out: Path | None,
     reference: str | None,
     reading: InputOptions,
-    as_json: bool,
-) -> bool:
-    """Decode, score and write. Returns whether the result is complete."""
-    started = time.monotonic()
+    notify: Notify,
+    progress: Progress,
+) -> dict[str, Any]:
+    """Decode, score and write. Returns the figures to report."""
     with ExitStack() as stack:
-        patience = float("inf") if how.timeout is None else how.timeout
-        follower = Follower(patience, notice) if how.follow else None
+        patience = float("inf") if options.timeout is None else options.timeout
+        follower = Follower(patience, notify) if options.follow else None
         if follower:
             follower.await_log(log)
-        decoding = Decoding(stack.enter_context(LogReader(log)), how.method, how.frames)
+        decoding = Decoding(stack.enter_context(LogReader(log)), options.method, options.frames)
         sensor, totals = decoding.header.sensor, decoding.decoder.totals
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
@@ -54,15 +54,19 @@ def decode(
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
             )
-        cluster = None if how.scheduler is None else Cluster(how.scheduler, how.timeout, notice)
+        cluster = (
+            None
+            if options.scheduler is None
+            else Cluster(options.scheduler, options.timeout, notify)
+        )
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onebit-")))
         estimate = EstimateFile(
             scratch / "estimate.npy", decoding.header, from_start=decoding.from_start
         )
-        with closing(estimate), progress(log.name, decoding.frames) as advance:
+        with closing(estimate):
             for outcome in decoding.outcomes(follower, cluster):
                 estimate.put(outcome)
-                advance(totals.frames, f"{totals.frames:,} frames")
+                progress(totals.frames, decoding.frames, f"{totals.frames:,} frames")
             estimate.settle(decoding.to_end)
         if truth and len(truth.shape) == 1 and truth.shape[0] < estimate.extent.stop:
             raise OnebitError(
@@ -70,9 +74,6 @@ def decode(
             )
         first = estimate.extent.origin or 0
         summary = summarise(totals, decoding.method) | deliver(
-            estimate.path, sensor, out, truth, totals.predicted_rms, first
+            estimate.path, sensor, out, truth, totals.predicted_rms, notify, first
         )
-    complete = decoding.decoder.complete
-    summary |= {"complete": complete, "first_sample": first, "seconds": time.monotonic() - started}
-    report(summary, as_json)
-    return complete
+    return summary | {"complete": decoding.decoder.complete, "first_sample": first}

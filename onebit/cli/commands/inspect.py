@@ -1,30 +1,38 @@
 """`onebit inspect`."""
 
 import json
-from typing import Any
+from typing import Annotated, Any
 
+import typer
+
+import onebit
+from onebit.cli.parameters import Json
 from onebit.files.reading import InputOptions
-from onebit.inspecting import facts_of
 from onebit.text import printable
 
 
-def inspect(source: str, reading: InputOptions, as_json: bool) -> bool:
-    """Print the facts. Returns False for a log that is unfinished or damaged."""
-    facts = facts_of(source, reading)
+def command(
+    source: Annotated[str, typer.Argument(metavar="FILE", help="A log, or a signal.")],
+    *,
+    as_json: Json = False,
+    reading: InputOptions,
+) -> None:
+    """Say what a log holds, without decoding it; or what would be read from a signal file."""
+    facts = onebit.inspect(source, **vars(reading))
     if as_json:
         print(json.dumps(facts, default=bytes.hex))
     else:
         _show(facts, "")
-    return bool(facts.get("complete", True))
+    raise typer.Exit(0 if facts.get("complete", True) else 3)
 
 
 def _show(facts: dict[str, Any], indent: str) -> None:
     for key, value in facts.items():
         if isinstance(value, dict) and value:
-            print(f"{indent}{key}")
+            print(printable(f"{indent}{key}"))
             _show(value, indent + "  ")
         elif value not in (None, "", [], {}):
-            print(printable(f"{indent + key.replace('_', ' '):<22}{_spell(value)}"))
+            print(printable(f"{indent + key.replace('_', ' '):<21} {_spell(value)}"))
 
 
 def _spell(value: object) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 
 from acquisition.estimation.totals import Totals
 from acquisition.sensor.front_end import hold_seconds
-from onebit.cli.console import notice
 from onebit.files.formats import npy
-from onebit.files.output import Output, check_target, replacing
+from onebit.files.output import Output
 from onebit.files.recording import Recording
+from onebit.monitoring import Notify
 from onebit.scoring import score
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
@@ -26,7 +26,7 @@ class Timing:
 
     def __post_init__(self) -> None:
         if self.decision_rate is None and self.link_delay:
-            raise OnebitError("--link-delay needs --decision-rate")
+            raise OnebitError("`link_delay` needs `decision_rate`")
         hold_seconds(1, 1, 1 if self.decision_rate is None else self.decision_rate, self.link_delay)
 
     def figures(self, summary: dict[str, Any], size: int) -> dict[str, float]:
@@ -39,30 +39,13 @@ class Timing:
         return {"hold_seconds": held, "sample_rate": size / held}
 
 
-def check_page(page: Path, *others: str | Path | None) -> None:
-    """Refuse, before any work, a report that could not be written."""
-    if page.suffix.lower() not in (".html", ".htm"):
-        raise OnebitError(f"cannot write {page}: a report's name must end in .html")
-    check_target(page, *others)
-
-
-def write_page(page: Path, logs: list[Path], truth: Recording | None) -> bool:
-    """Write a report. Returns whether every log was complete."""
-    from onebit.report.decoded import decode_for_report
-    from onebit.report.page import render
-
-    decoded = [decode_for_report(log, truth) for log in logs]
-    with replacing(page) as partial:
-        partial.write_text(render(decoded), "utf-8", "replace")
-    return all(one.result.complete for one in decoded)
-
-
 def deliver(
     path: Path,
     sensor: Declaration,
     out: Path | None,
     truth: Recording | None,
     accuracy: float,
+    notify: Notify,
     first_sample: int = 0,
 ) -> dict[str, Any]:
     """Handle the estimate in the .npy file at `path`, and return the figures to report."""
@@ -74,7 +57,7 @@ def deliver(
     )
     figures: dict[str, Any] = {"out": out and str(out)}
     for text in Output(out).write(estimate, accuracy) if out else ():
-        notice(f"{out}: {text}")
+        notify(f"{out}: {text}")
     return figures | (score(truth, estimate, first_sample) if truth else {})
 
 

@@ -1,0 +1,98 @@
+"""From a source and the sensor's options to what the sensor declares in its hello."""
+
+import hashlib
+from dataclasses import replace
+from math import isqrt, prod
+
+from acquisition.options import SensorOptions
+from acquisition.sensor.comparator import datasheet_of
+from acquisition.sensor.front_end import FrontEnd
+from acquisition.sensor.hardware import Instrument
+from acquisition.sensor.source import Source, survey
+from protocol import limits, matrix
+from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+
+DEFAULT_FRAME = (64, 8)  # samples, and a tile's side
+_WHOLE_SAMPLES = 256  # a signal this short is one frame
+_HELD_SAMPLES, _LIVE_SAMPLES = 2**22, 4096
+
+
+def declare(
+    source: Source | Instrument,
+    options: SensorOptions,
+    *,
+    name: str,
+    rate: float | None = None,
+    unit: str = "",
+    default_frame: tuple[int, int] = DEFAULT_FRAME,
+) -> Declaration:
+    """Check a source against the options, and resolve what they leave open."""
+    shape, input_range, digest = source.shape, options.input_range, None
+    frame = _frame_shape(shape, options.frame, default_frame)
+    limits.check("the number of samples in a frame", prod(frame), 1, limits.FRAME_SAMPLES)
+    if isinstance(source, Instrument):
+        _check_for_hardware(options)
+    elif shape is not None:
+        extremes, digest = survey(source, shape)
+        input_range = input_range or (extremes if options.norm_bound is None else None)
+    elif input_range is None and options.norm_bound is None:
+        raise OnebitError("live input has no known extremes: give `input_range`")
+    held = _HELD_SAMPLES if shape else min(rate or _LIVE_SAMPLES, _HELD_SAMPLES)  # a second's worth
+    declaration = Declaration(
+        name=name,
+        frame=frame,
+        input_range=input_range,
+        norm_bound=options.norm_bound,
+        matrix=options.matrix,
+        seed=options.seed,
+        matrix_digest=0,
+        max_batch=1 if isinstance(source, Instrument) else max(1, int(held) // prod(frame)),
+        max_message=limits.MESSAGE_BYTES,
+        shape=shape,
+        source_digest=digest,
+        rate=rate,
+        unit=unit,
+    )
+    generator = matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)
+    datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
+    if digest and options.front_end is not None:  # one log never mixes two front ends
+        known = (
+            options.front_end
+            if isinstance(options.front_end, FrontEnd)
+            else type(options.front_end)
+        )
+        digest = hashlib.sha256(digest + repr(known).encode()).digest()
+    return replace(
+        declaration, matrix_digest=generator.digest(), datasheet=datasheet, source_digest=digest
+    )
+
+
+def _check_for_hardware(options: SensorOptions) -> None:
+    if options.frame is None:
+        raise OnebitError("with hardware, give `frame`: the number of samples that it holds")
+    if options.input_range is None and options.norm_bound is None:
+        raise OnebitError("with hardware, give `input_range` or `norm_bound`")
+    if not isinstance(options.front_end, FrontEnd | None):
+        raise OnebitError("with hardware, `front_end` is only its datasheet: give a FrontEnd")
+
+
+def fit_to_dictionary(
+    options: SensorOptions, shape: tuple[int, ...], size: int | None
+) -> SensorOptions:
+    """Unless the frame is given, take it from a user's own dictionary of `size` rows."""
+    if size is None or options.frame is not None or size == prod(shape) <= _WHOLE_SAMPLES:
+        return options
+    return replace(options, frame=size if len(shape) == 1 else isqrt(size))
+
+
+def _frame_shape(
+    shape: tuple[int, ...] | None, side: int | None, default: tuple[int, int]
+) -> tuple[int, ...]:
+    if shape is None:
+        return (side or default[0],)
+    if side is not None:
+        return (side,) * len(shape)
+    if prod(shape) <= _WHOLE_SAMPLES:
+        return shape
+    return tuple(min(extent, default[len(shape) - 1]) for extent in shape)

@@ -1,0 +1,92 @@
+"""`Hardware`: a real instrument, or a circuit simulator, in place of the simulated front end."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from acquisition.sensor.comparator import Signs
+from acquisition.sensor.source import Samples
+from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+from protocol.messages import Compare, Held
+
+
+@runtime_checkable
+class Hardware(Protocol):
+    """What an instrument must do to be the sensor. Any object with these two methods will do.
+
+    It holds one frame at a time, and onebit never has its samples. Both methods are called on the
+    thread that called `acquire` or `sense`.
+
+    Examples
+    --------
+    >>> class Bench:
+    ...     frames = [np.array([0.5, -0.25])]
+    ...     def hold(self):
+    ...         self.held = self.frames.pop() if self.frames else None
+    ...         return self.held is not None
+    ...     def compare(self, row, threshold):
+    ...         return row @ self.held >= threshold
+    >>> onebit.acquire(Bench(), frame=2, input_range=(-1, 1)).estimate.round(2)
+    array([ 0.5 , -0.25])
+    """
+
+    def hold(self) -> bool:
+        """Take the next frame f. Return False if there is none."""
+
+    def compare(self, row: Samples, threshold: Any) -> bool:
+        """Return whether row·f is at or above the threshold.
+
+        The threshold is a float in the signal's unit, for f as it is. If the datasheet has a DAC,
+        it is an integer code instead, and stands for a threshold about the centre of the range.
+        """
+
+
+class Instrument:
+    """Calls a user's `Hardware`, and checks its answers."""
+
+    shape = None  # it is a live source
+
+    def __init__(self, hardware: Hardware) -> None:
+        self._hardware = hardware
+
+    def ask(self, method: str, *arguments: object) -> bool:
+        """The answer of `hold` or `compare`."""
+        try:
+            answer = getattr(self._hardware, method)(*arguments)
+        except Exception as error:
+            raise self._blame(method, f"raised {error!r}") from error
+        if not isinstance(answer, bool | np.bool_):  # −1 for "below" would pass for true
+            raise self._blame(method, f"must return True or False, not {answer!r:.60}")
+        return bool(answer)
+
+    def _blame(self, method: str, fault: str) -> OnebitError:
+        return OnebitError(f"the hardware's {type(self._hardware).__name__}.{method} {fault}")
+
+
+class HardwareDriver:
+    """Puts the sensor's requests to an instrument, one decision at a time."""
+
+    clipped = 0  # it cannot be known
+
+    def __init__(self, instrument: Instrument, declaration: Declaration) -> None:
+        self._instrument, self._sensor = instrument, declaration
+
+    def hold(self, frame: int, count: int, sample: int) -> Held:
+        """Take one frame, numbered from `sample`."""
+        held = int(self._instrument.ask("hold"))
+        return Held(
+            starts=np.full(held, sample, np.uint64),
+            valid=np.full((held, 1), self._sensor.size, np.uint16),
+            over_range=np.zeros(held, np.uint8),
+            last=not held,
+        )
+
+    def decide(self, rows: Samples, request: Compare) -> Signs:
+        """Compare the held frame along these rows of A."""
+        sensor, thresholds = self._sensor, request.thresholds[0]
+        if sensor.datasheet.dac is None:
+            thresholds = sensor.applied(thresholds) + sensor.centre * rows.sum(axis=1)
+        pairs = zip(rows, thresholds.tolist(), strict=True)
+        above = [self._instrument.ask("compare", row, threshold) for row, threshold in pairs]
+        return np.where([above], 1, -1).astype(np.int8)

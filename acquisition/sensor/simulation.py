@@ -1,0 +1,54 @@
+"""Simulated hardware: samples from a source, behind a modelled front end, a batch at a time."""
+
+import numpy as np
+
+from acquisition.sensor.comparator import Signs, comparator_for
+from acquisition.sensor.source import Samples, Source, cut_recording, cut_stream
+from protocol.declaration import Declaration
+from protocol.messages import Compare, Held
+
+
+class Simulation:
+    """It alone sees the signal. Only the decisions and one over-range flag per frame leave it."""
+
+    def __init__(self, source: Source, declaration: Declaration, front_end: object) -> None:
+        self.clipped = 0  # samples outside the range
+        self._source, self._sensor = source, declaration
+        self._comparator = comparator_for(front_end, declaration)
+        self._frames: Samples = np.zeros((0, declaration.size))
+
+    def hold(self, frame: int, count: int, sample: int) -> Held:
+        """Take a recording's frames from `frame` on, or a stream's next, numbered from `sample`."""
+        source, sensor = self._source, self._sensor
+        if sensor.shape is None:
+            cut = cut_stream(source, sensor.size, sample, count, sensor.centre)
+        else:
+            cut = cut_recording(source, sensor.shape, sensor.frame, frame, count, sensor.centre)
+        over_range = self._limit(cut.frames)
+        self._frames = cut.frames
+        self._frames -= sensor.centre
+        return Held(
+            starts=cut.starts.astype(np.uint64),
+            valid=cut.valid.astype(np.uint16),
+            over_range=over_range.astype(np.uint8),
+            last=cut.last,
+        )
+
+    def decide(self, rows: Samples, request: Compare) -> Signs:
+        """Compare the request's members along these rows of A."""
+        everyone = len(request.members) == len(self._frames)
+        frames = self._frames if everyone else self._frames[request.members]
+        return self._comparator.decide(frames, rows, request)
+
+    def _limit(self, frames: Samples) -> np.typing.NDArray[np.bool_]:
+        """Clip frames to the range in place, and say which were over it."""
+        sensor = self._sensor
+        if sensor.input_range is None:
+            norms = np.sqrt(np.einsum("ij,ij->i", frames, frames))
+            return np.asarray(norms > sensor.radius(sensor.size) * (1 + 1e-12))
+        low, high = sensor.input_range
+        outside = (frames < low) | (frames > high)
+        if count := int(np.count_nonzero(outside)):
+            self.clipped += count
+            np.clip(frames, low, high, out=frames)
+        return np.asarray(outside.any(axis=1))

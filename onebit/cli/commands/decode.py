@@ -1,0 +1,33 @@
+"""`onebit decode`."""
+
+from typing import Annotated
+
+import typer
+
+from onebit.cli.console import notice, progress, report
+from onebit.cli.parameters import Frames, Json, Log, Out, Reference, Scheduler, Timeout, flag
+from onebit.files.reading import InputOptions
+from onebit.plugins import load, parse_frames
+
+
+def command(
+    log: Log,
+    *,
+    out: Out = None,
+    reference: Reference = None,
+    method: Annotated[str | None, flag("Decode with another method.")] = None,
+    frames: Frames = None,
+    follow: Annotated[bool, flag("Keep reading as the log grows, to its end.", "--follow")] = False,
+    scheduler: Scheduler = None,
+    timeout: Timeout = None,
+    as_json: Json = False,
+    reading: InputOptions,
+) -> None:
+    """Rebuild the estimate from LOG alone. Exits 3 if the log is unfinished or damaged."""
+    from onebit.decoding_to_file import DecodeOptions, decode_to_file
+
+    options = DecodeOptions(load(method), parse_frames(frames), follow, scheduler, timeout)
+    with progress(log.name) as advance:
+        summary = decode_to_file(log, options, out, reference, reading, notice, advance)
+    report(summary, as_json, timed=True)
+    raise typer.Exit(0 if summary["complete"] else 3)

@@ -1,0 +1,32 @@
+"""`onebit export`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import onebit
+from onebit.cli.console import notice, report
+from onebit.cli.parameters import Frames, Json, Log, Reference, flag
+from onebit.files.reading import InputOptions
+from onebit.plugins import parse_frames
+
+
+def command(
+    log: Log,
+    *,
+    out: Annotated[Path, flag("A folder for the files.")] = Path("vectors"),
+    frames: Frames = None,
+    reference: Reference = None,
+    decision_rate: Annotated[float, flag("Decisions per second, for the waveform's times.")] = 1e6,
+    scalar: Annotated[bool, flag("Only one-bit wires, as sigrok needs.", "--scalar")] = False,
+    as_json: Json = False,
+    reading: InputOptions,
+) -> None:
+    """Write golden vectors from LOG: CSV, .npz, a C header, $readmemh files and a VCD waveform."""
+    from onebit.files.opening import open_reference
+
+    waveform: dict[str, Any] = {"decision_rate": decision_rate, "scalar": scalar}
+    with open_reference(reference, reading) as truth:
+        vectors = onebit.export_vectors(
+            log, out, frames=parse_frames(frames), reference=truth, notify=notice, **waveform
+        )
+    report({"decisions": vectors["DECISIONS"], "folder": str(out)}, as_json)

@@ -1,0 +1,57 @@
+"""`onebit replay`."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import onebit
+from onebit.cli.console import notice, report
+from onebit.cli.parameters import (
+    Frames,
+    Json,
+    Log,
+    Timeout,
+    flag,
+)
+from onebit.plugins import parse_frames
+from protocol.errors import OnebitError
+
+
+def command(
+    log: Log,
+    *,
+    connect: Annotated[str | None, flag("Be the logged sensor, for the controller here.")] = None,
+    bind: Annotated[str | None, flag("Be the logged controller, for a sensor.")] = None,
+    step: Annotated[bool, flag("Show each stage. The default, with neither.", "--step")] = False,
+    frames: Frames = None,
+    tolerance: Annotated[float, flag("For thresholds that are not codes, as a share of r.")] = 1e-6,
+    timeout: Timeout = None,
+    as_json: Json = False,
+) -> None:
+    """Check a live end against LOG, and exit 1 at the first difference; or step through LOG."""
+    if (connect is not None) + (bind is not None) + (step or frames is not None) > 1:
+        raise OnebitError("give only one of --connect, --bind, and --step or --frames")
+    if connect is None and bind is None:
+        _step_through(log, parse_frames(frames))
+        return
+    result = onebit.replay(
+        log, connect=connect, bind=bind, tolerance=tolerance, timeout=timeout, notify=notice
+    )
+    report(asdict(result), as_json)
+
+
+def _step_through(log: Path, frames: range | None) -> None:
+    """On a terminal, wait for Enter between stages."""
+    import numpy as np
+
+    np.set_printoptions(precision=6, threshold=16, edgeitems=4, linewidth=200)
+    for stage in onebit.replay_stages(log, frames):
+        signs = "".join("+" if y > 0 else "-" for y in stage.decisions)
+        kind = "thresholds" if stage.thresholds.dtype.kind == "f" else "codes"
+        print(f"frame {stage.frame}, block {stage.block}, from row {stage.row} of A")
+        print(f"  {kind:<11}{stage.thresholds}")
+        print(f"  decisions  {signs[:64]}{'…' if len(signs) > 64 else ''}")
+        print(f"  estimate   {stage.estimate}\n  predicted error {stage.predicted_error:.3g}")
+        if sys.stdin.isatty() and sys.stdout.isatty() and sys.stdin.readline() != "\n":
+            return

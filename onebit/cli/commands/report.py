@@ -1,0 +1,33 @@
+"""`onebit report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import onebit
+from onebit.cli.console import notice
+from onebit.cli.parameters import Reference, flag
+from onebit.files.reading import InputOptions
+from onebit.text import printable
+
+
+def command(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Several are compared.")],
+    *,
+    out: Annotated[Path | None, flag("The .html file. By default, beside the first log.")] = None,
+    reference: Reference = None,
+    reading: InputOptions,
+) -> None:
+    """Show what the loop did, in one HTML page that needs no network."""
+    from onebit.files.opening import open_reference
+    from onebit.report.writing import check_page
+
+    page = out or logs[0].parent / f"{logs[0].stem}.html"
+    check_page(page, reference)
+    with open_reference(reference, reading) as truth:
+        results = onebit.write_report(logs, page, reference=truth)
+    print(printable(str(page)))
+    if not all(result.complete for result in results):
+        notice("warning: a log is unfinished or damaged; the report says how")
+        raise typer.Exit(3)

@@ -1,0 +1,39 @@
+"""`onebit sensor`."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import onebit
+from acquisition.options import SensorOptions
+from onebit.cli.console import notice, progress, report
+from onebit.cli.parameters import (
+    Faults,
+    Input,
+    Json,
+    flag,
+)
+from onebit.files.reading import InputOptions
+from onebit.live.options import LinkOptions
+from onebit.plugins import with_front_end
+
+
+def command(
+    source: Input,
+    *,
+    name: Annotated[
+        str, flag("Names the log. {input} and {host} are filled in.", variable="NAME")
+    ] = "{input}",
+    as_json: Json = False,
+    link: LinkOptions,
+    reading: InputOptions,
+    sensing: SensorOptions,
+    faults: Faults,
+) -> None:
+    """Play INPUT through a comparator, for a controller that runs elsewhere."""
+    from onebit.files.opening import open_input
+    from onebit.live.sensing import name_for
+
+    name, options = name_for(source, name), vars(link) | vars(with_front_end(sensing, faults))
+    with open_input(source, reading, notice) as opened, progress(name) as advance:
+        summary = onebit.sense(opened, name=name, notify=notice, progress=advance, **options)
+    report(asdict(summary), as_json, timed=True)

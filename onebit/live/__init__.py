@@ -1,0 +1,1 @@
+"""The live system: a controller and its sensors, joined over ZeroMQ."""

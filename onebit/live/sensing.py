@@ -1,0 +1,143 @@
+"""`sense`: a sensor for a controller that runs elsewhere."""
+
+import socket
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from acquisition.geometry import frame_count
+from acquisition.network.client import Answerer, Waiting, serve_controller
+from acquisition.options import SensorOptions, split_options, with_options
+from onebit.files.recording import Recording
+from onebit.files.stream import Stream
+from onebit.live.options import LinkOptions
+from onebit.monitoring import Notify, Progress, ignore
+from onebit.sources import AnySource, make_sensor
+from onebit.text import printable
+from protocol import keys, limits
+from protocol.messages import Compare, Hold, Release, Welcome
+from protocol.transport import Connection
+
+
+@dataclass(frozen=True)
+class SensorSummary:
+    """What `sense` returns. The estimate is the controller's.
+
+    Attributes
+    ----------
+    name : str
+    samples : int or None
+        None for a live source.
+    decisions : int
+        How many the controller's log holds.
+    clipped : int
+        How many samples lay outside the range.
+    """
+
+    name: str
+    samples: int | None
+    decisions: int
+    clipped: int
+
+
+@with_options(LinkOptions, SensorOptions)
+def sense(
+    source: AnySource | Recording | Stream,
+    *,
+    name: str = "sensor",
+    rate: float | None = None,
+    notify: Notify = ignore,
+    progress: Progress = ignore,
+    **options: Any,
+) -> SensorSummary:
+    """Be the sensor for a controller, and return when the acquisition is over.
+
+    Parameters
+    ----------
+    source : array, Signal, iterator of arrays, or Hardware
+        A 1-D signal or a 2-D image; a live stream; or an instrument.
+    name : str
+        Names the controller's log.
+    {options}
+    rate : float, optional
+        Samples per second, in place of the signal's own.
+    notify : callable, optional
+        Takes a line of text for each event, such as a wait for the controller.
+    progress : callable, optional
+        Takes the frames done, the frames in all (or None), and a few words.
+
+    Returns
+    -------
+    SensorSummary
+
+    Examples
+    --------
+    >>> chunks = (np.full(50, level) for level in (0.1, 0.2))
+    >>> with onebit.serve(logs="logs", method="linear", measurements=1280) as controller:
+    ...     onebit.sense(chunks, connect=controller.endpoint, name="live", input_range=(0, 1))
+    SensorSummary(name='live', samples=None, decisions=2560, clipped=0)
+    """
+    link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
+    with connect(link) as connection:
+        sensor = make_sensor(source, sensing, name, rate)
+        answer(sensor, connection, link.timeout, notify, progress)
+    declared, decisions = sensor.declaration, sensor.end.decisions if sensor.end else 0
+    announce_clipping(sensor.device.clipped, notify)
+    samples = prod(declared.shape) if declared.shape else None
+    return SensorSummary(declared.name, samples, decisions, sensor.device.clipped)
+
+
+def connect(link: LinkOptions) -> closing[Connection]:
+    """A connection to a controller, with keys if they are given."""
+    pair = None if link.key is None else keys.KeyPair.load(link.key)
+    public = None if link.controller_key is None else keys.load_public(link.controller_key)
+    return closing(Connection(link.connect, pair, public))
+
+
+def name_for(source: str, pattern: str = "{input}") -> str:
+    """A sensor's name, with {input} and {host} filled in."""
+    stem = printable("stdin" if source == "-" else Path(source).stem)[: limits.NAME_CHARACTERS // 2]
+    return pattern.replace("{host}", socket.gethostname()).replace("{input}", stem)
+
+
+def announce_clipping(count: int, notify: Notify) -> None:
+    """Warn of samples outside the range, if there were any."""
+    if count:
+        notify(f"warning: {count:,} samples lay outside the range, and were clipped")
+
+
+def answer(
+    sensor: Answerer,
+    connection: Connection,
+    timeout: float | None,
+    notify: Notify,
+    progress: Progress = ignore,
+    watch: Callable[[], None] = ignore,
+) -> None:
+    """Serve the controller to the end. `watch` is called often, and may raise."""
+    declared = sensor.hello.sensor
+    total = None if declared.shape is None else frame_count(declared.shape, declared.frame)
+    blocks, held, done, waiting_for = 1, range(0), 0.0, None
+    with closing(serve_controller(sensor, connection, timeout)) as events:
+        for event in events:
+            match event:
+                case Compare():
+                    done = max(done, held.start + len(held) * min(1.0, (event.block + 1) / blocks))
+                    progress(
+                        done, total, f"frames {held.start}-{held.stop - 1}, block {event.block + 1}"
+                    )
+                case Welcome():
+                    blocks, waiting_for = max(1, event.blocks), None
+                case Hold():
+                    held = range(event.frame, min(event.frame + event.count, total or limits.COUNT))
+                case Release():
+                    done = held.stop
+                case Waiting(reason=reason):
+                    watch()
+                    if reason not in (None, waiting_for):
+                        notify(f"waiting: {reason}")
+                        waiting_for = reason
+    progress(total or done, total, "done")

@@ -1,0 +1,60 @@
+"""`write_report`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from onebit.files.opening import open_reference
+from onebit.files.output import check_target, replacing
+from onebit.files.paths import as_path
+from onebit.result import Result
+from protocol.errors import OnebitError
+
+PathLike = str | os.PathLike[str]
+
+
+def write_report(
+    logs: PathLike | Sequence[PathLike], out: PathLike, *, reference: object = None
+) -> list[Result]:
+    """Show what the loop did, in one HTML page that needs no network.
+
+    Parameters
+    ----------
+    logs : path, or list of paths
+        Several are compared.
+    out : path
+        The .html file.
+    reference : array, Signal or path, optional
+        The true signal, for the true error.
+
+    Returns
+    -------
+    list of Result
+        What each log decodes to.
+
+    Examples
+    --------
+    >>> _ = onebit.acquire(onebit.read_signal("ecg"), method="linear", log="ecg.oblog")
+    >>> onebit.write_report("ecg.oblog", "ecg.html", reference="ecg")[0].complete
+    True
+    """
+    from onebit.report.decoded import decode_for_report  # slow to import, and `run` seldom needs it
+    from onebit.report.page import render
+
+    paths = [as_path(log, "a log") for log in (logs if isinstance(logs, list | tuple) else [logs])]
+    if not paths:
+        raise OnebitError("`logs` is empty: a report needs at least one")
+    page = as_path(out, "`out`")
+    check_page(page, *paths, reference if isinstance(reference, str | Path) else None)
+    with open_reference(reference) as truth:
+        decoded = [decode_for_report(log, truth) for log in paths]
+    with replacing(page) as partial:
+        partial.write_text(render(decoded), "utf-8", "replace")
+    return [one.result for one in decoded]
+
+
+def check_page(page: Path, *others: str | Path | None) -> None:
+    """Refuse, before any work, a report that could not be written."""
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise OnebitError(f"cannot write {page}: a report's name must end in .html")
+    check_target(page, *others)
