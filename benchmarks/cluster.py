@@ -86,14 +86,13 @@ def main() -> None:
         rounds = [(sweep(one), sweep(two), sweep(None)) for _ in range(ROUNDS)]
         empty = overhead(two, scheduler)
     alone, paired, local = ([seconds for seconds, _ in runs] for runs in zip(*rounds, strict=True))
-    ratios = ", ".join(f"{a / b:.2f}×" for a, b in zip(alone, paired, strict=True))
     table(
         ["case", "result"],
         [
             ["a trial", f"{median(runs[0][1] for runs in rounds):.2f} s"],
             [f"{TRIALS} trials on one worker", f"{median(alone):.1f} s"],
             ["on two workers", f"{median(paired):.1f} s"],
-            ["two against one, in each round", ratios],
+            ["two workers against one", f"{median(alone) / median(paired):.2f}×"],
             ["on the local cores, with start-up", f"{median(local):.1f} s"],
             *empty,
         ],

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import onebit
 from acquisition.options import SensorOptions
 from acquisition.sensor.comparator import FaultyComparator
-from acquisition.sensor.machine import declare
+from acquisition.sensor.declaring import declare
 from acquisition.sensor.source import ArraySource
 from benchmarks.measuring import table
 from onebit import FrontEnd

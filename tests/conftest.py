@@ -1,9 +1,11 @@
+import multiprocessing.forkserver
 import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import ONEBIT
+from onebit.workers import ONE_BLAS_THREAD
+from tests.support import ONEBIT, ROOT
 
 settings.register_profile(
     "seeded",
@@ -13,6 +15,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def fork_server():
+    """Started from the project's root, where it can import `tests.forked`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(ROOT)
+        for name, value in ONE_BLAS_THREAD.items():
+            patch.setenv(name, value)
+        multiprocessing.forkserver.ensure_running()
 
 
 @pytest.fixture(autouse=True)

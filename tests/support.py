@@ -2,12 +2,16 @@
 
 import csv
 import json
+import multiprocessing
+import os
+import re
 import socket
 import subprocess
 import sys
 import time
 import zlib
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import msgpack
 import numpy as np
@@ -18,10 +22,12 @@ from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Planner
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.sensor.machine import Sensor, declare
+from acquisition.sensor.declaring import declare
+from acquisition.sensor.machine import Sensor
 from acquisition.sensor.source import ArraySource
 from protocol import log_format
 from protocol.log_reader import LogReader
+from tests import forked
 
 ROOT = Path(__file__).parents[1]
 ONEBIT = [sys.executable, "-m", "onebit"]
@@ -38,15 +44,51 @@ def snr_db(signal, estimate):
     return 20 * np.log10(np.linalg.norm(signal) / np.linalg.norm(signal - estimate))
 
 
+def frame_errors(signal, result, frame):
+    errors = np.pad(result.estimate - signal, (0, -len(signal) % frame))
+    return np.linalg.norm(errors.reshape(-1, frame), axis=1)
+
+
+def named_frames(result, *words):
+    """The frames that are listed in the warnings with any of these words."""
+    named = set()
+    for warning in result.warnings:
+        if warning.startswith("frame") and any(word in warning for word in words):
+            for first, last in re.findall(
+                r"(\d+)(?:-(\d+))?(?=[,:]| and)", warning.split(":")[0] + ":"
+            ):
+                named.update(range(int(first), int(last or first) + 1))
+    return sorted(named)
+
+
 def wave(length, seed=0):
     noise = np.random.default_rng(seed).standard_normal(length)
     return 3 + np.sin(np.arange(length) / 5) + 0.05 * noise
 
 
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["tests.forked"])
+
+
+def _forked(arguments):
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
+        job = (arguments, os.getcwd(), dict(os.environ), (out.name, err.name))
+        process = _FORKS.Process(target=forked.command, args=job)
+        process.start()
+        process.join(120)
+        process.kill()
+        return subprocess.CompletedProcess(arguments, process.exitcode, out.read(), err.read())
+
+
 def cli(*arguments, **options):
-    done = subprocess.run(
-        [*ONEBIT, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options
-    )
+    """Run a command to its end: in a fork, or with options for `subprocess`, from the start."""
+    words = list(map(str, arguments))
+    if options:
+        done = subprocess.run(
+            [*ONEBIT, *words], capture_output=True, text=True, timeout=120, **options
+        )
+    else:
+        done = _forked(words)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -26,6 +26,7 @@ def test_python_examples(page, capsys):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "bash")], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_shell_examples(page):
     """Blocks marked `bash` run here. Those marked `sh` install things, or need Docker."""
     script = "\n".join(blocks(page, "bash")).replace("tcp://127.0.0.1:5555", free_endpoint())
@@ -62,6 +63,7 @@ def test_every_option_of_acquire_is_documented():
         assert f"`{name}" in text, name
 
 
+@pytest.mark.slow
 def test_the_demo_leaves_a_log_and_a_picture():
     done = subprocess.run(
         [sys.executable, ROOT / "examples" / "demo.py"], capture_output=True, text=True

@@ -7,7 +7,16 @@ import pytest
 import onebit
 from protocol import log_format, records
 from reconstruction.parallel import one_thread
-from tests.support import cli, cli_json, fields_of, log_bytes, raw_record, read_records, wave
+from tests.support import (
+    cli,
+    cli_json,
+    fields_of,
+    log_bytes,
+    named_frames,
+    raw_record,
+    read_records,
+    wave,
+)
 
 SIGNAL = wave(11)
 CASES = {
@@ -36,11 +45,7 @@ def check_partial(data, whole):
         return 0
     assert not result.complete
     assert result.warnings
-    named = set()
-    for warning in result.warnings:
-        if warning.startswith("frame") and ("missing" in warning or "short" in warning):
-            for part in warning.split(":")[0].split(" ", 1)[1].split(", "):
-                named.update(range(int(part.split("-")[0]), int(part.split("-")[-1]) + 1))
+    named = set(named_frames(result, "missing", "short"))
     assert set(np.flatnonzero(result.estimate != whole.estimate) // 2) <= named
     return 1
 
@@ -66,7 +71,8 @@ def test_a_record_that_is_gone_without_trace_is_missed(method):
     logged = read_records("log")
     for index, record in enumerate(logged):
         if not isinstance(record, records.Released):  # which says nothing that the blocks do not
-            check_partial(log_bytes(logged[:index] + logged[index + 1 :]), whole)
+            decoded = check_partial(log_bytes(logged[:index] + logged[index + 1 :]), whole)
+            assert decoded == (index > 0), record  # only the header is indispensable
 
 
 def test_decoding_goes_on_after_the_damage_and_exits_3():

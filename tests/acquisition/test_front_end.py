@@ -100,18 +100,21 @@ def test_bayes_comes_near_the_bound_and_calibrates_itself():
     assert median("1% of decisions flipped")[0] >= 88
 
 
+@pytest.mark.slow
 def test_more_noise_than_declared_is_reported_and_coped_with():
     snr, results = median("noise 0.003, declared as 0.001")
     assert snr > bound_db(0.003, 3000) - 6
     assert all("more noise than the datasheet" in " ".join(result.warnings) for result in results)
 
 
+@pytest.mark.slow
 def test_noise_once_found_is_not_forgotten():
     twice = FrontEnd(noise=0.002, datasheet={"noise": 0.001})
     found = [acquire(twice, 3000, seed)[1].calibration["noise"] for seed in range(21)]
     assert sum(noise > 0.0013 for noise in found) >= 18
 
 
+@pytest.mark.slow
 def test_the_calibration_passes_from_frame_to_frame_and_follows_drift():
     signal, part = (
         wave(1280),
@@ -169,6 +172,7 @@ def test_flags_lie_over_a_toml_file_and_the_timing_is_stated():
     assert result["sample_rate"] == pytest.approx(128 / result["hold_seconds"])
 
 
+@pytest.mark.slow
 def test_the_worked_examples_of_own_logic():
     method, front_end = (
         f"{ROOT}/examples/own_method.py:SignLms",
@@ -212,6 +216,7 @@ def test_bad_input_is_named(arguments, text):
 
 
 @pytest.mark.parametrize("declared", [0, 1e-3])
+@pytest.mark.slow
 def test_noise_is_found_if_undeclared_and_never_invented(declared):
     signal, part = wave(32 * 60, seed=1), FrontEnd(noise=1e-3, datasheet={"noise": declared})
     result = onebit.acquire(
@@ -239,6 +244,7 @@ def test_a_gross_fault_is_never_silent(method, part):
     assert np.abs(result.estimate - wave(512)).max() < 10
 
 
+@pytest.mark.slow
 def test_a_rare_flip_costs_no_frame():
     signal = wave(64 * 80)
     result = onebit.acquire(signal, method="bayes", frame=64, front_end=FrontEnd(flip=0.003))

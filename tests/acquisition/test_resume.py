@@ -40,6 +40,7 @@ def files():
     return {name: Path(name).read_bytes() for name in os.listdir()}
 
 
+@pytest.mark.slow
 def test_a_log_cut_anywhere_resumes_to_the_same_bytes():
     serve()
     whole = files()

@@ -28,6 +28,8 @@ from tests.support import (
     wave,
 )
 
+pytestmark = pytest.mark.slow
+
 SIGNAL = wave(600)
 QUICK = ("--method", "linear", "--batch", 2)
 

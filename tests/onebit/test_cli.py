@@ -38,6 +38,7 @@ def test_run_then_decode_agree_with_each_other_and_with_acquire():
 
 
 @pytest.mark.parametrize("name", ["speech_s16_digit_seven.wav", "ecg_biosppy_1khz.txt"])
+@pytest.mark.slow
 def test_real_signals_reach_60_db_with_no_options(name):
     assert cli_json("run", shared(name), "--out", "out.wav")["snr_db"] >= 60
     truth, (samples, rate) = onebit.read_signal(shared(name)), soundfile.read("out.wav")
@@ -115,6 +116,7 @@ def test_a_port_in_use_is_refused(start):
         ("sensor", signal.SIGINT, 130),
     ],
 )
+@pytest.mark.slow
 def test_when_one_process_of_run_dies_so_does_the_other(start, victim, number, status):
     np.save("in.npy", wave(500_000))
     Path("tmp").mkdir()
@@ -150,6 +152,13 @@ def test_help_loads_no_numerics_and_the_sensor_no_solver():
     _, modules = modules_after("sensor", "ecg", "--connect", free_endpoint(), "--timeout", "0")
     assert "zmq" in modules
     assert not modules & {"reconstruction", "scipy.optimize", "cvxpy", "numba"}
+
+
+@pytest.mark.parametrize("command", ["", "run", "reproduce phantom"])
+def test_help_shows_no_flag_as_taking_a_bool(command):
+    text = cli(*command.split(), "--help").stdout
+    assert "--help" in text
+    assert "bool" not in text.lower()
 
 
 def test_version():

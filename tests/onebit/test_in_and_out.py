@@ -89,7 +89,7 @@ def test_a_live_stream_on_standard_input(data, flags):
 @pytest.mark.parametrize(
     ("flags", "text"),
     [
-        ([], "give input_range"),
+        ([], "give --input-range"),
         (["--raw", "s16", "--input-range", 0, 9], "is text, not raw"),
         (["--raw", "s17"], "such as u8"),
     ],
@@ -100,6 +100,7 @@ def test_a_stream_that_would_be_misread_is_refused(flags, text):
     assert text in done.stderr
 
 
+@pytest.mark.slow
 def test_a_live_sensor_keeps_its_name_while_it_waits_for_samples(start):
     endpoint = free_endpoint()
     controller = start("controller", "--bind", endpoint, "--method", "linear")

@@ -131,7 +131,7 @@ def test_named_arrays_and_their_rates():
     signal = onebit.read_signal("one.mat", channel=2)
     assert (signal.samples.tolist(), signal.rate, signal.unit) == ([2, 5, 8, 11], 50, "V")
     assert np.array_equal(onebit.read_signal("one.mat", "data:image").samples, matrix)
-    with pytest.raises(onebit.OnebitError, match=r"a, b: choose one with --channel"):
+    with pytest.raises(onebit.OnebitError, match=r"a, b: choose one with `channel`"):
         onebit.read_signal("two.npz")
     signal = onebit.read_signal("two.npz", "a:Q")
     assert (signal.samples.tolist(), signal.rate) == ([1, 0], 8)

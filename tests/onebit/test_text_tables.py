@@ -93,6 +93,7 @@ def saved(seed):
 @pytest.mark.parametrize(
     "seeds", np.arange(400).reshape(4, -1).tolist(), ids=lambda seeds: str(seeds[0])
 )
+@pytest.mark.slow
 def test_a_table_reads_the_same_however_it_was_saved(seeds):
     wrong = []
     for seed in seeds:

@@ -15,10 +15,9 @@ from protocol import records
 from reconstruction.bayes.coefficients import Coefficients, basis_for
 from reconstruction.bayes.posterior import Posterior, site_capacity
 from reconstruction.dictionaries import from_name
-from tests.support import read_records, shared, snr_db, wave
+from tests.support import frame_errors, named_frames, read_records, shared, snr_db, wave
 
-RNG = np.random.default_rng(0)
-NOISE = RNG.uniform(-1, 1, 2048)
+NOISE = np.random.default_rng(0).uniform(-1, 1, 2048)
 
 
 def bayes(signal, **options):
@@ -34,9 +33,9 @@ def posterior_of(n):
     return Posterior(Coefficients(basis, np.zeros(0, "i8")), n, 0.0, 0.0)
 
 
-def measure(posterior, frame, blocks):
+def measure(posterior, frame, blocks, rng):
     for _ in range(blocks):
-        rows = RNG.standard_normal((2, len(frame)))
+        rows = rng.standard_normal((2, len(frame)))
         thresholds = rows @ posterior.mean
         thresholds[0] += 3.5 * np.sqrt(posterior.trace) * bool(posterior.probes)
         posterior.absorb(rows, thresholds, compare(rows @ frame, thresholds))
@@ -56,6 +55,7 @@ def test_one_decision_gives_the_moments_of_the_truncated_gaussian():
     ("case", "target"),
     [((50, 50, 1000, 100, 9), 103), ((50, 50, 1000, 10, 9), 67), ((256, 10, 512, 32, 3), 115)],
 )
+@pytest.mark.slow
 def test_single_frames(case, target):
     assert median_snr_db(*case) >= target
 
@@ -63,6 +63,7 @@ def test_single_frames(case, target):
 @pytest.mark.parametrize(
     ("name", "target"), [("speech_s16_digit_seven.wav", 20), ("ecg_biosppy_1khz.txt", 27), ("", -7)]
 )
+@pytest.mark.slow
 def test_against_an_8_bit_sar_converter_with_an_honest_error(name, target):
     signal = onebit.read_signal(shared(name)).samples if name else NOISE
     result = bayes(signal, bits_per_sample=8)
@@ -106,6 +107,7 @@ def test_a_target_out_of_reach_ends_at_the_budget_and_says_so(budget):
 
 @pytest.mark.parametrize("batch", [None, 1, 4])
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.slow
 def test_hard_frames_get_what_easy_ones_save(batch, order):
     signal = (NOISE[:1024] * np.tile(np.repeat([1, 1e-3], 64), 8))[::order]
     options = {"frame": 32, "batch": batch, "input_range": (-1, 1)}
@@ -118,6 +120,7 @@ def test_hard_frames_get_what_easy_ones_save(batch, order):
 
 
 @pytest.mark.parametrize("front_end", [onebit.FrontEnd(noise=1e-3), "lmx331"])
+@pytest.mark.slow
 def test_a_noise_floor_starves_no_batch(front_end):
     signal, options = wave(1600), {"frame": 8, "batch": 4, "front_end": front_end, "stages": 16}
     shared_out, even = (
@@ -134,6 +137,7 @@ def comb(length, seed):
     return idct(levels * rng.standard_normal((length // 64, 64)), norm="ortho").ravel()
 
 
+@pytest.mark.slow
 def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_break():
     signal = np.concatenate([comb(1536, 1), comb(512, 2)])
     options = {"frame": 64, "target_error": 1e-4, "norm_bound": 8}
@@ -148,12 +152,13 @@ def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_b
 
 def test_a_frame_that_jumps_is_noticed_and_found_again():
     posterior, frame = posterior_of(32), NOISE[:32] / 8
-    measure(posterior, frame, 150)
+    rng = np.random.default_rng(1)
+    measure(posterior, frame, 150, rng)
     assert not posterior.diverged
     frame = frame + 100 * np.sqrt(posterior.trace) * NOISE[32:64] / 3
     noticed = False
     for _ in range(500):
-        measure(posterior, frame, 1)
+        measure(posterior, frame, 1, rng)
         noticed |= posterior.diverged
     assert noticed
     assert not posterior.diverged
@@ -161,9 +166,9 @@ def test_a_frame_that_jumps_is_noticed_and_found_again():
 
 
 def test_the_work_of_a_block_does_not_grow():
-    posterior = posterior_of(8)
+    posterior, rng = posterior_of(8), np.random.default_rng(2)
     for _ in range(150):
-        measure(posterior, NOISE[:8] / 4, 1)
+        measure(posterior, NOISE[:8] / 4, 1, rng)
         assert posterior._count <= site_capacity(8) < 100
 
 
@@ -189,6 +194,7 @@ HARD = {
 
 @pytest.mark.parametrize("method", ["bayes", "linear"])
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_no_estimate_is_silently_wild(method, name):
     signal = HARD[name]
     cases = [{"frame": 64, "measurements": m, "matrix": "rademacher"} for m in (1, 128, 768, 8000)]
@@ -202,11 +208,17 @@ def test_no_estimate_is_silently_wild(method, name):
         result = onebit.acquire(signal, method=method, **options)
         error = np.linalg.norm(result.estimate - signal)
         assert error <= 3 * np.sqrt(150) * (np.abs(signal).max() or 1), options
-        assert error <= 4 * np.linalg.norm(result.predicted_error) or result.warnings, options
+        # Only a frame that is itself named as diverged may be far off its prediction.
+        sound = np.setdiff1d(
+            np.arange(len(result.predicted_error)), named_frames(result, "diverged")
+        )
+        errors = frame_errors(signal, result, options["frame"])[sound]
+        assert np.linalg.norm(errors) <= 4 * np.linalg.norm(result.predicted_error[sound]), options
         assert result.decisions < 100 * 150
 
 
 @pytest.mark.parametrize("seed", [4, 9, 27, 54])  # without careful steps, these end at 33 to 72 dB
+@pytest.mark.slow
 def test_a_very_redundant_dictionary_costs_no_more_than_a_dense_frame(seed):
     dictionary, signal = paper_problem(seed)
     bound = 2 * np.linalg.norm(signal)
@@ -215,6 +227,7 @@ def test_a_very_redundant_dictionary_costs_no_more_than_a_dense_frame(seed):
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_short_frames_in_a_redundant_dictionary_seldom_lose_track():
     results = [bayes(wave(40), frame=16, dictionary="redundant-haar", seed=s) for s in range(20)]
     assert sum(bool(result.warnings) for result in results) <= 1

@@ -18,6 +18,8 @@ from onebit.workers.cluster import Cluster
 from onebit.workers.task import Died
 from tests.support import ROOT, cli, cli_json, free_endpoint, table_of, wait_until, wave
 
+pytestmark = pytest.mark.slow
+
 FAST = ["wave.npy", "--method", "linear", "--bits-per-sample", "8"]
 
 

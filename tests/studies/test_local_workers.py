@@ -9,6 +9,8 @@ import pytest
 from onebit.files.picture import check_ours
 from tests.support import cli, cli_json, is_running, table_of, wait_until
 
+pytestmark = pytest.mark.slow
+
 FAST = ["wave.npy", "--method", "linear", "--bits-per-sample", "8"]
 
 

@@ -10,6 +10,7 @@ from onebit.workers.local import Threads
 from tests.support import cli, table_of
 
 
+@pytest.mark.slow
 def test_the_quick_error_curve_stands_beside_the_authors():
     done = cli("reproduce", "error-curve", "--quick", "--trials", 2)
     assert done.returncode == 0
@@ -56,6 +57,7 @@ def test_the_phantom_is_put_together_from_its_tiles_even_if_one_was_deleted():
     assert [round(image.decisions_per_pixel, 1) for image in images[:2]] == [97.7, 97.7]
 
 
+@pytest.mark.slow
 def test_the_quick_phantom_stands_beside_the_paper(monkeypatch, capsys):
     monkeypatch.setattr(phantom, "QUICK_SIDE", 32)
     app(["reproduce", "phantom", "--quick"], standalone_mode=False)

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import onebit
-from onebit.cli.sweep_file import gather
 from onebit.studies import sweeping
 from onebit.studies.fingerprint import fingerprint
+from onebit.studies.request import gather
 from onebit.studies.table import Table
 from onebit.workers.local import Threads
 from tests.support import snr_db, table_of, wave
@@ -50,6 +50,7 @@ def test_faults_are_laid_over_a_preset_and_none_leaves_an_option_out():
         assert row["snr_db"] == pytest.approx(snr_db(SIGNAL, estimate), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_table_cut_at_any_byte_resumes_to_the_same_rows():
     onebit.sweep(SIGNAL, "whole.csv", **GRID)
     whole = Path("whole.csv").read_bytes()

@@ -1,0 +1,21 @@
+"""Run a command in a fork of a process that has imported onebit, which saves a second each time."""
+
+import os
+import sys
+
+import onebit.decoding_to_file
+import onebit.inspecting
+import onebit.live.running
+import onebit.live.service
+import onebit.studies.answering  # noqa: F401
+from onebit.cli.app import main
+
+
+def command(arguments, folder, environment, outputs):
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for descriptor, path in enumerate(outputs, 1):
+        os.dup2(os.open(path, os.O_WRONLY), descriptor)
+    sys.argv = ["onebit", *arguments]
+    main()
