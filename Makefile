@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-containers soak fuzz lint bench clean
+.PHONY: demo test test-slow test-lowest test-containers soak fuzz lint bench clean
 
 demo: $(VENV)/installed  ## acquire an ECG over ZeroMQ, and draw the result
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,13 @@ test: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# The dependencies at their lower bounds. They may warn of each other, so warnings are no errors.
+test-lowest: $(VENV)/installed-dev
+	$(PYTHON) -m venv --clear build/lowest
+	$(BIN)/python -m tests.lowest > build/lowest.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest.txt --editable '.[dev]'
+	build/lowest/bin/python -m pytest -n 2 --dist worksteal -W default -m 'not slow and not containers'
 
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
 	$(BIN)/python -m pytest -o faulthandler_timeout=0 -m containers

@@ -4,6 +4,19 @@ x-onebit: &onebit
   restart: ${ONEBIT_RESTART:-no}
   cap_drop: [ALL]
 
+# In the long form, since the short one takes a bare name such as "recordings" for a named volume.
+x-results: &results
+  type: bind
+  source: ${ONEBIT_RESULTS:-./results}
+  target: /results
+  bind: {create_host_path: true}
+
+x-signals: &signals
+  type: bind
+  source: ${ONEBIT_SIGNALS:-.}
+  target: /signals
+  read_only: true
+
 # Whoever reaches a Dask scheduler can run code on its workers, so they have a network of their own.
 x-cluster: &cluster
   <<: *onebit
@@ -23,7 +36,7 @@ services:
     network_mode: none
     entrypoint: [chmod, a+rwx, /results]
     volumes:
-      - ${ONEBIT_RESULTS:-./results}:/results
+      - *results
 
   controller:
     <<: *onebit
@@ -32,7 +45,7 @@ services:
       folder:
         condition: service_completed_successfully
     volumes:
-      - ${ONEBIT_RESULTS:-./results}:/results
+      - *results
     environment:
       - ONEBIT_LINGER=${ONEBIT_LINGER:-5}
       - ONEBIT_METHOD
@@ -59,7 +72,7 @@ services:
     depends_on: [controller]
     working_dir: /signals
     volumes:
-      - ${ONEBIT_SIGNALS:-.}:/signals:ro
+      - *signals
     environment:
       - "ONEBIT_NAME=${ONEBIT_NAME:-{input}-{host}}"
       - ONEBIT_CHANNEL
@@ -71,6 +84,21 @@ services:
       - ONEBIT_MATRIX
       - ONEBIT_SEED
       - ONEBIT_FRONT_END
+      - ONEBIT_NOISE
+      - ONEBIT_OFFSET
+      - ONEBIT_DRIFT
+      - ONEBIT_DRIFT_PERIOD
+      - ONEBIT_HYSTERESIS
+      - ONEBIT_FLIP
+      - ONEBIT_WEIGHT_ERROR
+      - ONEBIT_DROOP
+      - ONEBIT_DAC_BITS
+      - ONEBIT_DAC_RANGE
+      - ONEBIT_DAC_GAIN_ERROR
+      - ONEBIT_DAC_INL
+      - ONEBIT_DAC_OFFSET
+      - ONEBIT_GAIN
+      - ONEBIT_DATASHEET
       - ONEBIT_TIMEOUT
 
   # A Dask cluster, and `study` to give it work: see docs/studies.md.
@@ -101,8 +129,8 @@ services:
         condition: service_started
     working_dir: /results
     volumes:
-      - ${ONEBIT_RESULTS:-./results}:/results
-      - ${ONEBIT_SIGNALS:-.}:/signals:ro
+      - *results
+      - *signals
     environment:
       - ONEBIT_SCHEDULER=tcp://scheduler:8786
 

@@ -29,7 +29,8 @@ def layout(
 def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
     """Refuse frames that are no batch of this signal, or that start before sample `earliest`."""
     sensor, batch, count = header.sensor, header.settings.batch, len(record.starts)
-    if record.frame % batch or not (count == batch or (record.last and 0 < count < batch)):
+    aligned = record.frame % batch == 0 and (count == batch or record.last)
+    if not (0 < count <= batch and (aligned or header.settings.short_batches)):
         raise FormatError(f"{count} frames from frame {record.frame} are no batch of {batch}")
     valid, starts = record.valid.astype(np.int64), record.starts.astype(np.int64)
     if valid.shape[1] != len(sensor.frame) or valid.min() < 1 or (valid > sensor.frame).any():

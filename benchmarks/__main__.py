@@ -10,10 +10,12 @@ PARTS = (
     "solver",
     "streaming",
     "sensors",
+    "slow_link",
     "bayes",
     "linear",
     "converters",
     "front_end",
+    "honesty",
     "defaults",
     "files",
 )

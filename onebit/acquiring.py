@@ -16,8 +16,9 @@ from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions, split_options, with_options
 from acquisition.sensor.machine import Sensor
 from onebit.files.paths import as_path
+from onebit.files.stream import Stream
 from onebit.result import Collector, Result
-from onebit.sources import AnySource, make_sensor
+from onebit.sources import AnySource, keeping_good_samples, make_sensor
 from protocol.errors import OnebitError
 from reconstruction.parallel import one_blas_thread
 
@@ -69,9 +70,9 @@ def acquire(
     (6144, True)
     """
     options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
-    sensor, plan = prepare(signal, **options)
-    collector, totals = Collector(plan.header), Totals()
-    with one_blas_thread(), ExitStack() as stack:
+    with one_blas_thread(), keeping_good_samples(signal) as source, ExitStack() as stack:
+        sensor, plan = prepare(source, **options)
+        collector, totals = Collector(plan.header), Totals(notes=list(plan.notes))
         logbook = None
         if log is not None:
             logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
@@ -86,7 +87,9 @@ def acquire(
     return collector.result(totals, plan.header.settings.method)
 
 
-def prepare(signal: AnySource, rate: float | None = None, **options: Any) -> tuple[Sensor, Plan]:
+def prepare(
+    signal: AnySource | Stream, rate: float | None = None, **options: Any
+) -> tuple[Sensor, Plan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
     sensing, control = split_options("acquire", options, SensorOptions, ControllerOptions)
     planner = Planner(control)

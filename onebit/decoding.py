@@ -9,6 +9,7 @@ from acquisition.decoder.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
 from acquisition.geometry import frame_count
+from acquisition.log import names
 from acquisition.log.follower import Follower
 from acquisition.log.head import read_plan
 from acquisition.log.walk import EVERY_FRAME, Event, frames_asked
@@ -26,6 +27,8 @@ def decode(
     method: object = None,
     *,
     frames: range | None = None,
+    dictionary: object = None,
+    join: bool = False,
     scheduler: str | None = None,
 ) -> Result:
     """Rebuild the estimate from a log alone.
@@ -37,6 +40,10 @@ def decode(
         Another method that can read this log; or your own, if that made it.
     frames : range, optional
         Solve only these frames.
+    dictionary : str or array, optional
+        Another dictionary. Another method takes its own default, unless the log's was chosen.
+    join : bool
+        Go on through the later parts of a log that rolled over.
     scheduler : str, optional
         The address of a Dask cluster, which then does the solving.
 
@@ -53,10 +60,10 @@ def decode(
     True
     """
     with LogReader(as_path(log, "log")) as reader:
-        decoding = Decoding(reader, method, frames)
+        decoding = Decoding(reader, method, frames, dictionary)
         collector = Collector(decoding.header, decoding.from_start)
         cluster = None if scheduler is None else Cluster(scheduler)
-        for outcome in decoding.outcomes(cluster=cluster):
+        for outcome in decoding.outcomes(Follower(0) if join else None, cluster):
             collector.put(outcome)
     decoder = decoding.decoder
     return collector.result(decoder.totals, decoding.method, decoder.complete, decoding.to_end)
@@ -65,9 +72,11 @@ def decode(
 class Decoding:
     """One pass of the decoder over a log on disk."""
 
-    def __init__(self, reader: LogReader, method: object, frames: range | None) -> None:
+    def __init__(
+        self, reader: LogReader, method: object, frames: range | None, dictionary: object = None
+    ) -> None:
         self._reader = reader
-        plan = read_plan(reader, method)
+        plan = read_plan(reader, method, dictionary)
         self.header = plan.header
         self.method = plan.method.name
         self.decoder = Decoder(plan, frames_asked(frames))
@@ -98,9 +107,25 @@ class Decoding:
         with one_blas_thread():
             yield from decoder.outcomes(entries, solve)
         decoder.settle(0 if follower else reader.size - reader.position)
+        if follower and decoder.end and decoder.end.continued:
+            decoder.complete = False
+        decoder.totals.notes.extend(self._other_parts(follower is not None))
         if decoder.totals.decisions == 0:
             cause = "; ".join(decoder.totals.warnings) or "there are no such frames in it"
             raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")
+
+    def _other_parts(self, joined: bool) -> Iterator[str]:
+        """Say what else there is of a log that rolled over."""
+        part, end = self.header.part, self.decoder.end
+        log = names.first_part(self._reader.path, part)
+        if part > 1:
+            first = self.header.first_frame
+            yield f"this is part {part} of {log.name}: frames before {first:,} are in earlier parts"
+        if end and end.continued and joined:
+            yield f"the part of the log from frame {end.frames:,} on is missing"
+        elif end and end.continued:
+            following = names.part_path(log, part + 1).name
+            yield f"only part {part} was read: the log goes on in {following}. Decode with join"
 
 
 def _solve_on(cluster: Cluster, plan: Plan, events: Iterable[Event]) -> Iterator[Outcome]:

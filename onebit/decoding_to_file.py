@@ -14,6 +14,7 @@ from onebit.files.opening import open_signal
 from onebit.files.output import Output
 from onebit.files.reading import InputOptions
 from onebit.monitoring import Notify, Progress
+from onebit.scoring import reference_warnings
 from onebit.workers.cluster import Cluster
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -25,6 +26,8 @@ class DecodeOptions:
 
     method: object
     frames: range | None
+    dictionary: object
+    join: bool
     follow: bool
     scheduler: str | None
     timeout: float | None  # for the log to grow, and for the cluster
@@ -45,7 +48,11 @@ def decode_to_file(
         follower = Follower(patience, notify) if options.follow else None
         if follower:
             follower.await_log(log)
-        decoding = Decoding(stack.enter_context(LogReader(log)), options.method, options.frames)
+        elif options.join:
+            follower = Follower(0)
+        decoding = Decoding(
+            stack.enter_context(LogReader(log)), options.method, options.frames, options.dictionary
+        )
         sensor, totals = decoding.header.sensor, decoding.decoder.totals
         if out is not None:
             Output(out).check(len(sensor.frame), log, reference)
@@ -54,6 +61,7 @@ def decode_to_file(
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
             )
+        doubts = reference_warnings(truth, sensor)
         cluster = (
             None
             if options.scheduler is None
@@ -73,7 +81,8 @@ def decode_to_file(
                 f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"
             )
         first = estimate.extent.origin or 0
-        summary = summarise(totals, decoding.method) | deliver(
+        summary = summarise(totals, decoding.method, sensor.unit) | deliver(
             estimate.path, sensor, out, truth, totals.predicted_rms, notify, first
         )
+    summary["warnings"] += doubts
     return summary | {"complete": decoding.decoder.complete, "first_sample": first}

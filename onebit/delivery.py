@@ -54,6 +54,7 @@ def deliver(
         lambda start, stop: np.array(npy.load(path)[start:stop], float),
         sensor.rate,
         sensor.unit,
+        first_sample=first_sample,
     )
     figures: dict[str, Any] = {"out": out and str(out)}
     for text in Output(out).write(estimate, accuracy) if out else ():
@@ -61,7 +62,7 @@ def deliver(
     return figures | (score(truth, estimate, first_sample) if truth else {})
 
 
-def summarise(totals: Totals, method: str) -> dict[str, Any]:
+def summarise(totals: Totals, method: str, unit: str) -> dict[str, Any]:
     """The figures that need no truth."""
     return {
         "method": method,
@@ -70,6 +71,8 @@ def summarise(totals: Totals, method: str) -> dict[str, Any]:
         "decisions": totals.decisions,
         "bits_per_sample": totals.decisions / max(1, totals.samples),
         "predicted_rms_error": totals.predicted_rms,
+        "error_budget": totals.error_budget,
+        "unit": unit,
         "calibration": totals.calibration,
         "warnings": totals.warnings,
     }

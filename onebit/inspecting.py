@@ -96,6 +96,7 @@ def _of_log(path: Path) -> dict[str, Any]:
         "samples": totals.samples,
         "decisions": totals.decisions,
         "predicted_rms_error": totals.predicted_rms if totals.frames else None,
+        "error_budget": totals.error_budget,
         "bytes": size,
         "torn_bytes": torn,
         "damage": damage[:100],

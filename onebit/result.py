@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from math import prod
 from typing import TYPE_CHECKING
@@ -14,14 +14,14 @@ from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.totals import Totals
 from acquisition.sensor.source import Samples
 from onebit.signals import Signal
-from onebit.text import printable
+from onebit.text import printable, spell_budget
 from protocol.errors import OnebitError
 from protocol.records import Header
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LARGEST_HOLE = 2**27  # samples of NaN: a log's word alone must not claim all memory or disk
+_MOST_MISSING = 2**27  # samples of NaN in all: a log's word alone must not claim all memory or disk
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +40,7 @@ class Result:
     rate: float | None
     unit: str
     predicted_rms_error: float = math.nan  # per sample, over those that are not missing
+    error_budget: dict[str, float] = field(default_factory=dict)  # that by cause, largest first
 
     def __repr__(self) -> str:
         size = "×".join(f"{side:,}" for side in self.estimate.shape)
@@ -48,7 +49,10 @@ class Result:
             f"Result({self.method}: {size} samples from {self.decisions:,} decisions, "
             f"predicted rms error {error})"
         )
-        return "\n".join([head, *(f"  warning: {warning}" for warning in self.warnings)])
+        lines = [f"  warning: {warning}" for warning in self.warnings]
+        if len(self.error_budget) > 1:
+            lines.insert(0, f"  error budget: {spell_budget(self.error_budget, self.unit)}")
+        return "\n".join([head, *lines])
 
     def _repr_html_(self) -> str:
         head, *warnings = repr(self).split("\n")
@@ -78,6 +82,7 @@ class Extent:
     from_start: bool  # or from the first sample that comes
     origin: int | None = None
     stop: int = 0
+    covered: int = 0  # samples before `stop` that have come
 
     def __post_init__(self) -> None:
         if self.from_start or len(self.header.sensor.frame) == 2:
@@ -87,11 +92,12 @@ class Extent:
         """Take in a run, and return its place in the estimate."""
         if self.origin is None:
             self.origin = self.stop = start
-        if start < self.origin or start - self.stop > _LARGEST_HOLE:
+        if start < self.origin or start - self.origin - self.covered > _MOST_MISSING:
             raise OnebitError(
-                f"the samples jump from {self.stop:,} to {start:,}, and the limit of a gap is 2²⁷: "
-                "decode each side with `frames`"
+                f"the samples jump from {self.stop:,} to {start:,}, and the limit of all gaps "
+                "together is 2²⁷ samples: decode each side with `frames`"
             )
+        self.covered += count
         self.stop = max(self.stop, start + count)
         return start - self.origin
 
@@ -99,7 +105,9 @@ class Extent:
         """The estimate's shape. `to_end` extends it over samples that never came."""
         whole, origin = self.header.sensor.shape or (0,), self.origin or 0
         stop, width = self.stop, prod(whole[1:])
-        if (to_end or len(whole) == 2) and 0 <= prod(whole) - stop <= _LARGEST_HOLE:
+        if (to_end or len(whole) == 2) and stop <= prod(
+            whole
+        ) <= origin + self.covered + _MOST_MISSING:
             stop = prod(whole)
         return (-(-(stop - origin) // width), *whole[1:])
 
@@ -144,6 +152,7 @@ class Collector:
             first_sample=self._extent.origin or 0,
             rate=sensor.rate,
             unit=sensor.unit,
+            error_budget=totals.error_budget,
             predicted_rms_error=totals.predicted_rms,
         )
 

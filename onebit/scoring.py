@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from acquisition.sensor.source import check_finite, chunks
+from acquisition.sensor.source import check_finite, chunks, survey
 from onebit.files.recording import Recording
+from protocol.declaration import Datasheet, Declaration
 
 EXACT_DB = 400.0  # stands for an exact estimate, since JSON has no infinity
 
@@ -33,3 +34,13 @@ def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[
     rms = math.sqrt(squared_error / max(1, count))
     figures = {"snr_db": decibels(math.sqrt(energy), math.sqrt(squared_error)), "rms_error": rms}
     return figures | ({"psnr_db": decibels(peak, rms)} if len(truth.shape) == 2 else {})
+
+
+def reference_warnings(truth: Recording | None, sensor: Declaration) -> list[str]:
+    """Say so if the log's digest shows that the reference is not the signal that was acquired."""
+    # A log of version 0.2 has a front end mixed into its digest, and other sensors use their own.
+    plain = sensor.source_digest if sensor.datasheet == Datasheet() else None
+    logged = sensor.signal_digest or plain or b""
+    if truth is None or len(logged) != 32 or survey(truth, truth.shape)[1] == logged:
+        return []
+    return ["the reference does not match the log's digest: it is not the signal that was acquired"]

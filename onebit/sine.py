@@ -103,7 +103,8 @@ def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
     if len(tones) == 1:
         raise OnebitError("every harmonic aliases onto the sine, 0 or ½: use another frequency")
     harmonics = _fit(record, tones)[0][1:]
-    spur = max([*harmonics, _fit(rest, [_strongest(rest)])[0][0]])
+    # A drift fits a small part of a huge slow sine, so a spur counts by the power that it explains.
+    spur = max(_explained_amplitude(rest, tone) for tone in [*tones[1:], _strongest(rest)])
     return SineFigures(
         sndr_db=decibels(amplitude / np.sqrt(2), noise),
         enob=decibels(full_scale / np.sqrt(12), noise) / (20 * float(np.log10(2))),
@@ -136,6 +137,11 @@ def _fit(record: Samples, frequencies: list[float]) -> tuple[Samples, Samples]:
     basis = _basis(len(record), frequencies)
     weights = np.linalg.lstsq(basis, record, rcond=1e-6)[0]
     return np.hypot(*weights[:-1].reshape(2, -1)), record - basis @ weights
+
+
+def _explained_amplitude(record: Samples, frequency: float) -> float:
+    """The amplitude of a whole sine with the power that a fit at this frequency takes out."""
+    return float(np.sqrt(2 * np.mean((record - _fit(record, [frequency])[1]) ** 2)))
 
 
 def _strongest(record: Samples) -> float:

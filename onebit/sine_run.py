@@ -29,4 +29,7 @@ def run_sine_test(
     if plot is not None:
         figures.plot(plot)
     summary = {field.name: getattr(figures, field.name) for field in fields(figures) if field.repr}
-    return summary | {key: getattr(result, key) for key in ("decisions", "calibration", "warnings")}
+    return summary | {
+        key: getattr(result, key)
+        for key in ("decisions", "error_budget", "calibration", "warnings")
+    }

@@ -1,7 +1,9 @@
 """From whatever a user gives as a source to a sensor for it."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -18,6 +20,7 @@ from protocol import limits
 from protocol.errors import OnebitError
 
 AnySource = ArrayLike | Signal | Iterator[ArrayLike] | Hardware
+Given = TypeVar("Given")
 
 
 def make_sensor(
@@ -47,6 +50,17 @@ def make_sensor(
     return Sensor(source, declaration, options.front_end)
 
 
+@contextmanager
+def keeping_good_samples(given: Given) -> Iterator[Given | Stream]:
+    """An iterator as a stream, whose fault is raised once the samples before it are acquired."""
+    stream = (
+        stream_of(given) if isinstance(given, Iterator) and not hasattr(given, "hold") else None
+    )
+    yield stream or given
+    if stream:
+        stream.raise_fault()
+
+
 def _open(given: object) -> Source | Instrument:
     if isinstance(given, Recording | Stream):
         return given
@@ -54,8 +68,6 @@ def _open(given: object) -> Source | Instrument:
         raise OnebitError(f"the hardware must be an object, not a class: give {given.__name__}()")
     if isinstance(given, Hardware):
         return Instrument(given)
-    if isinstance(given, Iterator):
-        return stream_of(given)
     if hasattr(given, "hold"):
         raise OnebitError(f"the hardware {type(given).__name__} has no method compare")
     return ArraySource(as_samples(given.samples if isinstance(given, Signal) else given))

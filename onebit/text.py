@@ -1,6 +1,7 @@
-"""Text from outside, made safe to show."""
+"""Text for people: safe to show, and with its units."""
 
 import unicodedata
+from collections.abc import Mapping
 
 
 def printable(text: str) -> str:
@@ -9,3 +10,16 @@ def printable(text: str) -> str:
         ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
         for c in text
     )
+
+
+def spell_budget(budget: Mapping[str, float], unit: str) -> str:
+    """An error budget, without the causes that are negligible beside the largest."""
+    least = max(budget.values(), default=0) / 100
+    parts = (f"{cause} {rms:.2g} {unit}".rstrip() for cause, rms in budget.items() if rms > least)
+    return printable(", ".join(parts))
+
+
+def spell_calibration(calibration: Mapping[str, float]) -> str:
+    """What was found of a front end, in volts. A noise that was only declared is left out."""
+    found = {name: volts for name, volts in calibration.items() if name != "noise"}
+    return ", ".join(f"{name.replace('_', ' ')} {volts:.3g} V" for name, volts in found.items())

@@ -1,6 +1,6 @@
 """What a sensor says of itself, in its hello and in the header of its log."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod, sqrt
 from typing import Any
 
@@ -40,6 +40,26 @@ class Dac:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Tolerances:
+    """How large each fault may be. None of them is the fault's value, and none has a sign."""
+
+    offset: float = 0.0  # this and the next three are in the units of A·f
+    dac_offset: float = 0.0
+    drift: float = 0.0
+    hysteresis: float = 0.0
+    weight_error: float = 0.0  # this and the next two are relative
+    dac_gain_error: float = 0.0
+    droop: float = 0.0  # per decision
+    dac_inl: float = 0.0  # in steps of the DAC
+    drift_period: float = 0.0  # in frames; the drift starts at 0 and is no faster. 0 if unknown
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            relative = name in ("weight_error", "dac_gain_error", "droop")
+            limits.check(f"the tolerance of {name}", value, 0, 1 if relative else limits.LARGEST)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Datasheet:
     """The nominal figures of a sensor's front end. Its true faults are never declared."""
 
@@ -48,6 +68,7 @@ class Datasheet:
     gain: float = 1.0  # volts at the comparator per unit of A·f, for reporting only
     dac: Dac | None = None
     analogue: bool = False  # it may have an offset, hysteresis, or more noise than declared
+    tolerances: Tolerances | None = None
 
     def __post_init__(self) -> None:
         limits.check("the declared noise", self.noise, 0, limits.LARGEST)
@@ -71,6 +92,8 @@ class Declaration:
     datasheet: Datasheet = Datasheet()
     shape: tuple[int, ...] | None = None  # of the whole signal, if known
     source_digest: bytes | None = None  # of a recording; a live source has none
+    signal_digest: bytes | None = None  # of the samples alone, if `source_digest` covers more
+    front_end_digest: bytes | None = None  # of the code of a user's own front end
     rate: float | None = None  # in Hz
     unit: str = ""
 
@@ -118,6 +141,13 @@ class Declaration:
         if self.input_range is None:
             return self.norm_bound or 0.0
         return (self.input_range[1] - self.input_range[0]) / 2 * sqrt(valid_samples)
+
+    def as_logged(self, logged: "Declaration") -> "Declaration":
+        """Without the keys that a log lacks because it was begun by version 0.2."""
+        if logged.signal_digest or logged.front_end_digest or logged.datasheet.tolerances:
+            return self
+        datasheet = replace(self.datasheet, tolerances=None)
+        return replace(self, datasheet=datasheet, signal_digest=None, front_end_digest=None)
 
     def open_matrix(self) -> MeasurementMatrix:
         """A, checked against the sensor's digest of it."""

@@ -22,6 +22,15 @@ class LogWriteError(AcquisitionError):
     """The disk took no more. Every record before this one is intact."""
 
 
+def _sync(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's cache, and only F_FULLFSYNC does not."""
+    fcntl = require_posix()
+    with suppress(AttributeError, OSError):  # another system, or a file system without it
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        return
+    os.fsync(descriptor)
+
+
 class LogWriter:
     """Each record is with the operating system when `append` returns, and on disk soon after."""
 
@@ -73,7 +82,7 @@ class LogWriter:
     def sync(self) -> None:
         """Return once everything so far is on disk."""
         try:
-            os.fsync(self._descriptor)
+            _sync(self._descriptor)
         except OSError as error:
             raise self._failure(error) from None
 
@@ -94,7 +103,7 @@ class LogWriter:
         with suppress(OSError):  # the new file's name is in its folder, which not all can sync
             folder = os.open(self.path.parent, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                _sync(folder)
             finally:
                 os.close(folder)
         synced, closing = 0, False
@@ -102,7 +111,7 @@ class LogWriter:
             closing = self._closed.wait(SYNC_SECONDS)
             if (size := self.size) != synced:
                 try:
-                    os.fsync(self._descriptor)
+                    _sync(self._descriptor)
                 except OSError as error:
                     self._sync_error = error
                 synced = size

@@ -72,6 +72,7 @@ class Hold(Request):
     count: int
     sample: int  # the index after the last sample of the frames before
     again: bool = False  # these frames were held before, and only the same samples will do
+    partial: bool | None = None  # a live source may answer with the whole frames that it has
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -153,6 +154,8 @@ class Ping:
 @dataclass(frozen=True, kw_only=True)
 class Pong:
     """Answers Ping."""
+
+    working: bool | None = None  # sent unasked: the sensor is still at work on a request
 
 
 Message = Request | Reply | Hello | Busy | Error | Ping | Pong

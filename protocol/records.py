@@ -26,6 +26,7 @@ class Settings:
 
     method: str
     parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own constants
+    method_digest: bytes | None = None  # of the code of a user's own method
     dictionary: str  # a name, or "own" for the matrix that follows the header
     dictionary_atoms: int | None = None  # N of that matrix
     dictionary_digest: bytes | None = None  # its SHA-256
@@ -38,6 +39,7 @@ class Settings:
     solver: str
     seed: Seed  # of the dither
     batch: int
+    short_batches: bool | None = None  # a live batch may have fewer frames than `batch`
     required: tuple[str, ...] | None = None  # keys that a reader must know, or refuse the log
 
     def __post_init__(self) -> None:
@@ -59,11 +61,14 @@ class Settings:
         return {**self.parameters, **({"relaxation": self.relaxation} if self.relaxation else {})}
 
     def with_constants(self, constants: Mapping[str, float]) -> "Settings":
-        """The same settings with other constants."""
+        """The same settings with other constants, and all that changes decoding as `required`."""
         parameters = dict(constants)
-        relaxation = parameters.pop("relaxation", None)
-        required = ("relaxation",) if relaxation else None
-        return replace(self, parameters=parameters, relaxation=relaxation, required=required)
+        changed = replace(
+            self, relaxation=parameters.pop("relaxation", None), parameters=parameters
+        )
+        required = [key for key in ("relaxation", "short_batches") if getattr(changed, key)]
+        required += [f"parameters.{name}" for name in parameters]
+        return replace(changed, required=tuple(required) or None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,10 +194,13 @@ class Released:
     errors: Reals  # each one's predicted error
     lost_track: Counts  # 1 where the decisions contradicted the estimate
     noisy: Counts | None = None  # 1 where they showed more noise than was declared
+    warnings: Mapping[str, Counts] | None = None  # the frames with each further kind of trouble
+    error_budget: Mapping[str, float] | None = None  # each cause's part of the batch's ℓ₂ error
     lost: bool = False  # the sensor lost the frames before the controller had finished
 
     def __post_init__(self) -> None:
-        flags = (self.lost_track, self.lost_track if self.noisy is None else self.noisy)
+        flags = [self.lost_track, *(self.warnings or {}).values()]
+        flags += [] if self.noisy is None else [self.noisy]
         if {len(self.errors), *map(len, flags)} != {len(self.blocks)}:
             raise FormatError("blocks, errors and flags must have one entry for each frame")
 

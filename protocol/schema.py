@@ -93,7 +93,8 @@ def build(cls: type, fields: object, where: str) -> Any:
         raise FormatError(f"{where} must be a map")
     readers, mandatory = _layout(cls)
     for key in _reader(tuple[str, ...])(fields.get("required", []), f"{where}.required"):
-        if key not in readers:
+        # In `parameters.NAME`, whoever reads that map checks the name.
+        if key.partition(".")[0] not in readers:
             raise LaterVersionError(f"{where} requires {key!r}, which this version of onebit lacks")
     if missing := mandatory - fields.keys():
         raise FormatError(f"{where} lacks {', '.join(sorted(missing))}")

@@ -6,6 +6,7 @@ Neither end ever blocks on a send. What cannot go now is dropped, and the link s
 import errno
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,10 @@ from protocol.keys import KeyPair
 
 _QUEUED_MESSAGES = 4  # stop and wait needs one; the mark counts messages, whatever their size
 _LINGER_MS = 500
+# After an outage TCP's own back-off can keep a link silent for as long again, so a silent link is
+# dropped and made anew. A sensor hears nothing while a large request crosses, so it waits longer,
+# and twice as long after each time that it gave up. TCP itself tells it sooner of a true outage.
+_HEARTBEAT_MS, _SILENCE_MS, _SENSOR_SILENCE_MS = 2000, 15_000, 45_000
 _HANG_UPS = 20  # in mid-handshake and in a row, which is all that a wrong controller key shows
 _EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -41,6 +46,8 @@ class _End:
         self._socket = self._context.socket(kind)
         self._socket.setsockopt(zmq.MAXMSGSIZE, limits.MESSAGE_BYTES)
         self._socket.setsockopt(zmq.IPV6, "[" in endpoint)
+        self._socket.setsockopt(zmq.HEARTBEAT_IVL, _HEARTBEAT_MS)
+        self._socket.setsockopt(zmq.HEARTBEAT_TIMEOUT, _SILENCE_MS)
         self._socket.set_hwm(_QUEUED_MESSAGES)
         if key:
             self._socket.curve_publickey, self._socket.curve_secretkey = key.public, key.secret
@@ -186,7 +193,9 @@ class Connection(_End):
         super().__init__(zmq.DEALER, normalise(endpoint, binding=False), key)
         if controller_key:
             self._socket.curve_serverkey = controller_key
-        self._hang_ups = 0
+        self._socket.setsockopt(zmq.TCP_MAXRT, _SILENCE_MS)
+        self._socket.setsockopt(zmq.HEARTBEAT_TIMEOUT, _SENSOR_SILENCE_MS)
+        self._hang_ups, self._heard = 0, time.monotonic()
         # Not IMMEDIATE: that drops what is unread at a disconnect, like a controller's last word.
         self.connected = False
         self.connections = 0  # how many have been made, so that a new one shows
@@ -203,12 +212,23 @@ class Connection(_End):
         ready = dict(self._poller.poll(round(timeout * 1000)))
         if self._monitor in ready:
             event = recv_monitor_message(self._monitor)
+            if self.connected:
+                self._wait_longer_if_timed_out()
+            self._heard = time.monotonic()
             self.connected = event["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self.connections += self.connected
             if cause := self._refusal(event["event"], event["value"]):
                 raise OnebitError(f"the controller at {self.endpoint} refused this sensor: {cause}")
         parts = self._waiting() if self._socket in ready else None
+        self._heard = time.monotonic() if parts else self._heard
         return parts[-1] if parts else None
+
+    def _wait_longer_if_timed_out(self) -> None:
+        silence = int(self._socket.getsockopt(zmq.HEARTBEAT_TIMEOUT))
+        if 1000 * (time.monotonic() - self._heard) > silence and silence < 2**24:
+            self._socket.disconnect(self.endpoint)  # an option holds from the next connect
+            self._socket.setsockopt(zmq.HEARTBEAT_TIMEOUT, 2 * silence)
+            self._socket.connect(self.endpoint)
 
     def also_wake_on(self, descriptor: int) -> None:
         """End the wait in `receive` when this file can be read."""

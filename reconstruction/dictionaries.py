@@ -36,6 +36,14 @@ class Dictionary:
     def _gram_eigenvalues(self) -> Vector:
         return np.asarray(np.linalg.eigvalsh(self.gram()), float)
 
+    def check_size(self, size: int) -> None:
+        """Refuse frames of another length."""
+        if self.size != size:
+            raise OnebitError(
+                f"the dictionary is {self.size}×{self.atoms.shape[0]}, but a frame has {size} "
+                f"samples: it needs {size} rows, with an atom in each column"
+            )
+
     def gram(self) -> Matrix:
         """DDᵀ, n×n."""
         long, short = self.split
@@ -63,6 +71,17 @@ class Dictionary:
         short = self.atoms[~is_long]
         short.sort_indices()
         return np.ascontiguousarray(self.atoms[is_long].toarray()), short
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether it has just n atoms."""
+        return bool(self.atoms.shape[0] == self.size)
+
+    @cached_property
+    def spreads_a_constant(self) -> bool:
+        """Whether a constant frame takes many atoms, so that centring hides a frame's sparsity."""
+        weights = np.abs(self.atoms @ np.ones(self.size))
+        return bool(weights.sum() ** 2 > max(4, len(weights) / 2) * (weights @ weights))
 
     @cached_property
     def long_norms(self) -> Vector:

@@ -81,6 +81,12 @@ class Estimator(ABC):
         self.predicted_error: Vector = np.full(count, problem.radius)  # of ‖f − f̂‖₂
         self.diverged: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
         self.noisy: Flags = np.zeros(count, bool)  # they show more noise than was declared
+        self.unchecked: Flags = np.zeros(count, bool)  # it wants a block to test its own prediction
+        self.fragile: Flags = np.zeros(count, bool)  # one flipped decision may mislead it unseen
+        self.biased: Flags = np.zeros(count, bool)  # they lean one way, as an offset makes them
+        # Set by the caller: the rms error that declared faults may give a frame's thresholds.
+        # Decisions that are off by no more than that are no sign of trouble.
+        self.disturbance: Vector = np.zeros(count)
         self.exhausted: Flags = np.zeros(count, bool)  # more decisions would not help
 
     @abstractmethod
@@ -90,6 +96,17 @@ class Estimator(ABC):
     @abstractmethod
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
         """Take in the thresholds that were applied and the decisions, both k×q."""
+
+    def settle(self, members: Indices) -> None:  # noqa: B027
+        """Do now for these frames what `conclude` would, since they seem to have met a target."""
+
+    def error_from_offset(self, size: Vector) -> Vector:
+        """What each frame's error gains if its every threshold is off by this much."""
+        return size
+
+    def own_floor(self) -> dict[str, Vector]:
+        """By cause, the errors that the method itself adds, and more decisions cannot shrink."""
+        return {}
 
     def conclude(self) -> None:  # noqa: B027
         """Finish any work put off until the last block."""

@@ -29,6 +29,16 @@ class BlockPlan:
     constants: Mapping[str, float] = field(default_factory=dict)  # that this plan calls for
 
 
+@dataclass(frozen=True)
+class Setup:
+    """What a method's constants may depend on."""
+
+    size: int  # n
+    block_size: int  # q
+    has_dac: bool
+    sparse_about: float | None  # where zero lies in a centred frame, if sparsity depends on that
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """One way to choose thresholds and estimate frames. Pairs are (for 1-D frames, for tiles)."""
@@ -42,7 +52,9 @@ class Method:
     batch: tuple[int, int] = (64, 64)
     frame_bytes: Callable[[int], int] = lambda size: 64 * size  # of the estimator's state
     shared_bytes: Callable[[int, int, int], int] = lambda size, block_size, stages: 0
-    constants: Callable[[int, int], Mapping[str, float]] = lambda size, block_size: {}
+    constants: Callable[[Setup], Mapping[str, float]] = lambda setup: {}  # for a new log
+    known_constants: tuple[str, ...] = ()  # a log with any other is refused
+    allows_for_centre: bool = False  # it uses `Setup.sparse_about`
     check: Callable[[int, str, int | None], None] = lambda size, matrix, dac_bits: None
     shares_budget: bool = False  # its predicted error is good enough to move decisions by
     calibrates: bool = False  # it pools what a batch's frames show of an analogue front end

@@ -5,11 +5,13 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import onebit
+from acquisition.options import ControllerOptions, SensorOptions
 from tests.support import ROOT, free_endpoint
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,3 +74,10 @@ def test_the_demo_leaves_a_log_and_a_picture():
     assert "dB" in done.stdout
     assert onebit.decode("demo/1/ssr.oblog").complete
     assert Path("demo/1/ecg.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compose_passes_on_every_option_of_both_ends():
+    text = (ROOT / "docker-compose.yml").read_text()
+    for kind in (ControllerOptions, SensorOptions, onebit.FrontEnd):
+        for option in fields(kind):
+            assert f"- ONEBIT_{option.name.upper()}\n" in text

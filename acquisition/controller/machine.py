@@ -69,7 +69,11 @@ class Controller:
             case Phase.HOLD | Phase.HOLD_AGAIN:
                 again = self.phase is Phase.HOLD_AGAIN
                 return Hold(
-                    frame=self.frames, count=settings.batch, sample=self.length, again=again
+                    frame=self.frames,
+                    count=settings.batch,
+                    sample=self.length,
+                    again=again,
+                    partial=settings.short_batches,
                 )
             case Phase.COMPARE if self._open:
                 return self._open.compare()

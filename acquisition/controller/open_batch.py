@@ -105,12 +105,20 @@ class OpenBatch:
     def released_record(self, lost: bool) -> Released:
         """The record that ends the batch."""
         outcome = self.outcome(lost)
+        budget = outcome.budget_norms()
+        further = {
+            name: flags.astype(np.uint8)
+            for name, flags in outcome.troubles.items()
+            if name.startswith(("dac_clips", "biased", "fragile", "floor")) and flags.any()
+        }
         return Released(
             frame=self.record.frame,
             blocks=self.batch.blocks.astype(np.uint32),
             errors=np.nan_to_num(outcome.predicted_error, nan=0.0, posinf=0.0),
             lost_track=outcome.troubles["diverged"].astype(np.uint8),
             noisy=noisy.astype(np.uint8) if (noisy := outcome.troubles["noisy"]).any() else None,
+            warnings=further or None,
+            error_budget=budget if len(budget) > 1 else None,
             lost=lost,
         )
 

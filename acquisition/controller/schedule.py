@@ -41,9 +41,11 @@ class Schedule:
         return ~batch.exhausted & (batch.off_target | self._recovering())
 
     def _recovering(self) -> Flags:
-        """Frames that have lost track, if the method can find it again. Over range it cannot."""
+        """Frames that may have diverged, if the method can recover. Over range it cannot."""
         batch = self._batch
-        return np.asarray(batch.diverged & (batch.record.over_range == 0) & self._recovers)
+        return np.asarray(
+            (batch.diverged | batch.unchecked) & (batch.record.over_range == 0) & self._recovers
+        )
 
     def _furthest_behind(self, wanted: Flags) -> DueBlock | None:
         """Serving these first lets frames catch up with each other, and share requests."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
 from protocol.link import Requester
-from protocol.messages import Hello, Reply
+from protocol.messages import Hello, Pong, Reply
 from protocol.records import Record
 
 
@@ -18,15 +18,21 @@ class Session:
         self._clock = clock
         self._welcoming = False
 
-    def receive(self, message: Hello | Reply) -> Iterator[Record | Outcome | bytes]:
+    def receive(
+        self, message: Hello | Reply | Pong, reconnected: bool = False
+    ) -> Iterator[Record | Outcome | bytes]:
         """What to log, what is finished and what to send, in the order in which to do it."""
+        link, now = self.link, self._clock()
+        if isinstance(message, Pong):
+            yield from filter(None, [link.hear(message, now)])
+            return
         if isinstance(message, Hello):
-            in_step = self._welcoming or message.session == self.link.session
-            if in_step and self.link.outstanding:
-                yield self.link.outstanding  # it crossed the hello, or was lost
+            in_step = self._welcoming or message.session == link.session
+            if in_step and link.outstanding:  # it crossed the hello, or was lost
+                yield from filter(None, [link.resend(now) if reconnected else link.check(now)])
                 return
             self.controller.greet(message)
-        elif self.link.accept(message):
+        elif link.accept(message, now):
             yield from self.controller.accept(message)
         else:
             return
@@ -36,5 +42,5 @@ class Session:
             yield self.link.send(request, self._clock())
 
     def overdue(self) -> bytes | None:
-        """The outstanding request, if it is time to send it again."""
+        """What to send if the reply is late."""
         return self.link.overdue(self._clock())

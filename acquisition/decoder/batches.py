@@ -44,8 +44,8 @@ def _short_frames(plan: Plan, batch: Batch, released: Released | None) -> Flags:
     return np.asarray((batch.blocks != released.blocks) | released.lost)
 
 
-def pieces(plan: Plan, events: Iterable[Event]) -> Iterator[list[Event]]:
-    """The same events in lists that each solve alone: a batch, or some frames of a costly one."""
+def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iterator[list[Event]]:
+    """The same events in lists that each solve alone: of `most` frames, or a second's work."""
     sensor = plan.header.sensor
     for batch in whole_batches(events):
         frames = batch.opening.frames
@@ -53,6 +53,7 @@ def pieces(plan: Plan, events: Iterable[Event]) -> Iterator[list[Event]]:
         count = max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))
         if plan.method.calibrates and sensor.datasheet.analogue:  # its frames go together
             count = len(frames)
+        count = most or count
         for start in range(0, len(frames), count):
             part = replace(batch.opening, frames=frames[start : start + count])
             positions = np.flatnonzero(part.wanted())

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
-from acquisition.decoder.batches import BatchSolver, solve_batches
+from acquisition.decoder.batches import BatchSolver, pieces, solve_batches
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
-from acquisition.log.walk import EVERY_FRAME, LogWalk, Opening
+from acquisition.log.walk import EVERY_FRAME, Event, LogWalk, Opening
 from protocol import records
 from protocol.log_reader import Damage
 from protocol.records import Frames, Record
@@ -37,10 +38,12 @@ class Decoder:
         self, entries: Iterable[Record | Damage], solve: BatchSolver = solve_batches
     ) -> Iterator[Outcome]:
         """Yield each batch as it is finished, and last the one that the log breaks off in."""
-        events = self._walk.events(entries)
-        if self.plan.method.name != self.plan.header.settings.method:
+        events: Iterable[Event] = self._walk.events(entries)
+        if self.plan.reinterprets:
             # What one method learnt means nothing to another.
             events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
+            if self.plan.frames_at_once < self.plan.header.settings.batch:
+                events = chain.from_iterable(pieces(self.plan, events, self.plan.frames_at_once))
         for outcome in solve(self.plan, events):
             self.totals.add(outcome)
             yield outcome
@@ -66,3 +69,4 @@ class Decoder:
                 f"the log is damaged: {lost:,} bytes, from byte {first.start:,} ({first.cause})"
             )
         self.complete = not (hurt or notes)
+        notes.extend(self.plan.notes)

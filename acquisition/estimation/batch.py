@@ -4,15 +4,23 @@ A short frame's padding is known, so its estimator gets only the valid samples a
 of A. No method need know of padding, and none spends decisions on it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
-from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.error_budget import (
+    Budget,
+    FaultModel,
+    combine,
+    largest,
+    split_own_error,
+    total,
+)
+from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.plan import Plan, allowance
-from acquisition.estimation.troubles import target_errors, troubles_of
+from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames
@@ -20,7 +28,8 @@ from reconstruction import dictionaries
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
 from reconstruction.estimator import CALIBRATION, DacScale, Estimator, Prior, Problem, Stage
 
-_SLACK = 1.25
+# Under a target that the faults put out of reach, a frame stops at this share of their error.
+_NEAR_FLOOR = 0.4
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,7 @@ class _Group:
     members: Indices  # positions in the batch
     columns: Indices | None  # of A, if the frames are short
     estimator: Estimator
+    faults: FaultModel
 
 
 class Batch:
@@ -37,7 +47,7 @@ class Batch:
 
     def __init__(self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior) -> None:
         self.record = record
-        self._plan, self._matrix = plan, matrix
+        self._plan, self._matrix, self._prior = plan, matrix, prior
         count = len(record.starts)
         self.samples: Indices = record.valid.prod(axis=1, dtype=np.int64)
         self.blocks: Indices = np.zeros(count, np.int64)  # taken in so far
@@ -66,8 +76,9 @@ class Batch:
         self.group[members], self._position[members] = len(self._groups), np.arange(len(members))
         if columns is not None:  # only what is known of the front end holds for any frame
             prior = {key: value for key, value in prior.items() if key == CALIBRATION}
+        datasheet = plan.header.sensor.datasheet
         estimator = plan.method.estimator(problem, frames, prior)
-        self._groups.append(_Group(members, columns, estimator))
+        self._groups.append(_Group(members, columns, estimator, FaultModel(datasheet, estimator)))
 
     def _gather(self, name: str) -> np.typing.NDArray[np.generic]:
         parts = [getattr(group.estimator, name) for group in self._groups]
@@ -80,7 +91,7 @@ class Batch:
 
     @property
     def predicted_error(self) -> Vector:
-        """Of each frame's ℓ₂ norm."""
+        """Of each frame's ℓ₂ norm, as the method sees it: without the faults' floor."""
         return np.asarray(self._gather("predicted_error"), float)
 
     @property
@@ -94,9 +105,32 @@ class Batch:
         return np.asarray(self._gather("diverged"), bool)
 
     @property
+    def unchecked(self) -> Flags:
+        """Where the method wants another block to test its own prediction."""
+        return np.asarray(self._gather("unchecked"), bool)
+
+    @property
     def off_target(self) -> Flags:
-        """Where a target error is set and not yet met."""
-        return self.predicted_error > target_errors(self._plan.header, self.samples)
+        """Where a target error is set, is not yet met, and can still be approached."""
+        target = target_errors(self._plan.header, self.samples)
+        if self._plan.header.settings.target_error is None or not (causes := self._floor()):
+            return self.predicted_error > target
+        floor = total(causes)
+        room = np.sqrt(np.maximum(target**2 - floor**2, 0))
+        return np.asarray(
+            self.predicted_error > np.where(room > 0.1 * floor, room, _NEAR_FLOOR * floor)
+        )
+
+    def _floor(self) -> Budget:
+        decisions = self.blocks * self.block_size
+        return self._by_cause(lambda group: group.faults.floor(decisions[group.members]))
+
+    def _by_cause(self, budget_of: Callable[[_Group], Budget]) -> Budget:
+        whole: Budget = {}
+        for group in self._groups:
+            for cause, part in budget_of(group).items():
+                whole.setdefault(cause, np.zeros(len(self.blocks)))[group.members] = part
+        return whole
 
     def first_row(self, block: int) -> int:
         """Where a block starts in A. A short frame may use only its first rows."""
@@ -139,8 +173,13 @@ class Batch:
             members, thresholds, decisions = members[due], thresholds[due], decisions[due]
         if len(members):
             estimator, stage = self.stage_for(members, block.block)
+            group, self.blocks[members] = self._groups[self.group[members[0]]], block.block + 1
+            if self._plan.header.sensor.datasheet.tolerances:
+                spent = (self.blocks * self.block_size)[group.members]
+                estimator.disturbance = group.faults.disturbance(spent)
             estimator.update(stage, thresholds, decisions)
-            self.blocks[members] = block.block + 1
+            if self._plan.header.settings.target_error is not None:
+                estimator.settle(stage.members[~self.off_target[members]])
             if dac := self._plan.header.sensor.datasheet.dac:  # it lay beyond an end of the DAC
                 beyond = block.thresholds[due] == np.where(decisions > 0, 2**dac.bits - 1, 0)
                 self._clipped[members] = beyond.mean(axis=1) > 0.4
@@ -152,37 +191,55 @@ class Batch:
         """
         sensor, record = self._plan.header.sensor, self.record
         estimates = np.zeros((len(self.blocks), sensor.size))
-        on_target = ~self.off_target
         for group in self._groups:
             group.estimator.conclude()
             where = group.members if group.columns is None else np.ix_(group.members, group.columns)
             estimates[where] = group.estimator.estimates
         estimates += sensor.centre
-        error, target = self.predicted_error, target_errors(self._plan.header, self.samples)
-        # A frame that stopped at its target is not sent back over it by a last small change.
-        error = np.where(on_target & (error < _SLACK * target), np.minimum(error, target), error)
-        troubles = troubles_of(
-            self._plan.header,
-            record,
-            self.blocks,
-            error,
-            self.diverged | self._clipped,
-            short,
-            after,
+        floor = self._floor()
+        own = self._by_cause(
+            lambda group: split_own_error(
+                group.estimator.predicted_error, group.estimator.problem.radius, sensor.datasheet
+            )
         )
-        troubles["noisy"] = np.asarray(self._gather("noisy"), bool)
-        found = self._groups[0].estimator.calibration()
-        volts = {name: sensor.datasheet.gain * value for name, value in found.items()}
+        budget = combine(own, floor)
+        error = total(budget) if floor else self.predicted_error
+        found = self._troubles(error, floor, budget)
+        troubles = troubles_of(self._plan.header, record, self.blocks, error, found, short, after)
+        figures = self._teacher().estimator.calibration()
+        volts = {name: sensor.datasheet.gain * value for name, value in figures.items()}
         estimates[troubles["missing"]] = np.nan
         error = np.where(troubles["missing"], np.nan, error)
-        return Outcome(
-            sensor, record, estimates, error, self.blocks * self.block_size, troubles, volts
-        )
+        decisions = self.blocks * self.block_size
+        return Outcome(sensor, record, estimates, error, decisions, troubles, volts, budget)
+
+    def _troubles(self, error: Vector, floor: Budget, budget: Budget) -> Troubles:
+        """What the method saw, each under its most likely cause."""
+        biased = np.asarray(self._gather("biased"), bool) & ~self._clipped
+        found = {
+            "dac_clips": self._clipped,
+            "biased": biased,
+            "fragile": np.asarray(self._gather("fragile"), bool),
+            "diverged": self.diverged & ~self._clipped & ~biased,
+            "noisy": np.asarray(self._gather("noisy"), bool),
+        }
+        target = target_errors(self._plan.header, self.samples)
+        at_floor = total(floor) > 0.99 * target if floor else False
+        faults = {cause: part for cause, part in budget.items() if cause != DECISIONS}
+        if (stuck := (error > target) & (at_floor | self.exhausted)).any() and faults:
+            found[f"floor:{largest({cause: x[stuck] for cause, x in faults.items()})}"] = stuck
+        return found
+
+    def _teacher(self) -> _Group:
+        """The full frames, or with none, the first short ones."""
+        return min(self._groups, key=lambda group: group.columns is not None)
 
     def learnt(self) -> Prior:
-        """What the full frames taught the method."""
-        full = [group for group in self._groups if group.columns is None]
-        return full[0].estimator.learnt() if full else {}
+        """What the batch taught the method. Short frames teach it only about the front end."""
+        learnt = (teacher := self._teacher()).estimator.learnt()
+        if teacher.columns is None:
+            return learnt
+        return {**self._prior, **{key: learnt[key] for key in learnt.keys() & {CALIBRATION}}}
 
 
 def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Problem:
@@ -192,12 +249,9 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
     if columns is not None and settings.bits_per_sample is not None:
         block_size = max(1, block_size * size // sensor.size)
         stages = min(stages, allowance(settings.bits_per_sample, size) // block_size)
-    if plan.own is None:
-        dictionary = dictionaries.from_name(settings.dictionary, extent)
-    else:
-        dictionary = (
-            plan.own if columns is None else dictionaries.Dictionary(plan.own.atoms[:, columns])
-        )
+    dictionary = plan.dictionary(extent)
+    if plan.own is not None and columns is not None:
+        dictionary = dictionaries.Dictionary(plan.own.atoms[:, columns])
     return Problem(
         shape=extent,
         dictionary=dictionary,

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from protocol.declaration import Declaration
 from protocol.records import Frames
 
+DECISIONS = "decisions"  # in an error budget, the cause that only more of them can shrink
+
 
 def rms_error(errors: ArrayLike, samples: ArrayLike) -> float:
     """√(Σ eᵢ² / Σ nᵢ), for frames of nᵢ samples and error eᵢ. Missing ones (NaN) are left out."""
@@ -28,6 +30,12 @@ class Outcome:
     decisions: NDArray[np.int64]
     troubles: dict[str, NDArray[np.bool_]]  # by the keys of troubles.TROUBLES
     calibration: dict[str, float]  # of the front end, in volts
+    budget: dict[str, NDArray[np.float64]]  # `predicted_error` by cause
+
+    def budget_norms(self) -> dict[str, float]:
+        """Each cause's ℓ₂ error over the frames that are not missing."""
+        present = ~np.isnan(self.predicted_error)
+        return {cause: float(np.linalg.norm(x[present])) for cause, x in self.budget.items()}
 
     def runs(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
         """Stretches of valid samples, each with its first index in the flattened signal."""
@@ -65,4 +73,5 @@ class Outcome:
             self.decisions[part],
             {name: flags[part] for name, flags in self.troubles.items()},
             self.calibration,
+            {cause: errors[part] for cause, errors in self.budget.items()},
         )

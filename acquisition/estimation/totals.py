@@ -1,14 +1,15 @@
 """The running account of a whole acquisition."""
 
+import math
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.estimation.outcome import Outcome, rms_error
-from acquisition.estimation.troubles import TROUBLES, troubles_of
+from acquisition.estimation.outcome import DECISIONS, Outcome, rms_error
+from acquisition.estimation.troubles import TROUBLES, Troubles, describe, troubles_of
 from acquisition.geometry import end_of
 from protocol.log_reader import Damage
 from protocol.records import Frames, Header, Record, Released
@@ -29,13 +30,16 @@ class Totals:
     calibration: dict[str, float] = field(default_factory=dict)  # the latest
     notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
     troubles: dict[str, list[range]] = field(default_factory=dict)
+    _budget: dict[str, float] = field(default_factory=dict)  # each cause's ℓ₂ error
 
     def add(self, outcome: Outcome) -> None:
         """Count one batch."""
         self.decisions += int(outcome.decisions.sum())
         self.most_decisions = max(self.most_decisions, int(outcome.decisions.max()))
         self.calibration = outcome.calibration or self.calibration
-        self._count(outcome.record, outcome.predicted_error, outcome.troubles)
+        self._count(
+            outcome.record, outcome.predicted_error, outcome.troubles, outcome.budget_norms()
+        )
 
     def add_logged(self, header: Header, entries: Iterable[Record | Damage]) -> None:
         """Count the finished batches of a log as its controller saw them, without solving."""
@@ -50,18 +54,30 @@ class Totals:
                 and len(entry.blocks) == len(batch.starts)
             ):
                 short = np.full(len(entry.blocks), entry.lost)
+                logged = {
+                    "diverged": entry.lost_track,
+                    "noisy": entry.noisy,
+                    **(entry.warnings or {}),
+                }
+                found = {name: flags > 0 for name, flags in logged.items() if flags is not None}
                 troubles = troubles_of(
-                    header, batch, entry.blocks, entry.errors, entry.lost_track > 0, short, after
+                    header, batch, entry.blocks, entry.errors, found, short, after
                 )
-                troubles["noisy"] = short & False if entry.noisy is None else entry.noisy > 0
+                budget = entry.error_budget or {DECISIONS: float(np.linalg.norm(entry.errors))}
                 most = int(entry.blocks.max(initial=0)) * header.settings.block_size
                 self.most_decisions = max(self.most_decisions, most)
-                self._count(batch, entry.errors, troubles)
+                self._count(batch, entry.errors, troubles, budget)
                 after = end_of(batch, header.sensor)
 
     def _count(
-        self, record: Frames, errors: NDArray[np.float64], troubles: dict[str, NDArray[np.bool_]]
+        self,
+        record: Frames,
+        errors: NDArray[np.float64],
+        troubles: Troubles,
+        budget: Mapping[str, float],
     ) -> None:
+        for cause, norm in budget.items():
+            self._budget[cause] = math.hypot(self._budget.get(cause, 0.0), norm)
         self.frames += len(errors)
         self.samples += record.samples
         present = ~troubles["missing"]
@@ -87,14 +103,21 @@ class Totals:
         ranges.insert(place, frames)
 
     @property
+    def error_budget(self) -> dict[str, float]:
+        """Each cause's rms error per sample, largest first. Their squares add up to the whole."""
+        causes = sorted(self._budget, key=self._budget.__getitem__, reverse=True)
+        return {
+            cause: rms_error([self._budget[cause]], [self.estimated_samples]) for cause in causes
+        }
+
+    @property
     def warnings(self) -> list[str]:
         """One line for each kind of trouble."""
-        named = (
-            f"{name_frames(self.troubles[trouble])}: {text}"
-            for trouble, text in TROUBLES.items()
-            if trouble in self.troubles
+        order = {kind: place for place, kind in enumerate(TROUBLES)}
+        names = sorted(
+            self.troubles, key=lambda name: order.get(name.partition(":")[0], len(order))
         )
-        return [*self.notes, *named]
+        return [*self.notes, *(f"{name_frames(self.troubles[n])}: {describe(n)}" for n in names)]
 
 
 def name_frames(ranges: Iterable[range]) -> str:

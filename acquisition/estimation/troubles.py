@@ -1,4 +1,4 @@
-"""What can be wrong with a frame."""
+"""What can be wrong with a frame, and how a warning says it."""
 
 from typing import Any
 
@@ -7,18 +7,28 @@ from numpy.typing import NDArray
 
 from protocol.records import Frames, Header
 
-# Each trouble, and how a warning says it.
+Troubles = dict[str, NDArray[np.bool_]]  # by kind, or by `kind:cause`: which frames have it
+
 TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
-    "diverged": "lost track (diverged): too few decisions per stage, a clipping DAC, "
-    "or faults beyond the datasheet",
+    "dac_clips": "the thresholds ran into the ends of the DAC: widen dac_range, or lower the gain",
+    "biased": "the decisions lean one way: the offset is probably beyond the datasheet",
+    "diverged": "lost track (diverged): too few decisions, or faults beyond the datasheet",
     "unsure": "with over 5% of decisions flipped, the error may be far above its prediction",
+    "fragile": "so short that a flipped decision can leave an error far above its prediction",
     "noisy": "the decisions show more noise than the datasheet declares, or flips",
     "off_target": "ended above target_error: the budget or double precision ran out first",
+    "floor": "ended above target_error, which {cause} puts out of reach",
     "gap": "preceded by a gap in the samples, which is left as NaN",
 }
+
+
+def describe(trouble: str) -> str:
+    """The text of a warning."""
+    kind, _, cause = trouble.partition(":")
+    return TROUBLES.get(kind, "flagged as {cause}").format(cause=cause or kind)
 
 
 def target_errors(header: Header, samples: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -31,20 +41,26 @@ def troubles_of(
     record: Frames,
     blocks: NDArray[Any],
     errors: NDArray[np.float64],
-    diverged: NDArray[np.bool_],
+    found: Troubles,
     short: NDArray[np.bool_],
     after: int | None,
-) -> dict[str, NDArray[np.bool_]]:
-    """Each frame's troubles. `after` is the index at which the batch before ended, if known."""
+) -> Troubles:
+    """Add what the log itself shows to what the method `found`.
+
+    `after` is the index at which the batch before ended, if known.
+    """
     samples, starts = record.valid.prod(axis=1, dtype=np.int64), record.starts.astype(np.int64)
     missing, over_range = short & (blocks == 0), record.over_range > 0
     after_gap = starts != np.append(starts[0] if after is None else after, (starts + samples)[:-1])
-    return {
+    off_target = (errors > target_errors(header, samples)) & ~short
+    for name, flags in found.items():
+        off_target &= ~(flags & name.startswith("floor"))
+    return found | {
         "missing": missing,
         "short": short & ~missing,
         "over_range": over_range,
-        "diverged": diverged & ~over_range,
-        "off_target": (errors > target_errors(header, samples)) & ~short,
+        "diverged": found["diverged"] & ~over_range,
+        "off_target": off_target,
         "unsure": np.full(len(short), header.sensor.datasheet.flip > 0.05),
         "gap": after_gap & (len(header.sensor.frame) == 1),
     }

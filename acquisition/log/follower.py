@@ -20,7 +20,7 @@ _QUIET_SECONDS = 2.0
 class Follower:
     """Waits for more, until nothing has come for `patience` seconds."""
 
-    def __init__(self, patience: float, notify: Callable[[str], None]) -> None:
+    def __init__(self, patience: float, notify: Callable[[str], None] = lambda text: None) -> None:
         self._patience, self._notify = patience, notify
         self._since, self._said = time.monotonic(), False
 
@@ -61,6 +61,7 @@ class Follower:
                     ):
                         raise FormatError(f"{path} is part of another acquisition")
                 elif not self._wait(f"{reader.path} to grow"):
+                    yield from filter(None, [end])
                     return
 
     def _wait(self, what: str) -> bool:
@@ -68,7 +69,7 @@ class Follower:
         if waited > _QUIET_SECONDS and not self._said:
             self._notify(f"waiting for {what}")
             self._said = True
-        time.sleep(_POLL_SECONDS)
+        time.sleep(min(_POLL_SECONDS, self._patience))
         return waited < self._patience
 
 

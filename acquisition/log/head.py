@@ -5,11 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from acquisition.estimation.plan import Plan, digest_of
+from acquisition.fingerprint import code_digest
 from protocol import records
 from protocol.errors import FormatError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import OWN_DICTIONARY, Header
 from reconstruction import dictionaries, methods
+from reconstruction.dictionaries import Dictionary
+from reconstruction.own_method import OWN
+
+_EDITED = (
+    "the log was made by other code than this method's, or under another version of Python: "
+    "if the method has changed, this estimate is wrong"
+)
 
 
 def read_header(reader: LogReader) -> Header:
@@ -23,26 +31,49 @@ def read_header(reader: LogReader) -> Header:
     return first
 
 
-def read_plan(reader: LogReader, method: object = None) -> Plan:
-    """The plan at the head of a log, with `method` in place of the logged one if given."""
+def read_plan(reader: LogReader, method: object = None, dictionary: object = None) -> Plan:
+    """The plan at the head of a log, with `method` and `dictionary` in place of the logged ones."""
     header = read_header(reader)
-    settings, n = header.settings, header.sensor.size
+    settings, own = header.settings, _read_dictionary(reader, header)
     chosen = methods.find(settings.method if method is None else method)
-    if method not in (None, settings.method):
-        if chosen.decodes is not None and settings.method not in chosen.decodes:
-            raise OnebitError(
-                f"{method} cannot decode a {settings.method} log, since it relies on thresholds "
-                f"of its own kind: use {' or '.join(methods.able_to_decode(settings.method))}"
-            )
-        constants = chosen.constants(n, settings.block_size)
-        header = replace(header, settings=settings.with_constants(constants))
-    own = None
-    if settings.dictionary == OWN_DICTIONARY:
-        chunks, needed = [], n * (settings.dictionary_atoms or 0)
-        while needed > 0 and isinstance(chunk := next(iter(reader), None), records.DictionaryChunk):
-            chunks.append(chunk.values)
-            needed -= len(chunk.values)
-        own = None if needed else dictionaries.from_matrix(np.concatenate(chunks).reshape(n, -1))
-        if own is None or digest_of(own) != settings.dictionary_digest:
-            raise FormatError(f"the dictionary in {reader.path} is cut short or damaged")
-    return Plan(header, chosen, own)
+    foreign = chosen.name != settings.method
+    if foreign and chosen.decodes is not None and settings.method not in chosen.decodes:
+        raise OnebitError(
+            f"{chosen.name} cannot decode a {settings.method} log, since it relies on thresholds "
+            f"of its own kind: use {' or '.join(methods.able_to_decode(settings.method))}"
+        )
+    if not foreign and dictionary is None:
+        edited = callable(method) and settings.method_digest not in (None, code_digest(method))
+        return Plan(header, chosen, own, notes=(_EDITED,) if edited else ())
+
+    kind, logged = len(header.sensor.frame) - 1, methods.METHODS.get(settings.method)
+    if dictionary is None and (logged is None or settings.dictionary == logged.dictionary[kind]):
+        dictionary = chosen.dictionary[kind]  # the logged one was only that method's default
+    elif dictionary is not None and "dictionary" not in chosen.options:
+        raise OnebitError(f"method {chosen.name} has no use for `dictionary`: leave it out")
+    elif dictionary is not None and chosen.decodes is not None and settings.stages > 1:
+        raise OnebitError(
+            f"{chosen.name} must repeat the loop's own steps, so it cannot take another "
+            f"`dictionary`: use {' or '.join(methods.able_to_decode(OWN))}"
+        )
+    if isinstance(dictionary, str):
+        own, settings = None, replace(settings, dictionary=dictionary)
+    elif dictionary is not None:
+        own = dictionaries.from_matrix(dictionary)
+        own.check_size(header.sensor.size)
+    header = replace(header, settings=settings.with_constants({}))
+    return Plan(header, chosen, own, reinterprets=True).with_constants({})
+
+
+def _read_dictionary(reader: LogReader, header: Header) -> Dictionary | None:
+    settings, n = header.settings, header.sensor.size
+    if settings.dictionary != OWN_DICTIONARY:
+        return None
+    chunks, needed = [], n * (settings.dictionary_atoms or 0)
+    while needed > 0 and isinstance(chunk := next(iter(reader), None), records.DictionaryChunk):
+        chunks.append(chunk.values)
+        needed -= len(chunk.values)
+    own = None if needed else dictionaries.from_matrix(np.concatenate(chunks).reshape(n, -1))
+    if own is None or digest_of(own) != settings.dictionary_digest:
+        raise FormatError(f"the dictionary in {reader.path} is cut short or damaged")
+    return own

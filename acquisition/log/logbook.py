@@ -148,7 +148,8 @@ class Logbook:
 
 
 def _suits(found: _Survey, plan: Plan) -> bool:
-    return found.usable and (found.header is None or plan.continuing(found.header) is not None)
+    header, finished = found.header, found.end is not None
+    return found.usable and (header is None or plan.continuing(header, finished) is not None)
 
 
 def _survey(path: Path, header_only: bool = False) -> _Survey:

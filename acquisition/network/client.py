@@ -129,7 +129,7 @@ class _KeepAlive:
         while not self._closed.wait(HELLO_SECONDS):
             with self._socket_lock:
                 if self._busy:
-                    self._connection.send(codec.encode(Pong()))
+                    self._connection.send(codec.encode(Pong(working=True)))
 
 
 def is_answering(connection: Connection, seconds: float) -> bool:

@@ -29,6 +29,7 @@ class _Client:
     peer: bytes
     heard: float = field(default_factory=time.monotonic)
     probed: float | None = None  # when it was first sent a ping that it has not answered
+    reconnected: bool = False  # so whatever was on its way is lost, and its worker has yet to hear
 
 
 class Server:
@@ -94,7 +95,7 @@ class Server:
         if client:
             client.heard, client.probed = time.monotonic(), None
         match message:
-            case Reply() if client:
+            case Reply() | Pong() if client:
                 client.worker.deliver(message)
             case Hello():
                 self._greet(peer, message)
@@ -126,11 +127,13 @@ class Server:
             client.worker.dismiss()
             self._tell(peer, Busy(reason=f"the last log of {name} is being closed", working=True))
         else:
+            client.reconnected |= client.peer != peer
             client.peer, client.heard, client.probed = peer, time.monotonic(), None
             if client.worker.working:
                 self._tell(peer, Busy(reason="the controller is solving", working=True))
             else:
-                client.worker.deliver(hello)
+                client.worker.deliver(hello, client.reconnected)
+                client.reconnected = False
 
     def _answers_probe(self, client: _Client) -> bool:
         now = time.monotonic()

@@ -22,13 +22,13 @@ from acquisition.log.head import read_header
 from acquisition.log.logbook import Logbook
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
-from protocol.messages import Hello, Reply
+from protocol.messages import Hello, Pong, Reply
 from protocol.records import Frames, Record
 from reconstruction.parallel import one_blas_thread
 
 FAREWELL_SECONDS = 5.0  # for the sensor to acknowledge the end
 _TICK_SECONDS = 0.1
-_INBOX = 8
+_INBOX = 256  # many pongs may come at once, behind a slow request
 
 
 class Sink(Protocol):
@@ -67,14 +67,14 @@ class SensorWorker(threading.Thread):
         self.plan, self.sensor = plan, plan.header.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.totals = Totals()
+        self.totals = Totals(notes=list(self.plan.notes))
         self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
         self._storage, self._send, self._notify = storage, send, notify
-        self._inbox: queue.Queue[Hello | Reply] = queue.Queue(_INBOX)
+        self._inbox: queue.Queue[tuple[Hello | Reply | Pong, bool]] = queue.Queue(_INBOX)
         self._hello = hello
-        self._inbox.put(hello)
+        self._inbox.put((hello, True))
         self._dismissed = threading.Event()
         self._logbook: Logbook | None = None
         self._sink: Sink | None = None
@@ -84,10 +84,10 @@ class SensorWorker(threading.Thread):
         """Whether the log is complete."""
         return self.session is not None and self.session.controller.log_state is LogState.COMPLETE
 
-    def deliver(self, message: Hello | Reply) -> None:
+    def deliver(self, message: Hello | Reply | Pong, reconnected: bool = False) -> None:
         """Pass a message on. A flood is dropped, which the link survives."""
         with suppress(queue.Full):
-            self._inbox.put_nowait(message)
+            self._inbox.put_nowait((message, reconnected))
 
     def dismiss(self) -> None:
         """Stop after the work in hand."""
@@ -132,7 +132,7 @@ class SensorWorker(threading.Thread):
         while not (session.controller.done or self._dismissed.is_set()):
             self.working = False
             try:
-                message = self._inbox.get(timeout=_TICK_SECONDS)
+                message, reconnected = self._inbox.get(timeout=_TICK_SECONDS)
             except queue.Empty:
                 if self.finished and time.monotonic() - heard > FAREWELL_SECONDS:
                     return
@@ -140,7 +140,7 @@ class SensorWorker(threading.Thread):
                     self._send(self, again)
             else:
                 self.working = True
-                self._act(session.receive(message))
+                self._act(session.receive(message, reconnected))
                 heard = time.monotonic()
 
     def _act(self, outputs: Iterable[Record | Outcome | bytes]) -> None:
@@ -156,7 +156,7 @@ class SensorWorker(threading.Thread):
 
     def _catch_up(self, log: Path, frames: int) -> None:
         """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
-        self.totals = Totals()
+        self.totals = Totals(notes=list(self.plan.notes))
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
                 self.totals.add_logged(read_header(reader), reader)

@@ -13,7 +13,7 @@ from acquisition.replay.difference import DifferenceError, check_same
 from protocol import codec, messages
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.link import Requester
-from protocol.messages import Compare, Decisions, End, Hello, Hold, Reply, Request
+from protocol.messages import Compare, Decisions, End, Hello, Hold, Pong, Reply, Request
 from protocol.records import Header
 from protocol.transport import Listener
 
@@ -47,11 +47,20 @@ class _LiveSensor:
         welcomed = not isinstance(request, messages.Welcome)
         data = self._link.send(request, time.monotonic())
         self._listener.send(self._peer, data)
-        while not (isinstance(reply := self._receive(), Reply) and self._link.accept(reply)):
+        while not (
+            isinstance(reply := self._receive(), Reply)
+            and self._link.accept(reply, time.monotonic())
+        ):
             if isinstance(reply, Hello):
                 if welcomed and reply.session != self._link.session:
                     raise AcquisitionError("the sensor restarted: replay again")
-                self._listener.send(self._peer, data)
+                again = self._link.check(time.monotonic())
+            else:
+                again = (
+                    self._link.hear(reply, time.monotonic()) if isinstance(reply, Pong) else None
+                )
+            if again:
+                self._listener.send(self._peer, again)
         return reply
 
     def dismiss(self, reason: str) -> None:

@@ -1,13 +1,13 @@
 """The comparator: ideal, with a `FrontEnd`'s faults, or a user's own."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.sensor.front_end import FrontEnd
-from protocol.declaration import Dac, Datasheet, Declaration
+from protocol.declaration import Dac, Datasheet, Declaration, Tolerances
 from protocol.errors import OnebitError
 from protocol.messages import Compare
 
@@ -58,7 +58,21 @@ def datasheet_of(front_end: Any, radius: float) -> Datasheet:
             step=(high - low) / 2**front_end.dac_bits / gain,
         )
     analogue = replace(front_end, flip=0) != FrontEnd(gain=gain)
-    return Datasheet(noise=told.noise / gain, flip=told.flip, gain=gain, dac=dac, analogue=analogue)
+    in_volts = ("offset", "dac_offset", "drift", "hysteresis")
+    sizes = {
+        spec.name: abs(getattr(told, spec.name)) / (gain if spec.name in in_volts else 1)
+        for spec in fields(Tolerances)
+        if spec.name != "drift_period" or told.drift
+    }
+    tolerances = Tolerances(**sizes) if any(sizes.values()) else None
+    return Datasheet(
+        noise=told.noise / gain,
+        flip=told.flip,
+        gain=gain,
+        dac=dac,
+        analogue=analogue or tolerances is not None,
+        tolerances=tolerances,
+    )
 
 
 class _PlainComparator:
@@ -101,7 +115,9 @@ class FaultyComparator:
         frame = request.frame + request.members.astype(np.int64)[:, None]
         row = request.row + np.arange(len(matrix))
         inputs = (frames * self._weights) @ matrix.T * (1 - faults.droop) ** row
-        volts = gain * (inputs - self._thresholds(request.thresholds)) + faults.offset
+        volts = gain * (inputs - self._thresholds(request.thresholds)) + (
+            faults.offset - faults.dac_offset
+        )
         if faults.drift:  # a frame's decisions take up the time until the next frame
             volts += faults.drift * np.sin(
                 2 * np.pi * (frame + row / (row + 1000)) / faults.drift_period

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import replace
 from math import isqrt, prod
 
+from acquisition.fingerprint import code_digest
 from acquisition.options import SensorOptions
 from acquisition.sensor.comparator import datasheet_of
 from acquisition.sensor.front_end import FrontEnd
@@ -33,8 +34,8 @@ def declare(
     limits.check("the number of samples in a frame", prod(frame), 1, limits.FRAME_SAMPLES)
     if isinstance(source, Instrument):
         _check_for_hardware(options)
-    elif shape is not None:
-        extremes, digest = survey(source, shape)
+    elif source.shape is not None:
+        extremes, digest = survey(source, source.shape)
         input_range = input_range or (extremes if options.norm_bound is None else None)
     elif input_range is None and options.norm_bound is None:
         raise OnebitError("live input has no known extremes: give `input_range`")
@@ -56,16 +57,23 @@ def declare(
     )
     generator = matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)
     datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
-    if digest and options.front_end is not None:  # one log never mixes two front ends
-        known = (
-            options.front_end
-            if isinstance(options.front_end, FrontEnd)
-            else type(options.front_end)
+    declaration = replace(declaration, matrix_digest=generator.digest(), datasheet=datasheet)
+    return declaration if options.front_end is None else _identify(declaration, options.front_end)
+
+
+def _identify(sensor: Declaration, front_end: object) -> Declaration:
+    """Add the front end to the digests, so that one log never mixes two."""
+    if isinstance(front_end, FrontEnd):
+        name = front_end.identity()
+    else:
+        name, sensor = (
+            repr(type(front_end)),
+            replace(sensor, front_end_digest=code_digest(front_end)),
         )
-        digest = hashlib.sha256(digest + repr(known).encode()).digest()
-    return replace(
-        declaration, matrix_digest=generator.digest(), datasheet=datasheet, source_digest=digest
-    )
+    if sensor.source_digest is None:
+        return sensor
+    both = hashlib.sha256(sensor.source_digest + name.encode()).digest()
+    return replace(sensor, source_digest=both, signal_digest=sensor.source_digest)
 
 
 def _check_for_hardware(options: SensorOptions) -> None:

@@ -18,8 +18,9 @@ _FIT_DEVIATIONS = 3  # of a projection, which is at most r
 class FrontEnd:
     """What lies between a held frame and a decision. Volts are the units of gain·A·f.
 
-    The controller is told only `datasheet`: another FrontEnd or a mapping, of which noise and flip
-    count. None declares the true ones. The DAC's nominal bits and range are always declared.
+    The controller is told only `datasheet`: another FrontEnd or a mapping, which gives the size of
+    each fault. None declares the sizes of the true ones.
+    The DAC's nominal bits and range are always declared.
 
     Parameters
     ----------
@@ -51,16 +52,19 @@ class FrontEnd:
     dac_gain_error: float = option(0.0, float, "Relative, about the DAC's mid-scale.", -0.5, 0.5)
     dac_inl: float = option(0.0, float, "The peak of the DAC's bow, in steps.", *_ANY)
     gain: Any = option(1.0, str, "Volts for one unit of A·f; or fit, to fit the signal to the DAC.")
-    datasheet: Any = option(None, str, "A preset or TOML file with the noise and flip to declare.")
+    datasheet: Any = option(None, str, "A preset or TOML file with the tolerances to declare.")
+    dac_offset: float = option(0.0, float, "Added to the DAC's output, in volts.", *_ANY)
 
     def __post_init__(self) -> None:
         check_options(self)
         if (self.dac_bits is None) != (self.dac_range is None):
             raise OnebitError("a DAC needs both dac_bits and dac_range")
         fits = isinstance(self.gain, str) and self.gain == "fit"
-        if self.dac_bits is None and (self.dac_gain_error or self.dac_inl or fits):
+        if self.dac_bits is None and (
+            self.dac_gain_error or self.dac_inl or self.dac_offset or fits
+        ):
             raise OnebitError(
-                "dac_gain_error, dac_inl and a gain of fit need dac_bits and dac_range"
+                "dac_gain_error, dac_inl, dac_offset and a gain of fit need dac_bits and dac_range"
             )
         if not fits:
             object.__setattr__(
@@ -69,7 +73,10 @@ class FrontEnd:
                 number("gain", _parsed(self.gain), float, limits.SMALLEST, limits.LARGEST),
             )
         if isinstance(self.datasheet, Mapping):
-            object.__setattr__(self, "datasheet", FrontEnd.from_mapping(self.datasheet))
+            dac = {"dac_bits": self.dac_bits, "dac_range": self.dac_range}
+            needs_dac = self.datasheet.keys() & {"dac_gain_error", "dac_inl", "dac_offset"}
+            told = FrontEnd.from_mapping({**(dac if needs_dac else {}), **self.datasheet})
+            object.__setattr__(self, "datasheet", told)
         if not isinstance(self.datasheet, FrontEnd | None):
             raise OnebitError("datasheet must be a FrontEnd, or a mapping such as {'noise': 0.001}")
 
@@ -81,10 +88,20 @@ class FrontEnd:
 
     @classmethod
     def preset(cls, name: str) -> "FrontEnd":
-        """Typical figures of real parts, on a 3.3 V supply."""
+        """The figures of real parts on a 3.3 V supply: typical ones, unless named `worst`.
+
+        Parameters
+        ----------
+        name : str
+            "lmx331", "lmx331h-worst" or "tlv1805".
+        """
         if name not in PRESETS:
             raise OnebitError(f"unknown front end {name!r}. The presets are {', '.join(PRESETS)}")
         return cls(**PRESETS[name])
+
+    def identity(self) -> str:
+        """Differs between front ends. A field added since 0.2 counts only where it is set."""
+        return repr(self).replace(", dac_offset=0.0", "")
 
     def gain_for(self, radius: float) -> float:
         """The gain, resolved for frames of norm up to `radius`."""
@@ -113,11 +130,16 @@ _DAC = {
     "gain": "fit",
     "dac_inl": 2,
     "dac_gain_error": 0.004,
+    "dac_offset": 5e-3,
 }
+# An LMX331's input ends 0.7 V below the supply, so its DAC uses the internal 2.048 V reference.
+_LMX331 = _DAC | {"dac_range": (-1.024, 1.024)}
 PRESETS: dict[str, dict[str, Any]] = {
-    "lmx331": _DAC | {"noise": 50e-6, "offset": 0.2e-3},
-    "lmx331h-worst": _DAC | {"noise": 180e-6, "offset": 5e-3, "hysteresis": 2e-3},
-    "tlv1805": _DAC | {"noise": 180e-6, "offset": 0.2e-3, "hysteresis": 14e-3},
+    "lmx331": _LMX331 | {"noise": 50e-6, "offset": 0.2e-3},
+    # The comparator's offset over temperature, with the DAC's on the side where the two add up.
+    "lmx331h-worst": _LMX331
+    | {"noise": 180e-6, "offset": 9e-3, "hysteresis": 2e-3, "dac_offset": -5e-3},
+    "tlv1805": _DAC | {"noise": 180e-6, "offset": 0.5e-3, "hysteresis": 14e-3},
 }
 
 

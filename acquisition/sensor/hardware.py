@@ -8,7 +8,7 @@ from acquisition.sensor.comparator import Signs
 from acquisition.sensor.source import Samples
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
-from protocol.messages import Compare, Held
+from protocol.messages import Compare, Held, Hold
 
 
 @runtime_checkable
@@ -72,7 +72,7 @@ class HardwareDriver:
     def __init__(self, instrument: Instrument, declaration: Declaration) -> None:
         self._instrument, self._sensor = instrument, declaration
 
-    def hold(self, frame: int, count: int, sample: int) -> Held:
+    def hold(self, request: Hold, sample: int) -> Held:
         """Take one frame, numbered from `sample`."""
         held = int(self._instrument.ask("hold"))
         return Held(

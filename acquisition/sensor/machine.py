@@ -55,7 +55,9 @@ class Sensor:
 
     def _hold(self, request: Hold) -> Held | Lost:
         held, count = self._held, len(self._held.starts) if self._held else 0
-        enough = held and (count == request.count or (held.last and count < request.count))
+        enough = held and (
+            count == request.count or ((held.last or request.partial) and count < request.count)
+        )
         if held and enough and self._first == request.frame:
             return held
         sensor = self.declaration
@@ -66,7 +68,7 @@ class Sensor:
         # After a restart nobody knows how much went by. A frame's worth marks the place.
         gap = live and request.sample > 0 and self._next_sample != request.sample
         sample = request.sample + gap * sensor.size
-        held = self.device.hold(request.frame, request.count, sample)
+        held = self.device.hold(request, sample)
         self._first, self._next_sample = request.frame, sample + int(held.valid.sum())
         self._held = replace(held, gap=gap)
         return self._held

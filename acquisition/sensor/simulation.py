@@ -5,7 +5,7 @@ import numpy as np
 from acquisition.sensor.comparator import Signs, comparator_for
 from acquisition.sensor.source import Samples, Source, cut_recording, cut_stream
 from protocol.declaration import Declaration
-from protocol.messages import Compare, Held
+from protocol.messages import Compare, Held, Hold
 
 
 class Simulation:
@@ -17,13 +17,17 @@ class Simulation:
         self._comparator = comparator_for(front_end, declaration)
         self._frames: Samples = np.zeros((0, declaration.size))
 
-    def hold(self, frame: int, count: int, sample: int) -> Held:
-        """Take a recording's frames from `frame` on, or a stream's next, numbered from `sample`."""
-        source, sensor = self._source, self._sensor
-        if sensor.shape is None:
-            cut = cut_stream(source, sensor.size, sample, count, sensor.centre)
+    def hold(self, request: Hold, sample: int) -> Held:
+        """Take a recording's frames, or a stream's next, numbered from `sample`."""
+        source, sensor, count = self._source, self._sensor, request.count
+        if source.shape is None:
+            cut = cut_stream(
+                source, sensor.size, sample, count, sensor.centre, bool(request.partial)
+            )
         else:
-            cut = cut_recording(source, sensor.shape, sensor.frame, frame, count, sensor.centre)
+            cut = cut_recording(
+                source, source.shape, sensor.frame, request.frame, count, sensor.centre
+            )
         over_range = self._limit(cut.frames)
         self._frames = cut.frames
         self._frames -= sensor.centre

@@ -17,15 +17,30 @@ Samples = NDArray[np.float64]
 _CHUNK_SAMPLES = 2**17
 
 
-class Source(Protocol):
-    """A recording, which can be read again, or a live stream, which cannot."""
+class RecordedSource(Protocol):
+    """Samples that can be read again."""
 
     @property
-    def shape(self) -> tuple[int, ...] | None:
-        """(length,) or an image's (rows, columns); None for a live stream."""
+    def shape(self) -> tuple[int, ...]:
+        """(length,), or an image's (rows, columns)."""
 
     def read(self, start: int, stop: int) -> Samples:
-        """Samples, or an image's rows; fewer at the end. A stream gives its next stop − start."""
+        """Samples, or an image's rows; fewer at the end."""
+
+
+class LiveSource(Protocol):
+    """Samples that can be read only once."""
+
+    shape: None
+
+    def take(self, most: int, unit: int) -> tuple[Samples, bool]:
+        """Wait for `unit` samples, then give the whole units that have come, up to `most` samples.
+
+        At the end it gives all that is left, and True.
+        """
+
+
+Source = RecordedSource | LiveSource
 
 
 @dataclass(frozen=True)
@@ -86,7 +101,7 @@ def check_finite(samples: Samples, first: int) -> None:
         raise OnebitError(f"{place} is {what}; samples must be finite and within ±1e100")
 
 
-def survey(source: Source, shape: tuple[int, ...]) -> tuple[tuple[float, float], bytes]:
+def survey(source: RecordedSource, shape: tuple[int, ...]) -> tuple[tuple[float, float], bytes]:
     """One pass over a recording, for a range that holds it and the SHA-256 of its samples."""
     low, high, digest = np.inf, -np.inf, hashlib.sha256()
     for start, stop in chunks(shape):
@@ -111,7 +126,7 @@ class Cut:
 
 
 def cut_recording(
-    source: Source,
+    source: RecordedSource,
     shape: tuple[int, ...],
     frame: tuple[int, ...],
     first: int,
@@ -132,11 +147,12 @@ def cut_recording(
     return Cut(frames.reshape(len(starts), prod(frame)), starts, valid, last)
 
 
-def cut_stream(source: Source, size: int, sample: int, count: int, pad: float) -> Cut:
+def cut_stream(
+    source: LiveSource, size: int, sample: int, count: int, pad: float, partial: bool
+) -> Cut:
     """The next frames of a live stream, whose next sample has the index `sample`."""
-    samples = source.read(sample, sample + count * size)
-    check_finite(samples, sample)
+    samples, ended = source.take(count * size, size if partial else count * size)
     starts, valid = layout((len(samples) or 1,), (size,), 0, count if len(samples) else 0)
     frames = np.full((len(starts), size), pad)
     frames.reshape(-1)[: len(samples)] = samples
-    return Cut(frames, starts + sample, valid, last=len(samples) < count * size)
+    return Cut(frames, starts + sample, valid, last=ended)

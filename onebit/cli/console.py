@@ -10,7 +10,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from onebit.monitoring import Progress
-from onebit.text import printable
+from onebit.text import printable, spell_budget, spell_calibration
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -26,8 +26,9 @@ _LABELS: dict[str, tuple[str, str]] = {
     "bits_per_sample": ("decisions per sample", "{:.4g}"),
     "snr_db": ("SNR", "{:.1f} dB"),
     "psnr_db": ("PSNR", "{:.1f} dB"),
-    "rms_error": ("rms error", "{:.3g}"),
-    "predicted_rms_error": ("predicted rms error", "{:.3g}"),
+    "rms_error": ("rms error", "{:.3g} {unit}"),
+    "predicted_rms_error": ("predicted rms error", "{:.3g} {unit}"),
+    "error_budget": ("error budget", "{}"),
     "sndr_db": ("SNDR", "{:.1f} dB"),
     "enob": ("ENOB", "{:.2f} bits"),
     "sfdr_db": ("SFDR", "{:.1f} dB"),
@@ -80,13 +81,17 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
     if as_json:
         print(json.dumps(summary, allow_nan=False), flush=True)
         return
-    found = ", ".join(
-        f"{name} {volts:.3g}" for name, volts in summary.get("calibration", {}).items()
-    )
-    summary = summary | {"calibration": found or None}
+    budget, unit = summary.get("error_budget", {}), summary.get("unit", "")
+    summary = summary | {
+        "calibration": spell_calibration(summary.get("calibration", {})) or None,
+        "error_budget": spell_budget(budget, unit) if len(budget) > 1 else None,
+    }
     for key, (label, form) in _LABELS.items():
         if summary.get(key) is not None:
-            print(f"{label:<20} {printable(form.format(summary[key]))}", flush=True)
+            print(
+                f"{label:<20} {printable(form.format(summary[key], unit=unit)).rstrip()}",
+                flush=True,
+            )
 
 
 def print_table(header: Sequence[object], *rows: Sequence[object]) -> None:

@@ -11,6 +11,7 @@ from typing import NoReturn
 import typer
 
 from onebit.cli.console import notice
+from onebit.monitoring import forward_logging
 from onebit.workers import ONE_BLAS_THREAD
 from protocol.errors import AcquisitionError, OnebitError
 
@@ -28,6 +29,7 @@ def _stop(number: int, frame: FrameType | None) -> NoReturn:
 
 def run_and_exit(app: typer.Typer) -> NoReturn:
     """Run a command, and turn each expected failure into one line and an exit status."""
+    forward_logging(notice)
     os.environ.update(ONE_BLAS_THREAD)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)

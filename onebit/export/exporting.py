@@ -9,6 +9,7 @@ from onebit.export import vectors, writers
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path, make_folder
 from onebit.monitoring import Notify, ignore
+from onebit.scoring import reference_warnings
 from protocol.log_reader import LogReader
 
 
@@ -55,6 +56,8 @@ def export_vectors(
     decision_rate = number("`decision_rate`", decision_rate, float, 0.01, 1e10)
     with LogReader(as_path(log, "`log`")) as reader, open_reference(reference) as truth:
         found = vectors.collect(reader, frames_asked(frames), truth)
+        for warning in reference_warnings(truth, found.sensor):
+            notify(f"warning: {warning}")
     make_folder(folder)
     writers.remove_stale(folder)
     if wrong := found.unexplained():

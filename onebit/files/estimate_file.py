@@ -33,7 +33,7 @@ class EstimateFile:
         except OSError as error:
             raise self._failure(error) from None
         self._size = max(0, os.fstat(self._descriptor).st_size - _HEADER_BYTES) // 8
-        self.extent.stop = self._size
+        self.extent.stop = self.extent.covered = self._size
         self.settle(to_end=False)
 
     @classmethod

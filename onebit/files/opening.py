@@ -58,11 +58,15 @@ def open_input(name: str, reading: InputOptions, notify: Notify) -> Iterator[Rec
     """The same, or for `-` the live stream on standard input. Says what was read."""
     with ExitStack() as stack:
         if name == "-":
-            opened: Recording | Stream = open_stream(sys.stdin.buffer, reading)
+            # A reader of its own, since Python cannot shut down while a thread waits on sys.stdin.
+            stdin = open(sys.stdin.fileno(), "rb", closefd=False)  # noqa: SIM115
+            opened: Recording | Stream = open_stream(stdin, reading, notify)
         else:
             opened = stack.enter_context(open_signal(name, reading))
         announce(name, opened, notify)
         yield opened
+        if isinstance(opened, Stream):
+            opened.raise_fault()
 
 
 def announce(name: str, opened: Recording | Stream, notify: Notify) -> None:

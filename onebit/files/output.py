@@ -105,7 +105,9 @@ def _write_csv(path: Path, estimate: Recording, accuracy: float) -> list[str]:
         for start, stop in chunks(estimate.shape):
             values = estimate.read(start, stop).reshape(stop - start, -1)
             if timed:
-                values = np.column_stack([np.arange(start, stop) / timed, values])
+                values = np.column_stack(
+                    [(estimate.first_sample + np.arange(start, stop)) / timed, values]
+                )
             writer.writerows(values.tolist())
     return []
 
@@ -116,7 +118,13 @@ def _write_mat(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     if prod(estimate.shape) >= 2**28:
         raise RuntimeError("a MATLAB v5 variable holds less than 2 GiB: use .npy")
     known = {
-        name: value for name, value in (("rate", estimate.rate), ("unit", estimate.unit)) if value
+        name: value
+        for name, value in (
+            ("rate", estimate.rate),
+            ("unit", estimate.unit),
+            ("first_sample", estimate.first_sample),
+        )
+        if value
     }
     savemat(
         path,

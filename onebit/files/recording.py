@@ -20,6 +20,7 @@ class Recording:
     channels: Sequence[str] = ("0",)
     channel: int = 0
     notices: Sequence[str] = ()
+    first_sample: int = 0  # its index in the whole signal, if this is only a part
 
     def describe(self) -> str:
         """One line that says what was read."""

@@ -1,84 +1,165 @@
 """Live input: an iterator of arrays, or standard input as text or raw samples."""
 
+import queue
 import re
+import threading
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import BinaryIO
+from io import BufferedReader
 
 import numpy as np
 
-from acquisition.sensor.source import Samples
+from acquisition.sensor.source import Samples, check_finite
 from onebit.files.formats.text.rows import Rows, decoded
 from onebit.files.reading import InputOptions
+from protocol import limits
 from protocol.errors import OnebitError
 
+# Once a frame has come down a pipe, more is awaited until a pause this long, or a second in all.
+_PAUSE_SECONDS, _GATHER_SECONDS = 0.1, 1.0
 
-@dataclass
+
 class Stream:
-    """Samples that can be read only once."""
+    """Samples that can be read only once. A fault ends the stream, so what came before is kept."""
 
-    take: Callable[[int], Samples]  # so many, or fewer at the end
-    rate: float | None = None
-    unit: str = ""
-    shape: None = None
-    notices: tuple[str, ...] = ()
+    shape = None
+    notices = ()
 
-    def read(self, start: int, stop: int) -> Samples:
-        """The next stop − start samples."""
-        return self.take(stop - start)
+    def __init__(
+        self,
+        chunks: Iterator[Samples],
+        rate: float | None = None,
+        unit: str = "",
+        is_ready: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`is_ready` says whether the next chunk can be had without waiting for the source."""
+        self.rate, self.unit = rate, unit
+        self.fault: OnebitError | None = None
+        self._chunks, self._is_ready = chunks, is_ready
+        self._spare, self._count, self._ended = np.zeros(0), 0, False
+
+    def take(self, most: int, unit: int) -> tuple[Samples, bool]:
+        """See `LiveSource`."""
+        parts, have, began = [self._spare], len(self._spare), time.monotonic()
+        while have < most and not self._ended:
+            if have >= unit and (
+                time.monotonic() - began > _GATHER_SECONDS or not self._is_ready()
+            ):
+                break
+            parts.append(self._next_chunk())
+            have += len(parts[-1])
+        last = self._ended and have <= most
+        count = have if last else min(most, have - have % unit)
+        taken, self._spare = np.split(np.concatenate(parts) if parts[1:] else parts[0], [count])
+        return taken, last
+
+    def raise_fault(self) -> None:
+        """Once the good samples are safe, report what cut the stream short."""
+        if self.fault:
+            kept = f". The {self._count:,} samples before that were acquired" if self._count else ""
+            raise OnebitError(f"{self.fault}{kept}") from self.fault
 
     def describe(self) -> str:
         """One line that says what is being read."""
         return "a live stream" + (f" at {self.rate:,.10g} Hz" if self.rate else "")
 
+    def _next_chunk(self) -> Samples:
+        chunk = np.zeros(0)
+        try:
+            chunk = next(self._chunks)
+            check_finite(chunk, self._count)
+        except StopIteration:
+            self._ended = True
+        except OnebitError as error:
+            self.fault, self._ended = error, True
+            chunk = chunk[: np.append(np.abs(chunk) <= limits.LARGEST, False).argmin()]
+        self._count += len(chunk)
+        return chunk
 
-def stream_of(chunks: Iterator[object]) -> Stream:
+
+def stream_of(items: Iterator[object]) -> Stream:
     """The samples of an iterator, whose items are numbers or 1-D arrays of any length."""
-    spare = np.zeros(0)
 
-    def take(count: int) -> Samples:
-        nonlocal spare
-        parts, have = [spare], len(spare)
-        while have < count and (chunk := _next_chunk(chunks)) is not None:
-            parts.append(chunk)
-            have += len(chunk)
-        taken, spare = np.split(np.concatenate(parts) if len(parts) > 1 else spare, [count])
-        return taken
+    def chunks() -> Iterator[Samples]:
+        try:
+            for item in items:
+                chunk = np.atleast_1d(np.asarray(item))
+                if chunk.ndim != 1 or chunk.dtype.kind not in "biuf":
+                    raise OnebitError(
+                        f"a live source must give 1-D arrays of real numbers, not {chunk.dtype} "
+                        f"in the shape {chunk.shape}"
+                    )
+                yield chunk.astype(float)  # a copy, since a driver may reuse its buffer
+        except OnebitError:
+            raise
+        except Exception as error:
+            raise OnebitError(f"the live source raised {error!r}") from error
 
-    return Stream(take)
-
-
-def _next_chunk(chunks: Iterator[object]) -> Samples | None:
-    try:
-        chunk = np.atleast_1d(np.asarray(next(chunks)))
-    except StopIteration:
-        return None
-    except Exception as error:
-        raise OnebitError(f"the live source raised {error!r}") from error
-    if chunk.ndim != 1 or chunk.dtype.kind not in "biuf":
-        raise OnebitError(
-            f"a live source must give 1-D arrays of real numbers, not {chunk.dtype} "
-            f"in the shape {chunk.shape}"
-        )
-    return chunk.astype(float)  # a copy, since a driver may reuse its buffer
+    return Stream(chunks())
 
 
-def open_stream(file: BinaryIO, reading: InputOptions) -> Stream:
+def open_stream(
+    file: BufferedReader, reading: InputOptions, notify: Callable[[str], None]
+) -> Stream:
     """Waits for the first bytes, to see what they are."""
     if reading.raw is not None:
-        return Stream(_raw(file, reading), reading.rate)
-    rows, spare = Rows(decoded(file), reading, live=True), list[float]()
-
-    def take(count: int) -> Samples:
-        while len(spare) < count and (values := rows.next_chunk()) is not None:
-            spare.extend(values[:, 0].tolist())
-        taken, spare[:] = np.array(spare[:count], float), spare[count:]
-        return taken
-
-    return Stream(take, reading.rate or rows.columns.stated_rate, rows.unit)
+        pump = _Pump(_raw(file, _raw_type(file, reading), notify))
+        return Stream(pump, reading.rate, "", pump.is_ready)
+    rows = Rows(decoded(file), reading, live=True)
+    pump = _Pump(_chunks_of(rows))
+    return Stream(pump, reading.rate or rows.columns.stated_rate, rows.unit, pump.is_ready)
 
 
-def _raw(file: BinaryIO, reading: InputOptions) -> Callable[[int], Samples]:
+def _chunks_of(rows: Rows) -> Iterator[Samples]:
+    while (values := rows.next_chunk()) is not None:
+        yield values[:, 0]
+
+
+class _Pump:
+    """Reads ahead in a thread, so that a pause in the input can be noticed."""
+
+    def __init__(self, chunks: Iterator[Samples]) -> None:
+        self._queue: queue.Queue[Samples | Exception] = queue.Queue(64)
+        self._ahead: list[Samples | Exception] = []
+        threading.Thread(target=self._fill, args=[chunks], daemon=True).start()
+
+    def _fill(self, chunks: Iterator[Samples]) -> None:
+        try:
+            while True:
+                self._queue.put(next(chunks))
+        except Exception as error:  # StopIteration too
+            self._queue.put(error)
+
+    def is_ready(self) -> bool:
+        try:
+            self._ahead = self._ahead or [self._queue.get(timeout=_PAUSE_SECONDS)]
+        except queue.Empty:
+            return False
+        return True
+
+    def __iter__(self) -> "_Pump":
+        return self
+
+    def __next__(self) -> Samples:
+        item = self._ahead.pop() if self._ahead else self._queue.get()
+        if isinstance(item, Exception):
+            raise item
+        return item
+
+
+def _raw(
+    file: BufferedReader, kind: np.dtype[np.generic], notify: Callable[[str], None]
+) -> Iterator[Samples]:
+    data = b""
+    while more := file.read1(2**16):
+        data += more
+        yield np.frombuffer(data, kind, len(data) // kind.itemsize).astype(float)
+        data = data[len(data) - len(data) % kind.itemsize :]
+    if data:
+        notify("warning: standard input ends inside a sample, which was left out: check `raw`")
+
+
+def _raw_type(file: BufferedReader, reading: InputOptions) -> np.dtype[np.generic]:
     name = re.sub(r"^(int|uint|float)", lambda found: found[0][0], str(reading.raw).lower())
     found = re.fullmatch(r"(?:([siu])(8|16|32|64)|(f)(32|64))_?(le|be)?", name)
     if not found:
@@ -89,18 +170,11 @@ def _raw(file: BinaryIO, reading: InputOptions) -> Callable[[int], Samples]:
         raise OnebitError("`raw` samples have one channel: leave `channel` out")
     letter, bits = (found[1] or found[3]).replace("s", "i"), int(found[2] or found[4])
     kind = np.dtype(f"{'>' if found[5] == 'be' else '<'}{letter}{bits // 8}")
-    head = file.peek(512)[:512]  # type: ignore[attr-defined]
+    head = file.peek(512)[:512]
     if re.search(rb"\d\r?\n", head) and not re.search(rb"[^\t\r\n -~]", head):
         raise OnebitError("standard input is text, not raw samples: leave `raw` out")
     if not head or head.startswith((b"RIFF", b"fLaC", b"\x93NUMPY")):
         raise OnebitError(
             "standard input is " + ("a file with a header: give its path" if head else "empty")
         )
-
-    def take(count: int) -> Samples:
-        data = file.read(count * kind.itemsize)
-        if len(data) % kind.itemsize:
-            raise OnebitError(f"standard input ends inside a sample: is it really {reading.raw}?")
-        return np.frombuffer(data, kind).astype(float)
-
-    return take
+    return kind

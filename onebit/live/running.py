@@ -20,6 +20,7 @@ from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
 from onebit.live.sensing import announce_clipping, answer, name_for
 from onebit.monitoring import Notify, Progress
+from onebit.plugins import load
 from onebit.report.writing import check_page, write_report
 from onebit.sources import make_sensor
 from protocol.errors import AcquisitionError, OnebitError
@@ -66,7 +67,12 @@ def run(
             child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"], notify
         )
         if page is not None:
-            write_report(log or child.estimate.with_suffix(".oblog"), page, reference=truth)
+            write_report(
+                log or child.estimate.with_suffix(".oblog"),
+                page,
+                reference=truth,
+                method=load(control.method),
+            )
             summary |= {"report": str(page), "log": log and str(log)}
     return summary
 

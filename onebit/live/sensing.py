@@ -15,7 +15,7 @@ from onebit.files.recording import Recording
 from onebit.files.stream import Stream
 from onebit.live.options import LinkOptions
 from onebit.monitoring import Notify, Progress, ignore
-from onebit.sources import AnySource, make_sensor
+from onebit.sources import AnySource, keeping_good_samples, make_sensor
 from onebit.text import printable
 from protocol import keys, limits
 from protocol.messages import Compare, Hold, Release, Welcome
@@ -81,8 +81,8 @@ def sense(
     SensorSummary(name='live', samples=None, decisions=2560, clipped=0)
     """
     link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
-    with connect(link) as connection:
-        sensor = make_sensor(source, sensing, name, rate)
+    with connect(link) as connection, keeping_good_samples(source) as given:
+        sensor = make_sensor(given, sensing, name, rate)
         answer(sensor, connection, link.timeout, notify, progress)
     declared, decisions = sensor.declaration, sensor.end.decisions if sensor.end else 0
     announce_clipping(sensor.device.clipped, notify)

@@ -134,7 +134,7 @@ def announce_end(worker: SensorWorker, notify: Notify) -> None:
 
 def summary_of(worker: SensorWorker) -> dict[str, Any]:
     """What to report of a finished acquisition."""
-    summary = summarise(worker.totals, worker.plan.header.settings.method)
+    summary = summarise(worker.totals, worker.plan.header.settings.method, worker.sensor.unit)
     if worker.session:  # it has the totals even if early parts of the log are gone
         done = worker.session.controller
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}

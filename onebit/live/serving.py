@@ -61,7 +61,7 @@ class RunningController:
             raise AcquisitionError(f"{why}, and no sensor named {name!r} has finished")
         if isinstance(ended, OnebitError):
             raise ended
-        return decode(ended, self._method)
+        return decode(ended, self._method, join=True)
 
     def close(self) -> None:
         """Stop serving, after any solve under way. Unfinished logs can be resumed."""

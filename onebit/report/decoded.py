@@ -11,7 +11,7 @@ from acquisition.sensor.source import ArraySource, Samples, check_finite
 from onebit.decoding import decode
 from onebit.files.recording import Recording
 from onebit.result import Result
-from onebit.scoring import score
+from onebit.scoring import reference_warnings, score
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import Header
@@ -46,11 +46,17 @@ class DecodedLog:
     courses: dict[int, Course]  # of a few frames, spread over the signal
 
 
-def decode_for_report(log: Path, reference: Recording | None) -> DecodedLog:
+def decode_for_report(log: Path, reference: Recording | None, method: object) -> DecodedLog:
     """Decode a log, then go through a few of its frames again in slow motion."""
     with LogReader(log) as reader:
-        method = able_to_decode(OWN)[0] if read_header(reader).settings.method == OWN else None
+        is_own = read_header(reader).settings.method == OWN
+    stand_in = is_own and method is None
+    method = able_to_decode(OWN)[0] if stand_in else method
     result, truth, scores = decode(log, method), None, {}
+    if stand_in:
+        result.warnings.append(
+            f"the log is of your own method, but this is how {method} decodes it: give your method"
+        )
     with LogReader(log) as reader, one_blas_thread():
         plan = read_plan(reader, method)
         sensor, first, shape = plan.header.sensor, result.first_sample, result.estimate.shape
@@ -59,6 +65,7 @@ def decode_for_report(log: Path, reference: Recording | None) -> DecodedLog:
                 raise OnebitError(
                     f"the reference has shape {reference.shape}, which does not fit {log}"
                 )
+            result.warnings.extend(reference_warnings(reference, sensor))
             truth = reference.read(first, first + shape[0])
             check_finite(truth, first)
             scores = score(reference, Recording(shape, ArraySource(result.estimate).read), first)

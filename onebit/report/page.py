@@ -10,6 +10,7 @@ from plotly.offline import get_plotlyjs
 
 from onebit.report.charts import charts, safe
 from onebit.report.decoded import DecodedLog
+from onebit.text import spell_budget, spell_calibration
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; }
@@ -73,8 +74,10 @@ def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
         "predicted rms error",
         f"{result.predicted_rms_error:.3g} {result.unit}",
     )
-    for name, volts in result.calibration.items():
-        yield f"calibrated {name}", f"{volts:.3g}"
+    if len(result.error_budget) > 1:
+        yield "error budget", spell_budget(result.error_budget, result.unit)
+    if result.calibration:
+        yield "calibrated", spell_calibration(result.calibration)
 
 
 def _table(logs: list[DecodedLog]) -> str:

@@ -14,7 +14,11 @@ PathLike = str | os.PathLike[str]
 
 
 def write_report(
-    logs: PathLike | Sequence[PathLike], out: PathLike, *, reference: object = None
+    logs: PathLike | Sequence[PathLike],
+    out: PathLike,
+    *,
+    reference: object = None,
+    method: object = None,
 ) -> list[Result]:
     """Show what the loop did, in one HTML page that needs no network.
 
@@ -26,6 +30,8 @@ def write_report(
         The .html file.
     reference : array, Signal or path, optional
         The true signal, for the true error.
+    method : str or class, optional
+        As for `decode`. A log of your own method needs it.
 
     Returns
     -------
@@ -47,7 +53,7 @@ def write_report(
     page = as_path(out, "`out`")
     check_page(page, *paths, reference if isinstance(reference, str | Path) else None)
     with open_reference(reference) as truth:
-        decoded = [decode_for_report(log, truth) for log in paths]
+        decoded = [decode_for_report(log, truth, method) for log in paths]
     with replacing(page) as partial:
         partial.write_text(render(decoded), "utf-8", "replace")
     return [one.result for one in decoded]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from acquisition.fingerprint import fingerprint
 from acquisition.options import number
-from onebit.studies.fingerprint import fingerprint
 from protocol import limits
 from protocol.errors import OnebitError
 

@@ -3,9 +3,7 @@
 import hashlib
 import io
 import pickle
-import site
 import sys
-import sysconfig
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -17,13 +15,12 @@ from typing import Any, Protocol, TypeVar
 import cloudpickle
 
 import onebit
+from acquisition.fingerprint import PACKAGES, is_users
 from protocol.errors import OnebitError
 
 Common = TypeVar("Common")
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-
-_PACKAGES = ("onebit", "acquisition", "reconstruction", "protocol")
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def _unpacked(packed: bytes) -> Any:
 def version() -> str:
     """Such as 0.2.0+1a2b3c4d, which ends in a digest of the source."""
     digest = hashlib.sha256()
-    for package in _PACKAGES:
+    for package in PACKAGES:
         spec = find_spec(package)
         for path in sorted(Path(spec.origin).parent.rglob("*.py")) if spec and spec.origin else ():
             digest.update(path.read_text("utf-8").encode())
@@ -109,13 +106,3 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.add(module)
         return super().reducer_override(value)
-
-
-def is_users(module: ModuleType | None) -> bool:
-    """Whether a module is a user's own script, notebook or file, rather than installed."""
-    if module is None or module.__name__ == "__main__":
-        return True
-    file = getattr(module, "__file__", None)
-    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    installed = file is None or any(Path(file).is_relative_to(home) for home in homes)
-    return not installed and module.__name__.partition(".")[0] not in _PACKAGES

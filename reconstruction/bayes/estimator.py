@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from reconstruction.arrays import Matrix, Signs, Vector
+from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.bayes.calibration import UNKNOWNS, FrontEndEstimate, extend
 from reconstruction.bayes.coefficients import Coefficients, RedundantCoefficients, basis_for
 from reconstruction.bayes.posterior import CHUNK, Posterior
@@ -18,6 +19,8 @@ _PROBE = 3.5  # standard deviations from the mean
 _GAUGE, _GAUGE_EVERY = 1.5, 25  # standard deviations from the mean; one threshold in so many
 _GAUGE_OFTEN = 7  # where the datasheet gives no noise, or has been contradicted
 _MISMATCH = 1.3  # the noise found over the noise declared
+_CLEAR = 3.0  # below this many times the declared faults, an alarm is put down to them
+_STURDY_SIZE = 16  # a shorter frame has too few decisions to outvote a flipped one in time
 _MEMORY_FRAMES = 24  # the weight that older batches keep in the stream's shape
 
 
@@ -25,7 +28,17 @@ class BayesEstimator(Estimator):
     """Puts each threshold where the decision is a toss-up, so that it carries a whole bit."""
 
     def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
+        # `origin` is the level about which frames are sparse. The posterior is of f less that.
+        self._origin = problem.constants.get("origin", 0.0)
+        problem = replace(
+            problem,
+            radius=problem.radius + abs(self._origin) * math.sqrt(problem.size),
+            analogue=problem.analogue or bool(problem.constants.get("analogue")),
+        )
         super().__init__(problem, frames, prior)
+        self.estimates += self._origin
+        self.fragile[:] = problem.flip > 0 and problem.size < _STURDY_SIZE
+        self._settled: set[int] = set()  # fitted in full since their last decision
         self._basis = basis_for(problem.dictionary, problem.shape)
         self._posteriors: dict[int, Posterior] = {}
         self._noise = float(np.hypot(problem.noise / problem.radius, _ROUNDING))
@@ -70,7 +83,9 @@ class BayesEstimator(Estimator):
                 rng = dither_source(self.problem.seed, self.frames[member], stage.index)
                 row += 0.7 * deviation * rng.standard_normal(count)
             if probes := min(posterior.probes, -(-count // 2)) if stage.index else 0:
-                row[:probes] += _PROBE * deviation * (-1) ** (stage.index + np.arange(probes))
+                heading = posterior.heading[:n]
+                heading = heading @ self._basis.atoms if self._basis.orthonormal else heading
+                row[:probes] += np.copysign(_PROBE * deviation, stage.matrix[:probes] @ heading)
         return thresholds
 
     def _allow_for_front_end(
@@ -95,6 +110,9 @@ class BayesEstimator(Estimator):
         rows = (
             stage.matrix @ self._basis.atoms.T if self._basis.orthonormal else stage.matrix.copy()
         )
+        if self._origin:
+            thresholds = thresholds - self._origin * stage.matrix.sum(axis=1)
+        self._settled.difference_update(members)
         scaled = np.clip(thresholds / radius, -1e30, 1e30, order="C")
         signs = np.array(decisions, order="C")
 
@@ -110,10 +128,20 @@ class BayesEstimator(Estimator):
         spread(advance, range(len(members)))
         self._publish(members)
 
-    def conclude(self) -> None:
+    def settle(self, members: Indices) -> None:
         """Fit the latest decisions properly."""
-        spread(lambda posterior: posterior.refit(), list(self._posteriors.values()))
-        self._publish(sorted(self._posteriors))
+        due = sorted(self._posteriors.keys() & set(members.tolist()) - self._settled)
+        spread(lambda member: self._posteriors[member].refit(), due)
+        self._settled.update(due)
+        self._publish(due)
+
+    def conclude(self) -> None:
+        """Settle every frame."""
+        self.settle(np.arange(len(self.frames)))
+
+    def error_from_offset(self, size: Vector) -> Vector:
+        """Nothing: the offset is one of the unknowns, so the posterior allows for it."""
+        return np.zeros_like(size)
 
     def _publish(self, members: list[int]) -> None:
         if not members:
@@ -122,15 +150,16 @@ class BayesEstimator(Estimator):
         means = self.problem.radius * np.array([posterior.frame()[0] for posterior in posteriors])
         errors = np.sqrt([max(posterior.frame()[1].trace(), 0.0) for posterior in posteriors])
         self.estimates[members] = means @ self._basis.atoms if self._basis.orthonormal else means
+        self.estimates[members] += self._origin
         self.predicted_error[members] = self.problem.radius * errors
-        self.diverged[members] = [posterior.diverged for posterior in posteriors]
-        self.noisy[members] = [
-            posterior.noise > _MISMATCH * max(self._noise, self.problem.floor / self.problem.radius)
-            for posterior in posteriors
-        ]
-        self.noisy[members] |= np.array(
-            [bool(self._front_end) and p.alarms > 2 for p in posteriors]
-        )
+        radius, disturbance = self.problem.radius, self.disturbance[members]
+        expected = np.hypot(max(self._noise * radius, self.problem.floor), disturbance)
+        noisy = radius * np.array([one.noise for one in posteriors]) > _MISMATCH * expected
+        clear = radius * errors > _CLEAR * disturbance
+        restless = clear & [bool(self._front_end) and one.alarms > 2 for one in posteriors]
+        self.diverged[members] = clear & [one.diverged for one in posteriors]
+        self.unchecked[members] = [one.probes > 0 for one in posteriors]
+        self.noisy[members] = noisy | restless
         self.exhausted[members] = (errors < PRECISION) & ~self.diverged[members]
 
     def _pooled(self) -> FrontEndEstimate | None:
@@ -150,6 +179,8 @@ class BayesEstimator(Estimator):
             "hysteresis": 2 * front_end.mean[1],
             "noise": front_end.noise,
         }
+        if front_end.noise > 1.001 * self._noise:  # otherwise it is only what was declared
+            figures["measured_noise"] = front_end.noise
         if self.problem.block_size == 1:  # every decision then follows a +1
             figures["offset"] += figures.pop("hysteresis") / 2
         return {name: float(self.problem.radius * value) for name, value in figures.items()}

@@ -1,6 +1,14 @@
 """`bayes`: its defaults, and how it spends a budget."""
 
-from reconstruction.method import Method, imported_when_used, short_blocks
+from reconstruction.method import Method, Setup, imported_when_used, short_blocks
+
+
+def _constants(setup: Setup) -> dict[str, float]:
+    # Behind a DAC the posterior gets narrower than a step, and only an analogue front end's extra
+    # thresholds then check it. So a DAC counts as analogue, whatever the sensor says.
+    constants = {"analogue": 1.0} if setup.has_dac else {}
+    return constants | ({"origin": setup.sparse_about} if setup.sparse_about else {})
+
 
 BAYES = Method(
     name="bayes",
@@ -11,6 +19,9 @@ BAYES = Method(
     dictionary=("dct", "gradient"),
     batch=(64, 1024),
     frame_bytes=lambda size: size * (36 * size + 1536),
+    constants=_constants,
+    known_constants=("analogue", "origin", "overshoot", "return_odds"),  # the last two are retired
+    allows_for_centre=True,
     shares_budget=True,
     calibrates=True,
     options=("dictionary",),

@@ -14,6 +14,7 @@ CHUNK = 16  # decisions taken in at once
 _KEPT_PER_SAMPLE, _KEPT_AT_LEAST = 2.5, 48  # sites; the rest are folded into one fixed factor
 _FRESH_PER_SAMPLE = 0.4  # decisions between refits, once the prior is still
 _STALENESS, _UNSETTLED = 0.02, 0.5  # how much change in the prior calls for a refit, and for two
+_DOUBT = 2.5  # the log odds from which probes are sent, to settle it either way
 _ALARM = 8.0  # the log odds at which a CUSUM test calls the posterior too narrow
 # Thresholds at the mean cannot show that the error is far larger than believed. So a fall in the
 # error beyond what decisions alone can bring is checked by probes, one for each so many dB.
@@ -72,7 +73,12 @@ class Posterior:
     @property
     def probes(self) -> int:
         """How many thresholds should next lie far from the mean, where the answer seems certain."""
-        return int(self._unchecked_db / _DB_PER_PROBE)
+        return max(int(self._unchecked_db / _DB_PER_PROBE), self._suspicion > _DOUBT)
+
+    @property
+    def heading(self) -> Vector:
+        """The way that the mean has lately moved. If it lags the frame, the frame lies this way."""
+        return np.asarray(self.mean - self._trail)
 
     def frame(self) -> tuple[Vector, Matrix]:
         """The mean and the covariance, without the front end's unknowns."""

@@ -10,16 +10,8 @@ import math
 import numpy as np
 
 from reconstruction.arrays import Matrix, Signs, Singles, Vector
-from reconstruction.compiled import (
-    add_product,
-    cholesky,
-    cholesky_inverse,
-    dot,
-    kernel,
-    outer_kernel,
-    single_gram,
-    single_product,
-)
+from reconstruction.blas import add_product, cholesky, cholesky_inverse, single_gram, single_product
+from reconstruction.compiled import dot, kernel, outer_kernel
 
 # The rows of a table with a column for each site. GAP is d at the anchor, a recent mean. NOISE
 # includes what single precision may make of the gap, which matters if f lies on a threshold.

@@ -11,11 +11,13 @@ import numpy as np
 from scipy.linalg import blas
 
 from protocol.errors import FormatError
-from reconstruction.arrays import Matrix, Signs
+from reconstruction.arrays import Matrix, Signs, Vector
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
 
 _MARKS = 4
 _HEADROOM = 1.2  # of P at the start, or some frames on the bound would outrun it
+_CLEAR = 1.5  # an error this many times the declared faults is still judged by its decisions
+_STALL = 0.7  # the error at which an offset stops the frame, as a share of it; measured
 _RIDGE = 1e-6  # rows of ±1 can repeat, which makes R singular
 
 
@@ -60,6 +62,7 @@ class Gains:
             raise FormatError("the linear method needs its parameter trust, between 0 and 1")
         self._noise, self._flip = problem.floor / problem.radius, problem.flip
         self._covariance = _HEADROOM * np.eye(problem.size) / problem.size
+        self.falls: list[float] = []  # the trace of the fall in P that each block should bring
         self.gains: list[Matrix] = []
         self.scale = [_HEADROOM**0.5]  # √trace(P) after each number of blocks
         self.error = [1.0]  # the error to expect then, which is smaller because γ < 1
@@ -72,6 +75,7 @@ class Gains:
             # Steps sized for P shorten an error of another size by (2·error/scale − 1) as much.
             error, scale = self.error[-1], self.scale[-1]
             squared = error**2 - (2 * error / scale - 1) * fall.trace()
+            self.falls.append(float(fall.trace()))
             self.gains.append(np.asfortranarray(gain))
             self.scale.append(float(np.sqrt(max(self._covariance.trace(), 1e-60))))
             self.error.append(float(np.sqrt(max(squared, 0.25 * self.scale[-1] ** 2))))
@@ -88,7 +92,18 @@ class LinearEstimator(Estimator):
         )
         self._marks: deque[tuple[int, Matrix]] = deque(maxlen=_MARKS)  # (blocks, estimates then)
         self._lean = np.zeros(len(frames))  # the mean of the latest decisions
+        self._clear = np.ones(len(frames), bool)  # its error is still above the declared faults
         self._mark_every = -(-max(2 * problem.size, 16) // problem.block_size)
+
+    def error_from_offset(self, size: Vector) -> Vector:
+        """Once the error is below the offset, the decisions are all alike and show nothing."""
+        return _STALL * size
+
+    def own_floor(self) -> dict[str, Vector]:
+        """The gains count on a DAC's rounding to average out, but in few dimensions it repeats."""
+        dac, size = self.problem.dac, self.problem.size
+        rounding = dac.step / np.sqrt(12) * min(1, 2 / np.sqrt(size)) if dac else 0.0
+        return {"dac_bits": np.full(len(self.frames), _STALL * rounding)}
 
     def _select(self, stage: Stage) -> slice | np.typing.NDArray[np.int64]:
         return slice(None) if len(stage.members) == len(self.frames) else stage.members
@@ -104,7 +119,8 @@ class LinearEstimator(Estimator):
         error = self._gains.error[stage.index + 1]
         self.predicted_error[members] = radius * error
         if self.problem.analogue:
-            weight = min(1.0, decisions.shape[1] / 64)
+            self._clear[members] = radius * error > _CLEAR * self.disturbance[members]
+            weight = min(1.0, decisions.shape[1] / 64) * self._clear[members]
             self._lean[members] += weight * (decisions.mean(axis=1) - self._lean[members])
         if error < PRECISION:
             self.exhausted[members] = True
@@ -124,6 +140,7 @@ class LinearEstimator(Estimator):
 
     def conclude(self) -> None:
         """Add up the last legs, in units of √trace(P): 0.4 a leg is normal, and 0.85 is a chase."""
+        self.biased = np.abs(self._lean) > 0.75
         if len(self._marks) < _MARKS:
             return
         points = [estimates for _, estimates in self._marks]
@@ -132,6 +149,5 @@ class LinearEstimator(Estimator):
             for (blocks, before), after in zip(self._marks, points[1:], strict=False)
         ]
         speed = np.linalg.norm(np.mean(legs, axis=0), axis=1) / self.problem.radius
-        chasing = speed > 0.66 + 0.6 / self.problem.size
-        self.diverged = chasing | (np.abs(self._lean) > 0.75)
-        self.predicted_error[chasing] = self.problem.radius
+        self.diverged = (speed > 0.66 + 0.6 / self.problem.size) & self._clear
+        self.predicted_error[self.diverged] = self.problem.radius

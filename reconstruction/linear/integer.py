@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from protocol.errors import OnebitError
-from reconstruction.arrays import Indices, Matrix, Signs
+from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.estimator import Prior, Problem, Stage
 from reconstruction.linear.estimator import LinearEstimator
 
@@ -42,6 +42,29 @@ class IntegerLinearEstimator(LinearEstimator):
             np.clip(np.floor(-problem.dac.low / self._unit + 0.5), 0, self.limit)
         ) + 2 ** (self.fraction - 1)
         self.states: Indices = np.zeros(self.estimates.shape, np.int64)
+        self._blocks = np.zeros(len(frames), np.int64)
+        self._rounded_error: list[float] = problem.memo.setdefault("rounded error", [1.0])
+
+    def own_floor(self) -> dict[str, Vector]:
+        """Late gains are so small that many round to zero, and the error then stops falling."""
+        rounded, exact = np.array(self._rounded_error), np.array(self._gains.error)
+        excess = rounded[self._blocks] ** 2 - exact[self._blocks] ** 2
+        stalled = self.problem.radius * np.sqrt(np.maximum(excess, 0))
+        return super().own_floor() | {"word_length": stalled}
+
+    def _follow_error(self, stage: Stage, rounded: Indices) -> None:
+        """The recursion of `Gains`, for steps R in place of K.
+
+        e² falls by (2·⟨R, K⟩·e/s − ⟨R, R⟩)/⟨K, K⟩ times what K promises at the scale s.
+        """
+        gains, index = self._gains, stage.index
+        exact = gains.gain(stage) * self.problem.radius / self._unit
+        along, size = np.array([np.vdot(rounded, exact), np.vdot(rounded, rounded)]) / (
+            np.vdot(exact, exact) + 1e-300
+        )
+        error, scale = self._rounded_error[-1], gains.scale[index]
+        squared = error**2 - (2 * along * error / scale - size) * gains.falls[index]
+        self._rounded_error.append(max(np.sqrt(max(squared, 0)), gains.error[index + 1]))
 
     def integer_gain(self, stage: Stage) -> Indices:
         """K, n×q, limited so that no row's sum overflows."""
@@ -61,6 +84,10 @@ class IntegerLinearEstimator(LinearEstimator):
         return np.asarray(self._dac.low + codes * self._dac.step)
 
     def _advance(self, stage: Stage, decisions: Signs) -> None:
-        moved = self.states[stage.members] + decisions @ self.integer_gain(stage).T
+        gain = self.integer_gain(stage)
+        if stage.index + 1 == len(self._rounded_error):
+            self._follow_error(stage, gain)
+        self._blocks[stage.members] = stage.index + 1
+        moved = self.states[stage.members] + decisions @ gain.T
         self.states[stage.members] = np.clip(moved, -self.limit, self.limit)
         self.estimates[stage.members] = self.states[stage.members] * self._unit

@@ -22,7 +22,8 @@ LINEAR = Method(
     dictionary=("identity", "identity"),
     batch=(2048, 2048),
     shared_bytes=lambda size, block_size, stages: 8 * block_size * (size * stages + 6 * block_size),
-    constants=lambda size, block_size: {"trust": choose_trust(size, block_size)},
+    constants=lambda setup: {"trust": choose_trust(setup.size, setup.block_size)},
+    known_constants=("trust",),
     options=(),
 )
 LINEAR_INT = replace(
@@ -30,7 +31,8 @@ LINEAR_INT = replace(
     name="linear-int",
     estimator=IntegerLinearEstimator,
     decodes=("linear-int",),
-    constants=lambda size, block_size: {"trust": choose_trust(size, block_size), "frame": size},
+    constants=lambda setup: {**LINEAR.constants(setup), "frame": setup.size},
+    known_constants=("trust", "frame"),
     check=_check_integer,
     exports_tables=True,
 )

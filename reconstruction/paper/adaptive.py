@@ -1,5 +1,6 @@
 """AS and AR, the paper's adaptive sampling and recovery, and the `ssr` and `cp` methods."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -55,29 +56,38 @@ def adaptive_recovery(problem: Problem, measurements: Iterable[Measurement]) -> 
 
 
 def refine(
-    problem: Problem, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs
+    problem: Problem,
+    track: Track,
+    matrix: Matrix,
+    thresholds: Vector,
+    decisions: Signs,
+    disturbance: float = 0.0,
 ) -> Track:
-    """The stage that AS and AR share: SSR on the residual, then the projection."""
+    """The stage that AS and AR share: SSR on the residual, then the projection.
+
+    `disturbance` is the rms of the declared faults. It changes the verdict, but never the step.
+    """
     dither = thresholds - matrix @ track.estimate
     stage = (problem.dictionary, matrix, dither, decisions, track.radius, problem.solver)
     step = solve_ssr(*stage)
-    feasible, radius = step is not None, track.radius / 2
+    sound, radius = step is not None, track.radius / 2
     if step is None:
         # A step that ends on the ball was cut short by it. One inside met wrong decisions.
         step = least_violation(*stage)
         cut_short = np.linalg.norm(step) > 0.99 * track.radius
-        feasible = _explained(problem, track.radius, decisions * (matrix @ step - dither))
-        if not feasible:
+        margins = decisions * (matrix @ step - dither)
+        sound = is_sound(problem, track.radius, margins, disturbance)
+        if not _explained(problem, track.radius, margins, problem.noise):
             radius = min(2 * track.radius, 4 * problem.radius) if cut_short else track.radius
     # The least ℓ₁ norm lies on the near side of the cell, so a short stage's step falls short.
     estimate = track.estimate + (1 + _relaxation(problem) * problem.size / len(matrix)) * step
     estimate /= max(1.0, float(np.linalg.norm(estimate)) / (8 * problem.radius))  # never diverge
-    error = predict_error(track, dither, decisions, feasible)
+    error = predict_error(track, dither, decisions, sound)
     if problem.sparsity is not None:
         bound = np.sqrt(problem.sparsity) * problem.dictionary.norm * problem.radius
         projected = project(problem.dictionary, estimate, bound)
         estimate, error = projected, max(error, float(np.linalg.norm(projected - estimate)))
-    return Track(estimate, radius, error, track.fell_back or not feasible)
+    return Track(estimate, radius, error, track.fell_back or not sound)
 
 
 def _relaxation(problem: Problem) -> float:
@@ -85,14 +95,23 @@ def _relaxation(problem: Problem) -> float:
     return problem.constants.get("relaxation", 0.0)
 
 
-def _explained(problem: Problem, radius: float, margins: Vector) -> bool:
+def is_sound(problem: Problem, radius: float, margins: Vector, disturbance: float) -> bool:
+    """Whether an infeasible stage is only what the declared front end leads one to expect."""
+    # In a short block the count of flips has a longer tail than three deviations allow for.
+    noise, spare = math.hypot(problem.floor, disturbance), 3 if problem.flip else 0
+    return _explained(problem, radius, margins, noise, spare)
+
+
+def _explained(
+    problem: Problem, radius: float, margins: Vector, noise: float, spare: int = 0
+) -> bool:
     """Whether the decisions that a step contradicts are no more than expected.
 
     Declared noise and flips contradict some. So does a relaxed loop, whose residual lies a little
     outside the ball.
     """
-    expected = len(margins) * (problem.flip + np.arctan(problem.noise / radius) / np.pi)
-    allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2
+    expected = len(margins) * (problem.flip + np.arctan(noise / radius) / np.pi)
+    allowed = 1.2 * expected + 3 * np.sqrt(expected) + problem.size / 2 + spare
     contradicted = np.count_nonzero(margins < -1e-6 * radius)
     return bool((expected > 0 or _relaxation(problem)) and contradicted <= allowed)
 
@@ -120,6 +139,10 @@ class AdaptiveEstimator(Estimator):
         super().__init__(problem, frames, prior)
         self._tracks = [Track.start(problem)] * len(frames)
 
+    def error_from_offset(self, size: Vector) -> Vector:
+        """A stage of q decisions averages it as it does noise."""
+        return size * min(1.0, math.sqrt(self.problem.size / self.problem.block_size))
+
     def thresholds(self, stage: Stage) -> Matrix:
         """HDTG for each frame."""
         out = np.empty((len(stage.members), len(stage.matrix)))
@@ -135,7 +158,11 @@ class AdaptiveEstimator(Estimator):
         def advance(row: int) -> None:
             member = stage.members[row]
             track = self._refine(
-                self._tracks[member], stage.matrix, thresholds[row], decisions[row]
+                self._tracks[member],
+                stage.matrix,
+                thresholds[row],
+                decisions[row],
+                self.disturbance[member],
             )
             self._tracks[member] = track
             self.estimates[member] = track.estimate
@@ -146,5 +173,7 @@ class AdaptiveEstimator(Estimator):
 
         spread(advance, range(len(stage.members)))
 
-    def _refine(self, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs) -> Track:
-        return refine(self.problem, track, matrix, thresholds, decisions)
+    def _refine(
+        self, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs, disturbance: float
+    ) -> Track:
+        return refine(self.problem, track, matrix, thresholds, decisions, disturbance)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.dictionaries import Dictionary
-from reconstruction.paper.adaptive import AdaptiveEstimator, Track, predict_error
+from reconstruction.paper.adaptive import AdaptiveEstimator, Track, is_sound, predict_error
 from reconstruction.paper.ssr import least_violation
 from reconstruction.solver import working_set
 from reconstruction.solver.program import Program, SignWalls
@@ -79,12 +79,15 @@ class _LiftedWalls:
 class LpEstimator(AdaptiveEstimator):
     """One block with dither of σ = r, as for `cp`, solved as a linear program."""
 
-    def _refine(self, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs) -> Track:
+    def _refine(
+        self, track: Track, matrix: Matrix, thresholds: Vector, decisions: Signs, disturbance: float
+    ) -> Track:
         problem = self.problem
         stage = (problem.dictionary, matrix, thresholds, decisions, problem.radius, problem.solver)
         solution = solve_lp(*stage)
-        feasible = solution is not None
         estimate = least_violation(*stage) if solution is None else solution
-        error = predict_error(track, thresholds, decisions, feasible)
+        margins = decisions * (matrix @ estimate - thresholds)
+        sound = solution is not None or is_sound(problem, problem.radius, margins, disturbance)
+        error = predict_error(track, thresholds, decisions, sound)
         outside = float(np.linalg.norm(estimate)) - problem.radius  # nothing in `lp` bounds f̂
-        return Track(estimate, problem.radius, max(error, outside), not feasible)
+        return Track(estimate, problem.radius, max(error, outside), not sound)

@@ -44,6 +44,7 @@ SSR = Method(
     estimator=_ADAPTIVE,
     plan_blocks=_plan_halvings,
     decodes=("ssr", "cp", "lp"),
+    known_constants=("relaxation",),
     options=("dictionary", "solver", "sparsity"),
 )
 LP = Method(

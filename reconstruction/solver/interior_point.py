@@ -15,17 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
-from reconstruction.compiled import (
+from reconstruction.blas import (
     add_gram,
     add_single_gram,
     cholesky,
     cholesky_solve,
-    dot,
-    kernel,
     multiply,
-    outer_kernel,
     single_cholesky,
 )
+from reconstruction.compiled import dot, kernel, outer_kernel
 
 # The rows of the array that holds each term's data and variables, a column for each term.
 OFFSET, LOW, PLUS, MINUS, ABOVE_LOW, BELOW_HIGH, RESIDUAL = range(7)

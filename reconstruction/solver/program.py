@@ -12,7 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
-from reconstruction.compiled import kernel, multiply
+from reconstruction.blas import multiply
+from reconstruction.compiled import kernel
 from reconstruction.dictionaries import Dictionary
 from reconstruction.solver.interior_point import HARD
 

@@ -71,13 +71,16 @@ def test_noise_does_not_depend_on_how_a_block_is_split():
 
 
 def test_the_controller_is_told_the_datasheet_and_no_true_fault():
+    sizes = {"noise": 1, "offset": 2, "weight_error": 0.01}
     ends = (
-        FrontEnd(noise=3, offset=1, datasheet={"noise": 1}),
-        FrontEnd(noise=1, hysteresis=2, droop=0.1),
+        FrontEnd(noise=3, offset=1, droop=0.1, datasheet=sizes),
+        FrontEnd(**sizes),
+        FrontEnd(**sizes | {"offset": -2}),
     )
-    first, second = (make_sensor(wave(8), front_end=end).declaration for end in ends)
-    assert first.source_digest != second.source_digest
-    assert replace(first, source_digest=second.source_digest) == second
+    declared = [make_sensor(wave(8), front_end=end).declaration for end in ends]
+    assert len({sensor.source_digest for sensor in declared}) == 3
+    assert len({sensor.datasheet for sensor in declared}) == 1
+    assert replace(declared[0], source_digest=declared[1].source_digest) == declared[1]
 
 
 def median(label):
@@ -234,7 +237,7 @@ def test_noise_is_found_if_undeclared_and_never_invented(declared):
         ("bayes", FrontEnd(flip=0.02, datasheet=FrontEnd())),
         ("bayes", FrontEnd(flip=0.3)),
         ("ssr", FrontEnd(flip=0.2)),
-        ("linear", FrontEnd(offset=100)),
+        ("linear", FrontEnd(offset=100, datasheet=FrontEnd())),
         ("linear-int", FrontEnd(dac_bits=12, dac_range=(-0.5, 0.5))),
     ],
 )

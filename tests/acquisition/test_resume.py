@@ -13,6 +13,7 @@ from acquisition.estimation.outcome import Outcome
 from acquisition.log import names
 from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
+from onebit.files.stream import stream_of
 from protocol import records
 from protocol.log_writer import LogInUseError
 from tests.support import make_plan, make_sensor, read_records, snr_db, wave
@@ -100,19 +101,8 @@ def test_each_part_decodes_alone_and_a_crash_in_a_rollover_is_mended():
         assert files() == whole, size
 
 
-class Stream:
-    shape = None
-
-    def __init__(self, samples):
-        self.rest = samples
-
-    def read(self, start, stop):
-        taken, self.rest = self.rest[: stop - start], self.rest[stop - start :]
-        return taken
-
-
 def live(samples):
-    return make_sensor(Stream(samples), frame=4, input_range=(0, 6))
+    return make_sensor(stream_of(iter([samples])), frame=4, input_range=(0, 6))
 
 
 def test_a_live_source_that_lost_its_frames_leaves_a_gap():

@@ -15,6 +15,7 @@ import pytest
 
 import onebit
 from acquisition.network.client import Waiting, serve_controller
+from benchmarks.slow_link import measure
 from protocol import codec, messages
 from protocol.transport import Connection
 from tests.support import (
@@ -298,3 +299,7 @@ def test_linger_exits_once_all_is_done(controller, endpoint):
         cli_json("sensor", "in.npy", "--connect", endpoint, "--name", "{input}-1")["name"] == "in-1"
     )
     assert process.wait(timeout=10) == 0
+
+
+def test_a_slow_link_carries_no_request_twice():
+    assert measure(2048, 7e5, measurements=48, stages=3)[1] < 1.1

@@ -16,9 +16,10 @@ from acquisition.sensor.machine import Sensor
 from acquisition.sensor.source import ArraySource
 from protocol import codec, log_format, records
 from protocol.link import Responder
-from protocol.messages import Request
+from protocol.messages import Ping, Pong, Request
 from tests.support import make_plan, make_sensor, records_of, wave
 
+PING = codec.encode(Ping())
 SIGNAL = wave(19)
 DECLARATION = replace(make_sensor(SIGNAL, frame=4).declaration, max_message=400)  # blocks split
 METHODS = {"ssr": {"stages": 2, "measurements": 60}, "bayes": {"bits_per_sample": 3, "stages": 4}}
@@ -79,6 +80,9 @@ class Loop(RuleBasedStateMachine):
 
     def deliver(self, data):
         message = codec.decode(data)
+        if isinstance(message, Ping):
+            self.wire.append(codec.encode(Pong()))
+            return
         if isinstance(message, Request):
             self.wire += filter(None, [self.responder.respond(message, codec.crc_of(data))])
             return
@@ -110,7 +114,7 @@ def test_a_link_slower_than_the_hellos_still_gets_on_and_asks_nothing_twice(meth
     for _ in range(500):
         outputs = [out for data in inbound for out in session.receive(codec.decode(data))]
         log += [out for out in outputs if not isinstance(out, bytes | Outcome)]
-        requests = [out for out in outputs if isinstance(out, bytes)]
+        requests = [out for out in outputs if isinstance(out, bytes) and out != PING]
         hello = responder.hello  # sent while those are still on their way
         inbound = [
             hello,

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import onebit
-from tests.support import ROOT, snr_db, wave
+from tests.support import ROOT, has_grown, snr_db, wait_until, wave
 
 SIGNAL = wave(64)
 RANGE = {"frame": 16, "input_range": (0, 5)}
@@ -156,3 +156,31 @@ def test_without_fcntl_the_loop_runs_and_a_log_says_what_to_do():
 def test_the_example_of_a_bench_instrument(capsys):
     runpy.run_path(ROOT / "examples" / "bench_instrument.py", run_name="__main__")
     assert float(capsys.readouterr().out.split()[-2]) < 1e-3
+
+
+def test_a_live_frame_is_acquired_as_soon_as_it_has_come():
+    def chunks():
+        yield SIGNAL[:40]
+        assert len({block.frame for block in onebit.read_log("log")}) == 2
+        yield SIGNAL[40:]
+
+    result = onebit.acquire(chunks(), method="linear", log="log", **RANGE)
+    assert snr_db(SIGNAL, result.estimate) > 60
+    assert np.array_equal(onebit.decode("log").estimate, result.estimate)
+
+
+def test_a_fault_in_a_stream_keeps_the_samples_before_it():
+    with pytest.raises(onebit.OnebitError, match=r"sample 20 is NaN.* 20 samples before"):
+        onebit.acquire(iter([np.append(SIGNAL[:20], np.nan)]), log="log", **RANGE)
+    assert snr_db(SIGNAL[:20], onebit.decode("log").estimate) > 60
+
+
+def test_a_pipe_is_acquired_while_it_is_open_and_an_odd_last_byte_costs_nothing_else(start):
+    options = ("--method", "linear", "--input-range", 0, 999, "--log", "log", "--out", "out.npy")
+    run = start("run", "-", "--raw", "s16", *options, stdin=subprocess.PIPE)
+    run.stdin.buffer.write(np.arange(130, dtype="<i2").tobytes())
+    run.stdin.flush()
+    wait_until(lambda: has_grown("log", 20_000))
+    assert "ends inside a sample" in run.communicate("x", timeout=60)[1]
+    assert run.returncode == 0
+    assert np.array_equal(np.load("out.npy").round(), np.arange(130))

@@ -39,6 +39,13 @@ def test_known_distortion_is_measured_even_when_aliased(frequency):
 
 
 def test_the_command_draws_a_spectrum():
-    figures = cli_json("sine", "--method", "linear", "--front-end", "lmx331", "--plot", "out.png")
+    parts = ("--front-end", "lmx331", "--dac-offset", 0)
+    figures = cli_json("sine", "--method", "linear", *parts, "--plot", "out.png")
     assert 8 < figures["enob"] < 14
     assert Path("out.png").stat().st_size > 10_000
+
+
+def test_a_drift_never_puts_the_sfdr_below_the_sndr():
+    time = np.arange(4096)
+    figures = onebit.sine_figures(np.sin(0.3 * time) + 0.01 * (time / 4096) ** 2, 2)
+    assert figures.sndr_db <= figures.sfdr_db < figures.sndr_db + 3

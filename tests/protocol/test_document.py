@@ -15,6 +15,7 @@ TEXT = (ROOT / "docs" / "protocol.md").read_text()
 NESTED = {
     "sensor": declaration.Declaration,
     "datasheet": declaration.Datasheet,
+    "tolerances": declaration.Tolerances,
     "dac": declaration.Dac,
     "settings": records.Settings,
 }

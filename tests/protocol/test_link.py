@@ -31,15 +31,32 @@ def test_only_the_echo_of_the_outstanding_request_counts_and_only_once():
     requester, respond, _ = pair()
     reply = codec.decode(respond(requester.send(WELCOME, 0)))
     for wrong in ({"seq": 2}, {"session": 6}, {"crc": reply.crc ^ 1}):
-        assert not requester.accept(replace(reply, **wrong))
-    assert requester.accept(reply)
-    assert not requester.accept(reply)
+        assert not requester.accept(replace(reply, **wrong), 0)
+    assert requester.accept(reply, 0)
+    assert not requester.accept(reply, 0)
 
 
 def test_a_request_from_an_unknown_session_gets_a_hello():
     requester, respond, asked = pair()
     assert isinstance(codec.decode(respond(requester.send(messages.Release(), 0))), messages.Hello)
     assert not asked
+
+
+def test_a_large_request_is_sent_again_only_once_a_pong_has_overtaken_its_reply():
+    requester, ping = Requester(1), codec.encode(messages.Ping())
+    data = requester.send(replace(WELCOME, method="x" * 999), 0)
+    assert requester.hear(messages.Pong(), 0.5) is None  # it answers an earlier ping
+    assert {requester.overdue(t) for t in range(100)} == {None, ping}
+    assert requester.hear(messages.Pong(working=True), 100) is None
+    assert requester.overdue(110) == ping
+    assert [requester.hear(messages.Pong(), 111) for _ in range(2)] == [data, None]
+
+
+def test_the_retry_time_follows_the_link():
+    requester, respond, _ = pair()
+    assert requester.accept(codec.decode(respond(requester.send(WELCOME, 0))), 30)
+    data = requester.send(WELCOME, 30)
+    assert next(t for t in range(30, 200) if requester.overdue(t) == data) >= 120
 
 
 def test_retries_back_off():

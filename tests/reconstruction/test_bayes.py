@@ -37,7 +37,8 @@ def measure(posterior, frame, blocks, rng):
     for _ in range(blocks):
         rows = rng.standard_normal((2, len(frame)))
         thresholds = rows @ posterior.mean
-        thresholds[0] += 3.5 * np.sqrt(posterior.trace) * bool(posterior.probes)
+        probe = 3.5 * np.sqrt(posterior.trace) * bool(posterior.probes)
+        thresholds[0] += np.copysign(probe, rows[0] @ posterior.heading)
         posterior.absorb(rows, thresholds, compare(rows @ frame, thresholds))
 
 

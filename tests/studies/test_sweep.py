@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import onebit
+from acquisition.fingerprint import fingerprint
 from onebit.studies import sweeping
-from onebit.studies.fingerprint import fingerprint
 from onebit.studies.request import gather
 from onebit.studies.table import Table
 from onebit.workers.local import Threads

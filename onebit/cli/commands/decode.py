@@ -7,7 +7,7 @@ import typer
 from onebit.cli.console import notice, progress, report
 from onebit.cli.parameters import Frames, Json, Log, Out, Reference, Scheduler, Timeout, flag
 from onebit.files.reading import InputOptions
-from onebit.plugins import load, parse_frames
+from onebit.plugins import load, load_dictionary, parse_frames
 
 
 def command(
@@ -16,7 +16,9 @@ def command(
     out: Out = None,
     reference: Reference = None,
     method: Annotated[str | None, flag("Decode with another method.")] = None,
+    dictionary: Annotated[str | None, flag("Decode with another dictionary.")] = None,
     frames: Frames = None,
+    join: Annotated[bool, flag("Go on through the log's later parts.", "--join")] = False,
     follow: Annotated[bool, flag("Keep reading as the log grows, to its end.", "--follow")] = False,
     scheduler: Scheduler = None,
     timeout: Timeout = None,
@@ -26,7 +28,8 @@ def command(
     """Rebuild the estimate from LOG alone. Exits 3 if the log is unfinished or damaged."""
     from onebit.decoding_to_file import DecodeOptions, decode_to_file
 
-    options = DecodeOptions(load(method), parse_frames(frames), follow, scheduler, timeout)
+    what = load(method), parse_frames(frames), load_dictionary(dictionary)
+    options = DecodeOptions(*what, join, follow, scheduler, timeout)
     with progress(log.name) as advance:
         summary = decode_to_file(log, options, out, reference, reading, notice, advance)
     report(summary, as_json, timed=True)

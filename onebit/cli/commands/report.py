@@ -9,6 +9,7 @@ import onebit
 from onebit.cli.console import notice
 from onebit.cli.parameters import Reference, flag
 from onebit.files.reading import InputOptions
+from onebit.plugins import load
 from onebit.text import printable
 
 
@@ -17,6 +18,7 @@ def command(
     *,
     out: Annotated[Path | None, flag("The .html file. By default, beside the first log.")] = None,
     reference: Reference = None,
+    method: Annotated[str | None, flag("As for decode: your own, or another.")] = None,
     reading: InputOptions,
 ) -> None:
     """Show what the loop did, in one HTML page that needs no network."""
@@ -26,8 +28,11 @@ def command(
     page = out or logs[0].parent / f"{logs[0].stem}.html"
     check_page(page, reference)
     with open_reference(reference, reading) as truth:
-        results = onebit.write_report(logs, page, reference=truth)
+        results = onebit.write_report(logs, page, reference=truth, method=load(method))
     print(printable(str(page)))
+    for log, result in zip(logs, results, strict=True):
+        for warning in result.warnings:
+            notice(f"warning: {log}: {warning}")
     if not all(result.complete for result in results):
         notice("warning: a log is unfinished or damaged; the report says how")
         raise typer.Exit(3)

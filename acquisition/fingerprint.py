@@ -1,14 +1,17 @@
 """A digest of a setting that is the same in every run, and changes when the setting does."""
 
 import hashlib
+import site
 import sys
+import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
 
-from onebit.workers.task import is_users
+PACKAGES = ("onebit", "acquisition", "reconstruction", "protocol")
 
 
 def fingerprint(value: object) -> str:
@@ -17,6 +20,21 @@ def fingerprint(value: object) -> str:
     for part in _parts(value, []):
         digest.update(f"{part}\0".encode(errors="replace"))
     return digest.hexdigest()
+
+
+def code_digest(value: object) -> bytes:
+    """What a log keeps of a user's own method or front end. Its name stays out of the log."""
+    return bytes.fromhex(fingerprint(value))[:16]
+
+
+def is_users(module: ModuleType | None) -> bool:
+    """Whether a module is a user's own script, notebook or file, rather than installed."""
+    if module is None or module.__name__ == "__main__":
+        return True
+    file = getattr(module, "__file__", None)
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    installed = file is None or any(Path(file).is_relative_to(home) for home in homes)
+    return not installed and module.__name__.partition(".")[0] not in PACKAGES
 
 
 def _parts(value: object, within: list[object]) -> Iterator[str]:
@@ -48,7 +66,7 @@ def _members(value: object) -> list[object]:
     if isinstance(value, cached_property):
         return [value.func]
     if isinstance(value, np.random.Generator):
-        return [value.bit_generator.state]
+        return [value.bit_generator.state] if _is_seeded(value) else []
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, ModuleType):
@@ -63,6 +81,12 @@ def _members(value: object) -> list[object]:
     used = _used(value.__globals__, set(_names(value.__code__)))
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+
+
+def _is_seeded(generator: np.random.Generator) -> bool:
+    """Without a seed NumPy draws 128 bits, which differ from run to run."""
+    entropy = getattr(generator.bit_generator.seed_seq, "entropy", None)
+    return entropy is not None and not (isinstance(entropy, int) and entropy >= 2**64)
 
 
 def _used(scope: Mapping[str, object], names: set[str]) -> dict[str, object]:
