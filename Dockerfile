@@ -17,7 +17,7 @@ USER onebit
 WORKDIR /home/onebit
 
 # Compile the solvers now, so that a restarted controller is at work within seconds.
-RUN python -c "import onebit; [onebit.acquire(range(99), method=m) for m in ('ssr', 'bayes')]"
+RUN python -c "import onebit; [onebit.acquire(range(99), method=m) for m in ('ssr', 'bayes', 'predictive')]"
 
 ENTRYPOINT ["onebit"]
 CMD ["--help"]

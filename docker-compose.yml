@@ -57,6 +57,9 @@ services:
       - ONEBIT_SPARSITY
       - ONEBIT_SOLVER
       - ONEBIT_BATCH
+      - ONEBIT_RESOLUTION
+      - ONEBIT_DEADLINE
+      - ONEBIT_ORDER
       - ONEBIT_PART_SIZE
       - ONEBIT_MEMORY
       - ONEBIT_TIMEOUT
@@ -99,6 +102,9 @@ services:
       - ONEBIT_DAC_OFFSET
       - ONEBIT_GAIN
       - ONEBIT_DATASHEET
+      - ONEBIT_ENERGY_PER_DECISION
+      - ONEBIT_ENERGY_PER_HOLD
+      - ONEBIT_ENERGY_PER_TAP
       - ONEBIT_TIMEOUT
 
   # A Dask cluster, and `study` to give it work: see docs/studies.md.

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
-from protocol.records import Frames, Header
+from protocol.records import Converted, Frames, Header
+from protocol.search_settings import Carried
 
 
 def frame_count(shape: tuple[int, ...], frame: tuple[int, ...]) -> int:
@@ -50,10 +51,43 @@ def check_geometry(header: Header, record: Frames, earliest: int = 0) -> None:
         raise FormatError(f"the last frame ends before the declared {prod(sensor.shape):,} samples")
 
 
-def end_of(record: Frames, sensor: Declaration) -> int:
+def end_of(record: Frames | Converted, sensor: Declaration) -> int:
     """The index after a batch's last sample, in the flattened signal."""
+    if isinstance(record, Converted):
+        return record.start + record.samples
     start, extent = int(record.starts[-1]), record.valid[-1].tolist()
     width = prod((sensor.shape or ())[1:])
     return int(
         start + extent[0] if len(extent) == 1 else start + (extent[0] - 1) * width + extent[1]
     )
+
+
+def frames_of(header: Header, record: Converted, before: Carried) -> Frames:
+    """The frames that a search's record covers, checked against the signal and the stretches."""
+    sensor, stretch, size = header.sensor, header.settings.batch, header.sensor.size
+    stop, count = record.start + record.samples, -(-record.samples // size)
+    if not 0 < count <= stretch - record.frame % stretch:
+        raise FormatError(f"{count} frames from frame {record.frame} do not lie in one stretch")
+    if sensor.shape and (stop > sensor.shape[0] or (record.last and stop < sensor.shape[0])):
+        raise FormatError(f"the samples do not end at the declared {sensor.shape[0]:,}")
+    over_range = np.zeros(count, np.uint8)
+    if record.over_range is not None:
+        over_range[record.over_range[record.over_range < count]] = 1
+    starts = np.arange(record.start, stop, size)
+    return Frames(
+        frame=record.frame,
+        starts=starts.astype(np.uint64),
+        valid=np.minimum(size, stop - starts)[:, None].astype(np.uint16),
+        over_range=over_range,
+        last=record.last,
+        samples_before=before.samples,
+        decisions_before=before.decisions,
+    )
+
+
+def block_size_for(header: Header, samples: int) -> int:
+    """The rows in each block of a frame. Under `bits_per_sample`, a short frame's are fewer."""
+    settings = header.settings
+    if settings.bits_per_sample is None:
+        return settings.block_size
+    return max(1, settings.block_size * samples // header.sensor.size)

@@ -91,6 +91,11 @@ def check_options(options: Any) -> None:
 
 
 _POSITIVE = (limits.SMALLEST, limits.LARGEST)
+# The controller's options that not every method takes.
+SPECIFIC_OPTIONS = (
+    *("measurements", "stages", "dictionary", "sparsity", "solver"),
+    *("resolution", "deadline", "order"),
+)
 _SEED = (0, 2**64 - 1)
 
 
@@ -134,8 +139,9 @@ class ControllerOptions:
     method: Any = option(
         "ssr",
         str,
-        "ssr: the paper's loop. bayes: the fewest decisions. linear, linear-int: the fastest. "
-        "lp, cp: the paper's baselines. Or your own MODULE:NAME.",
+        "ssr: the paper's loop. bayes: the best from few decisions. linear, linear-int: fast. "
+        "lp, cp: the paper's baselines. predictive, lsb-first, sar: searches, which need no "
+        "matrix. Or your own MODULE:NAME.",
     )
     measurements: int | None = option(
         None, int, "Decisions per frame, the paper's m.", 1, limits.FRAME_DECISIONS
@@ -167,6 +173,19 @@ class ControllerOptions:
         None, int, "Frames held at once. By default it suits the method.", 1, limits.BATCH_FRAMES
     )
     seed: int | None = option(None, int, "Seeds the dither. By default, the sensor's seed.", *_SEED)
+    resolution: int | None = option(
+        None, int, "A search's bits: 2^N cells over the range. By default the DAC's, or 12.", 1, 24
+    )
+    deadline: int | None = option(
+        None,
+        int,
+        "The most decisions that a search may take on one sample.",
+        1,
+        limits.FRAME_DECISIONS,
+    )
+    order: int | None = option(
+        None, int, "The earlier samples that predictive's guess uses. By default 16.", 1, 32
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -182,6 +201,14 @@ def split_options(owner: str, given: Mapping[str, Any], *kinds: Any) -> list[Any
     check_keys(owner, given, sorted(set().union(*names)))
     pairs = zip(kinds, names, strict=True)
     return [kind(**{name: given[name] for name in own & given.keys()}) for kind, own in pairs]
+
+
+def check_applicable(method: str, options: ControllerOptions, taken: Collection[str]) -> None:
+    """Refuse an option that only other methods take."""
+    for name in SPECIFIC_OPTIONS:
+        given, default = getattr(options, name), getattr(ControllerOptions, name)
+        if name not in taken and given is not None and (default is None or given != default):
+            raise OnebitError(f"method {method} has no use for {name}: leave it out")
 
 
 def check_budget(measurements: int, stages: int | None) -> None:

@@ -13,6 +13,8 @@ PARTS = (
     "slow_link",
     "bayes",
     "linear",
+    "searches",
+    "rivals",
     "converters",
     "front_end",
     "honesty",

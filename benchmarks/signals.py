@@ -21,6 +21,12 @@ def recordings() -> Iterator[tuple[str, Vector]]:
     yield "example `ecg`", onebit.read_signal("ecg").samples
 
 
+def long_recordings() -> dict[str, Vector]:
+    """The twelve recordings that docs/results.md lists, where they lie beside the project."""
+    paths = sorted((SHARED.parent / "recordings").glob("*.npy"))
+    return {path.stem: np.load(path) for path in paths if not path.stem.startswith("image")}
+
+
 def synthetic(length: int = 4096) -> Iterator[tuple[str, Vector]]:
     """Each but the last two has a noise floor 80 dB below its peak, as a real one would."""
     rng, time = np.random.default_rng(0), np.arange(length)

@@ -10,6 +10,8 @@ from acquisition.sensor.front_end import FrontEnd
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
+    from acquisition.replay.differences import Difference as Difference
+    from acquisition.searches.running import OwnSearch as OwnSearch
     from acquisition.sensor.hardware import Hardware as Hardware
     from onebit.acquiring import acquire as acquire
     from onebit.decoding import decode as decode
@@ -33,6 +35,9 @@ if TYPE_CHECKING:
     from onebit.sine import SineFigures as SineFigures
     from onebit.sine import sine_figures as sine_figures
     from onebit.solving import solve_ssr as solve_ssr
+    from onebit.studies.comparing import Comparison as Comparison
+    from onebit.studies.comparing import Contender as Contender
+    from onebit.studies.comparing import compare as compare
     from onebit.studies.findings import SweepResult as SweepResult
     from onebit.studies.sweeping import sweep as sweep
 
@@ -40,6 +45,11 @@ __version__ = "0.3.0"
 
 _HOMES = {
     "Hardware": "acquisition.sensor.hardware",
+    "OwnSearch": "acquisition.searches.running",
+    "compare": "onebit.studies.comparing",
+    "Comparison": "onebit.studies.comparing",
+    "Contender": "onebit.studies.comparing",
+    "Difference": "acquisition.replay.differences",
     "LoggedBlock": "onebit.log_blocks",
     "ReplayResult": "onebit.live.replaying",
     "ReplayedStage": "onebit.live.replaying",

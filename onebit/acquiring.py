@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.plan import Plan, Planner
+from acquisition.estimation.planner import AnyPlan, planner_for
 from acquisition.estimation.totals import Totals
 from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
@@ -27,7 +27,7 @@ from reconstruction.parallel import one_blas_thread
 def acquire(
     signal: AnySource,
     *,
-    method: str | Callable[[int, float], object] = "ssr",
+    method: str | Callable[..., object] = "ssr",
     frame: int | None = None,
     measurements: int | None = None,
     bits_per_sample: float | None = None,
@@ -40,6 +40,9 @@ def acquire(
     matrix: str = "gaussian",
     solver: str = "fast",
     batch: int | None = None,
+    resolution: int | None = None,
+    deadline: int | None = None,
+    order: int | None = None,
     front_end: object = None,
     seed: int = 0,
     rate: float | None = None,
@@ -89,10 +92,10 @@ def acquire(
 
 def prepare(
     signal: AnySource | Stream, rate: float | None = None, **options: Any
-) -> tuple[Sensor, Plan]:
+) -> tuple[Sensor, AnyPlan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
     sensing, control = split_options("acquire", options, SensorOptions, ControllerOptions)
-    planner = Planner(control)
-    size = planner.own.size if planner.own else None
-    sensor = make_sensor(signal, sensing, "acquire", rate, planner.method.frame, size)
-    return sensor, planner.plan(sensor.declaration)
+    planner = planner_for(control)
+    suited = planner.default_frame, planner.dictionary_size, control.method
+    sensor = make_sensor(signal, sensing, "acquire", rate, *suited)
+    return sensor, planner.plan(sensor.hello)

@@ -78,7 +78,7 @@ class Decoding:
         self._reader = reader
         plan = read_plan(reader, method, dictionary)
         self.header = plan.header
-        self.method = plan.method.name
+        self.method = plan.method_name
         self.decoder = Decoder(plan, frames_asked(frames))
         self.from_start = self.header.first_frame == 0 and self.decoder.frames.start == 0
 

@@ -81,7 +81,7 @@ def decode_to_file(
                 f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"
             )
         first = estimate.extent.origin or 0
-        summary = summarise(totals, decoding.method, sensor.unit) | deliver(
+        summary = summarise(totals, decoding.decoder.plan) | deliver(
             estimate.path, sensor, out, truth, totals.predicted_rms, notify, first
         )
     summary["warnings"] += doubts

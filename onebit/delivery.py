@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from acquisition.estimation.base_plan import BasePlan
+from acquisition.estimation.energy import energy_per_sample
 from acquisition.estimation.totals import Totals
 from acquisition.sensor.front_end import hold_seconds
 from onebit.files.formats import npy
@@ -29,14 +31,18 @@ class Timing:
             raise OnebitError("`link_delay` needs `decision_rate`")
         hold_seconds(1, 1, 1 if self.decision_rate is None else self.decision_rate, self.link_delay)
 
-    def figures(self, summary: dict[str, Any], size: int) -> dict[str, float]:
-        """How long the costliest frame is held, and the sample rate that leaves no gaps."""
+    def figures(self, summary: dict[str, Any], size: int, search: bool) -> dict[str, Any]:
+        """How long the costliest frame or sample is held, and the highest sample rate."""
         if self.decision_rate is None or not summary["most_decisions"]:
             return {}
+        if search:  # it runs in the sensor, so no decision waits for the link
+            held = summary["worst_decisions_per_sample"] / self.decision_rate
+            return {"hold_seconds": held, "sample_rate": 1 / held, "held": "one sample, at worst"}
         held = hold_seconds(
             summary["most_decisions"], summary["most_blocks"], self.decision_rate, self.link_delay
         )
-        return {"hold_seconds": held, "sample_rate": size / held}
+        what = "one frame, if each held frame has a comparator and a DAC to itself"
+        return {"hold_seconds": held, "sample_rate": size / held, "held": what}
 
 
 def deliver(
@@ -62,17 +68,22 @@ def deliver(
     return figures | (score(truth, estimate, first_sample) if truth else {})
 
 
-def summarise(totals: Totals, method: str, unit: str) -> dict[str, Any]:
+def summarise(totals: Totals, plan: BasePlan) -> dict[str, Any]:
     """The figures that need no truth."""
+    per_sample = totals.decisions / max(1, totals.samples)
+    energy, omitted = energy_per_sample(plan.header, per_sample)
     return {
-        "method": method,
+        "method": plan.method_name,
         "samples": totals.samples,
         "frames": totals.frames,
         "decisions": totals.decisions,
-        "bits_per_sample": totals.decisions / max(1, totals.samples),
+        "bits_per_sample": per_sample,
+        "worst_decisions_per_sample": totals.worst_per_sample,
+        "energy_per_sample": energy,
+        "energy_omits": omitted,
         "predicted_rms_error": totals.predicted_rms,
         "error_budget": totals.error_budget,
-        "unit": unit,
+        "unit": plan.header.sensor.unit,
         "calibration": totals.calibration,
         "warnings": totals.warnings,
     }

@@ -7,17 +7,19 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from acquisition.decoder.search_steps import search_runs
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
-from acquisition.log.head import read_header
+from acquisition.log.head import read_header, search_plan
 from acquisition.options import split_options, with_options
+from acquisition.searches import NAMES
 from acquisition.sensor.source import survey
 from onebit.files.opening import open_signal
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from protocol.log_format import MAGIC
 from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, End, Record
+from protocol.records import Block, Converted, End, Record
 
 
 @with_options(InputOptions)
@@ -69,20 +71,24 @@ def _of_signal(source: str | os.PathLike[str], reading: InputOptions) -> dict[st
 
 
 def _of_log(path: Path) -> dict[str, Any]:
-    totals, damage, end = Totals(), [], None
+    totals, damage, end, decisions = Totals(), [], None, 0
     with LogReader(path) as reader:
         header = read_header(reader)
 
         def counted() -> Iterator[Record | Damage]:
-            nonlocal end
+            nonlocal end, decisions
             for entry in reader:
                 if isinstance(entry, Damage):
                     damage.append(f"bytes {entry.start} to {entry.stop}: {entry.cause}")
-                totals.decisions += entry.decisions.size if isinstance(entry, Block) else 0
+                decisions += entry.decisions.size if isinstance(entry, Block | Converted) else 0
                 end = entry if isinstance(entry, End) else end
                 yield entry
 
-        totals.add_logged(header, counted())
+        if header.settings.method in NAMES:  # following a search takes no solving
+            for run in search_runs(search_plan(header), counted()):
+                totals.add(run.outcome)
+        else:
+            totals.add_logged(header, counted())
         size, torn = reader.size, reader.size - reader.position
     sensor = header.sensor
     return {
@@ -94,8 +100,9 @@ def _of_log(path: Path) -> dict[str, Any]:
         "frames": totals.frames,
         "frames_in_signal": sensor.shape and frame_count(sensor.shape, sensor.frame),
         "samples": totals.samples,
-        "decisions": totals.decisions,
-        "predicted_rms_error": totals.predicted_rms if totals.frames else None,
+        "decisions": decisions,
+        "worst_decisions_per_sample": totals.worst_per_sample or None,
+        "predicted_rms_error": totals.predicted_rms if totals.estimated_samples else None,
         "error_budget": totals.error_budget,
         "bytes": size,
         "torn_bytes": torn,

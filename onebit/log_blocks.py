@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.decoder.search_steps import search_runs
 from acquisition.estimation.blocks import BlockJoiner
-from acquisition.log.head import read_header
+from acquisition.estimation.search_plan import SearchPlan
+from acquisition.log.head import read_header, search_plan
 from onebit.files.paths import as_path
 from protocol import limits
 from protocol.declaration import Declaration
 from protocol.log_reader import Damage, LogReader
-from protocol.records import Block
+from protocol.records import Block, Header, Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class LoggedBlock:
     """One stage of one frame: bits = sign(matrix @ f − thresholds).
 
     Here f is the uncentred frame, flattened row by row, and padded with the centre of the range.
+    Under a search a block is one sample's decisions, and each row is the identity's row `index`.
     """
 
     frame: int
@@ -31,12 +34,14 @@ class LoggedBlock:
     bits: NDArray[np.int8]  # ±1
 
 
-def read_log(log: str | os.PathLike[str]) -> Iterator[LoggedBlock]:
+def read_log(log: str | os.PathLike[str], method: object = None) -> Iterator[LoggedBlock]:
     """Read a log's raw decisions. Damage is stepped over with a Python warning.
 
     Parameters
     ----------
     log : path
+    method : class, optional
+        Your own search, if the log is of one, since only it can give the thresholds.
 
     Returns
     -------
@@ -53,18 +58,37 @@ def read_log(log: str | os.PathLike[str]) -> Iterator[LoggedBlock]:
     """
     path = as_path(log, "log")
     with LogReader(path) as reader:  # now, so that a bad file is refused by this call
-        sensor = read_header(reader).sensor
-    return _blocks(path, sensor)
+        header = read_header(reader)
+    if header.settings.search:
+        return _samples(path, search_plan(header, method))
+    return _blocks(path, header.sensor)
+
+
+def _undamaged(reader: LogReader) -> Iterator[Record]:
+    for entry in reader:
+        if isinstance(entry, Damage):
+            text = f"bytes {entry.start:,} to {entry.stop:,} of {reader.path} are damaged"
+            warnings.warn(text, stacklevel=3)
+        elif not isinstance(entry, Header):
+            yield entry
+
+
+def _samples(path: os.PathLike[str], plan: SearchPlan) -> Iterator[LoggedBlock]:
+    size = plan.header.sensor.size
+    one_hot = np.eye(1, 2 * size, size)[0]
+    with LogReader(path) as reader:
+        for run in search_runs(plan, _undamaged(reader)):
+            thresholds = plan.grid.values(run.trace.thresholds) + plan.header.sensor.centre
+            for frame, index, _, own in run.samples():
+                rows = np.broadcast_to(one_hot[size - index :][:size], (own.stop - own.start, size))
+                yield LoggedBlock(frame, index, rows, thresholds[own], run.record.decisions[own])
 
 
 def _blocks(path: os.PathLike[str], sensor: Declaration) -> Iterator[LoggedBlock]:
     generator, joiner = sensor.open_matrix(), BlockJoiner()
     with LogReader(path) as reader:
-        for entry in reader:
-            if isinstance(entry, Damage):
-                text = f"bytes {entry.start:,} to {entry.stop:,} of {reader.path} are damaged"
-                warnings.warn(text, stacklevel=2)
-            elif isinstance(entry, Block) and (block := joiner.add(entry)):
+        for entry in _undamaged(reader):
+            if isinstance(entry, Block) and (block := joiner.add(entry)):
                 limits.check(
                     "the number of entries in a block of A",
                     block.total * sensor.size,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from acquisition.estimation.energy import energy_per_sample
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.totals import Totals
 from acquisition.sensor.source import Samples
@@ -41,6 +42,10 @@ class Result:
     unit: str
     predicted_rms_error: float = math.nan  # per sample, over those that are not missing
     error_budget: dict[str, float] = field(default_factory=dict)  # that by cause, largest first
+    decisions_per_sample: float = math.nan  # the mean
+    worst_decisions_per_sample: float = math.nan  # on one sample of a search; else, in one frame
+    energy_per_sample: float | None = None  # in joules, if the front end states any energy
+    energy_omits: list[str] = field(default_factory=list)  # the figures that it does not state
 
     def __repr__(self) -> str:
         size = "×".join(f"{side:,}" for side in self.estimate.shape)
@@ -138,6 +143,8 @@ class Collector:
         count = max((place + len(errors) for place, errors, _ in self._frames), default=0)
         if count > prod(shape):
             raise OnebitError("the log numbers more frames than it has samples")
+        per_sample = totals.decisions / max(1, totals.samples)
+        energy, omitted = energy_per_sample(self._header, per_sample)
         return Result(
             estimate=_lay_out(prod(shape), self._runs, np.nan).reshape(shape),
             decisions=totals.decisions,
@@ -152,6 +159,10 @@ class Collector:
             first_sample=self._extent.origin or 0,
             rate=sensor.rate,
             unit=sensor.unit,
+            decisions_per_sample=per_sample,
+            worst_decisions_per_sample=totals.worst_per_sample,
+            energy_per_sample=energy,
+            energy_omits=omitted,
             error_budget=totals.error_budget,
             predicted_rms_error=totals.predicted_rms,
         )

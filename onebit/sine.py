@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import windows
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, as_samples, check_finite
@@ -121,7 +120,7 @@ def _aliased(frequency: float) -> float:
 
 
 def _spectrum(record: Samples, padding: int) -> tuple[Samples, Samples]:
-    window, size = windows.kaiser(len(record), 22), padding * len(record)
+    window, size = np.kaiser(len(record), 22), padding * len(record)
     record = record - np.average(record, weights=window)
     amplitudes = 2 * np.abs(np.fft.rfft(record * window, size)) / window.sum()
     return np.asarray(np.fft.rfftfreq(size), float), amplitudes

@@ -6,10 +6,39 @@ from typing import Any
 
 import numpy as np
 
+from acquisition.options import interval
 from onebit.acquiring import acquire
 from onebit.files.picture import check_picture
-from onebit.sine import sine_figures
+from onebit.signals import Signal
+from onebit.sine import SineFigures, sine_figures
 from protocol.errors import OnebitError
+
+SAMPLES, FREQUENCY, LEVEL_DB = 4096, 0.0473, 0.5
+
+
+def sine_for(
+    options: dict[str, Any],
+    samples: int = SAMPLES,
+    frequency: float = FREQUENCY,
+    level: float = LEVEL_DB,
+) -> tuple[Signal, dict[str, Any]]:
+    """A sine `level` dB below the full scale of `acquire`'s options, and those with their range."""
+    if options.get("norm_bound") is not None:
+        raise OnebitError("a sine test needs a full scale: give `input_range`, not `norm_bound`")
+    low, high = interval("input_range", options.get("input_range") or (-1.0, 1.0))
+    wave = np.sin(2 * np.pi * frequency * np.arange(samples)) * 10 ** (-level / 20)
+    return Signal((low + high + (high - low) * wave) / 2), dict(options, input_range=(low, high))
+
+
+def merits(figures: SineFigures, energy: float | None) -> dict[str, float]:
+    """Walden's E/2^ENOB, and Schreier's SNDR + 10·log₁₀(bandwidth/power), for E per sample.
+
+    The bandwidth is half the sample rate, so bandwidth/power is 1/2E.
+    """
+    if not energy:
+        return {}
+    schreier = figures.sndr_db - 10 * float(np.log10(2 * energy))
+    return {"walden_joules": energy / 2**figures.enob, "schreier_db": schreier}
 
 
 def run_sine_test(
@@ -18,18 +47,12 @@ def run_sine_test(
     """Acquire a sine `level` dB below full scale, with `acquire`'s options. Returns its figures."""
     if plot is not None:
         check_picture(plot)
-    if options["norm_bound"] is not None:
-        raise OnebitError("a sine test needs a full scale: give `input_range`, not `norm_bound`")
-    low, high = options["input_range"] or (-1.0, 1.0)
-    wave = np.sin(2 * np.pi * frequency * np.arange(samples)) * 10 ** (-level / 20)
-    signal = (low + high + (high - low) * wave) / 2
-    options = dict(options, input_range=(low, high))
+    signal, options = sine_for(options, samples, frequency, level)
     result = acquire(signal, **options)
-    figures = sine_figures(result.estimate, high - low)
+    figures = sine_figures(result.estimate, float(np.ptp(options["input_range"])))
     if plot is not None:
         figures.plot(plot)
     summary = {field.name: getattr(figures, field.name) for field in fields(figures) if field.repr}
-    return summary | {
-        key: getattr(result, key)
-        for key in ("decisions", "error_budget", "calibration", "warnings")
-    }
+    keys = ("decisions", "energy_per_sample", "energy_omits", "error_budget", "calibration")
+    summary |= {key: getattr(result, key) for key in (*keys, "warnings")}
+    return summary | merits(figures, result.energy_per_sample)

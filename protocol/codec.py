@@ -13,6 +13,7 @@ TYPES: dict[str, type] = {
         *(messages.Hello, messages.Busy, messages.Error, messages.Ping, messages.Pong),
         *(messages.Welcome, messages.Hold, messages.Compare, messages.Release, messages.End),
         *(messages.Ack, messages.Held, messages.Lost, messages.Decisions),
+        *(messages.Convert, messages.Converted),
     )
 }
 

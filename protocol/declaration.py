@@ -60,6 +60,19 @@ class Tolerances:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Energy:
+    """What the parts are stated to use, in joules. None is not stated."""
+
+    decision: float | None = None
+    hold: float | None = None  # for each sample that is held
+    tap: float | None = None  # for each entry of A that is applied
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            limits.check(f"the energy per {name}", value or 0, 0, limits.LARGEST)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Datasheet:
     """The nominal figures of a sensor's front end. Its true faults are never declared."""
 
@@ -69,6 +82,7 @@ class Datasheet:
     dac: Dac | None = None
     analogue: bool = False  # it may have an offset, hysteresis, or more noise than declared
     tolerances: Tolerances | None = None
+    energy: Energy | None = None
 
     def __post_init__(self) -> None:
         limits.check("the declared noise", self.noise, 0, limits.LARGEST)

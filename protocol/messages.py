@@ -13,15 +13,18 @@
                                      ◄─ End
     Ack ─────────────────────────────►
 
+Under a search, each Convert and its Converted take the place of a batch.
+
 `protocol.link` fills in the session, sequence number and CRC.
 """
 
 from dataclasses import dataclass
 
 from protocol import limits
-from protocol.declaration import Declaration
+from protocol.declaration import Datasheet, Declaration
 from protocol.errors import FormatError
-from protocol.schema import Counts, CountTable, SignTable, Thresholds
+from protocol.schema import Counts, CountTable, SignRow, SignTable, Thresholds
+from protocol.search_settings import Carried, SearchSettings
 
 VERSIONS = (1,)
 
@@ -52,6 +55,8 @@ class Hello:
     time: float | None = None  # of the first sample, in seconds since 1970, if the sensor knows
     session: int | None = None  # the one that it is in, if any
     instance: int = 0  # differs each time that a live sensor starts
+    searches: tuple[str, ...] | None = None  # those that it can run
+    search_datasheet: Datasheet | None = None  # if it differs under a search, as its gain may
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -62,6 +67,8 @@ class Welcome(Request):
     method: str
     batch: int
     blocks: int  # how many a frame usually gets, for showing progress
+    search: SearchSettings | None = None
+    carried: Carried | None = None  # to start from, unless the sensor can go on where it is
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,6 +118,27 @@ class Decisions(Reply):
     """sign(A·f − φ), shaped like the thresholds."""
 
     decisions: SignTable
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Convert(Request):
+    """Run the search on up to `count` frames. All before `sample` are in the log."""
+
+    frame: int
+    count: int
+    sample: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Converted(Reply):
+    """The decisions on some whole frames, of which only the signal's last may be short."""
+
+    start: int  # the index of the first sample; beyond the one asked for after a gap
+    samples: int
+    decisions: SignRow
+    fresh: bool = False  # the search started afresh, though no stretch begins here
+    last: bool = False
+    over_range: Counts | None = None  # the places of the frames that were clipped
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

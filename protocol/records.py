@@ -1,6 +1,7 @@
 """The records of a log:
 
     Header  DictionaryChunk*  ( Prior? Calibration? Gap? Frames Block* Released )*  End
+    Header  Converted*  End                                       under a search
 
 Whatever one batch hands to the next stands before its Frames record, so a batch decodes alone.
 """
@@ -15,7 +16,8 @@ from protocol import limits
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
 from protocol.messages import check_run
-from protocol.schema import Counts, CountTable, Reals, Seed, SignTable, Thresholds
+from protocol.schema import Counts, CountTable, Reals, Seed, SignRow, SignTable, Thresholds
+from protocol.search_settings import Carried, SearchSettings
 
 OWN_DICTIONARY = "own"
 
@@ -40,6 +42,7 @@ class Settings:
     seed: Seed  # of the dither
     batch: int
     short_batches: bool | None = None  # a live batch may have fewer frames than `batch`
+    search: SearchSettings | None = None
     required: tuple[str, ...] | None = None  # keys that a reader must know, or refuse the log
 
     def __post_init__(self) -> None:
@@ -66,7 +69,9 @@ class Settings:
         changed = replace(
             self, relaxation=parameters.pop("relaxation", None), parameters=parameters
         )
-        required = [key for key in ("relaxation", "short_batches") if getattr(changed, key)]
+        required = [
+            key for key in ("relaxation", "short_batches", "search") if getattr(changed, key)
+        ]
         required += [f"parameters.{name}" for name in parameters]
         return replace(changed, required=tuple(required) or None)
 
@@ -89,6 +94,10 @@ class Header:
             1,
             limits.BLOCK_ENTRIES,
         )
+        if search := settings.search:
+            limits.check("the samples in a stretch", search.stretch * n, 1, limits.STRETCH_SAMPLES)
+            if self.sensor.input_range is None or len(self.sensor.frame) != 1:
+                raise FormatError("a search needs a 1-D signal with an input_range")
         if settings.dictionary == OWN_DICTIONARY:
             entries = n * (settings.dictionary_atoms or 0)
             limits.check(
@@ -205,6 +214,19 @@ class Released:
             raise FormatError("blocks, errors and flags must have one entry for each frame")
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Converted:
+    """A search's decisions on some frames. Decoding can begin at any that has `carried`."""
+
+    frame: int
+    start: int
+    samples: int
+    decisions: SignRow
+    carried: Carried | None = None  # present where the search starts afresh
+    last: bool = False
+    over_range: Counts | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class End:
     """The acquisition is complete, or goes on in the next part."""
@@ -216,7 +238,18 @@ class End:
     instance: int = 0  # of the live sensor that it ended with
 
 
-Record = Header | DictionaryChunk | Prior | Calibration | Gap | Frames | Block | Released | End
+Record = (
+    Header
+    | DictionaryChunk
+    | Prior
+    | Calibration
+    | Gap
+    | Frames
+    | Block
+    | Released
+    | Converted
+    | End
+)
 
 TYPES: dict[str, type] = {
     "header": Header,
@@ -227,5 +260,6 @@ TYPES: dict[str, type] = {
     "frames": Frames,
     "block": Block,
     "released": Released,
+    "converted": Converted,
     "end": End,
 }

@@ -34,6 +34,7 @@ Counts = Annotated[NDArray[Any], Array(1, ("u1", "u2", "u4", "u8"))]
 CountTable = Annotated[NDArray[Any], Array(2, ("u1", "u2", "u4", "u8"))]
 Thresholds = Annotated[NDArray[Any], Array(2, ("f8", "u1", "u2", "u4"))]  # integers are DAC codes
 SignTable = Annotated[NDArray[np.int8], Array(2, ("sign",))]
+SignRow = Annotated[NDArray[np.int8], Array(1, ("sign",))]
 Seed = Annotated[int, 2**64 - 1]
 
 

@@ -47,6 +47,8 @@ class Method:
     estimator: MakeEstimator
     plan_blocks: Callable[[BudgetRequest], BlockPlan]
     decodes: tuple[str, ...] | None  # the methods whose logs it can read; None for all
+    hardware: str = "an analogue matrix, a DAC and a comparator, and a PC in the loop"
+    matrix: str = "gaussian"  # the kind that suits it
     frame: tuple[int, int] = (64, 8)
     dictionary: tuple[str, str] = ("dct", "redundant-haar")
     batch: tuple[int, int] = (64, 64)

@@ -14,7 +14,7 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "acquisition", "onebit"]):
     import onebit.decoding
     import onebit.log_blocks
-    from acquisition.estimation.plan import Planner
+    from acquisition.estimation.planner import planner_for
     from acquisition.log.head import read_plan
     from acquisition.options import ControllerOptions
     from protocol import codec, log_format, messages
@@ -24,7 +24,7 @@ from tests.protocol.test_codec import EXAMPLES
 from tests.support import ROOT, crc, make_sensor, read_records, wave
 
 SEPARATOR = b"\xc1\xc1\xc1"  # never valid msgpack
-PLANNER = Planner(ControllerOptions())
+PLANNERS = [planner_for(ControllerOptions(method=name)) for name in ("ssr", "predictive")]
 
 
 def fuzz_codec(data):
@@ -32,7 +32,8 @@ def fuzz_codec(data):
         message = codec.decode(data + crc(data))
         codec.encode(message)
         if isinstance(message, messages.Hello):
-            PLANNER.plan(message.sensor, message.time)
+            for planner in PLANNERS:
+                planner.plan(message)
         elif isinstance(message, messages.Request) and getattr(message, "count", 0) < 99:
             sensor = make_sensor(wave(60), frame=8)
             sensor.answer(messages.Hold(frame=4, count=4, sample=0))

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
@@ -19,7 +20,7 @@ import pytest
 
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.plan import Planner
+from acquisition.estimation.planner import planner_for
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor.declaring import declare
@@ -145,7 +146,9 @@ def make_sensor(signal, name="test", **options):
 
 
 def make_plan(sensor, **options):
-    return Planner(ControllerOptions(**options)).plan(sensor.declaration, start_time=1.0)
+    return planner_for(ControllerOptions(**options)).plan(
+        replace(sensor.hello, sensor=sensor.declaration, time=1.0)
+    )
 
 
 def records_of(sensor, plan):

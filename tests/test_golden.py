@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import onebit
+from acquisition.estimation.planner import METHOD_NAMES
 from protocol.log_format import VERSION
-from reconstruction.methods import METHODS
 from tests.support import ROOT
 
 LOGS = sorted((ROOT / "tests" / "golden").glob("*.oblog"))
 
 
 def test_each_method_has_a_golden_log_of_this_version():
-    assert {f"v{VERSION}-{method}" for method in METHODS} <= {log.stem for log in LOGS}
+    assert {f"v{VERSION}-{method}" for method in METHOD_NAMES} <= {log.stem for log in LOGS}
 
 
 @pytest.mark.parametrize("log", LOGS, ids=lambda log: log.stem)

@@ -17,7 +17,8 @@ def test_every_released_name_argument_and_flag_is_there(part):
     for release in RELEASES:
         for name, members in release[part].items():
             assert name in today
-            assert set(members) <= set(today[name]), name
+            optional_now = (member.partition("=")[0] for member in today[name])
+            assert set(members) <= {*today[name], *optional_now}, name
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ hello, in any phase, starts again from WELCOME, since either end may have restar
 
 from enum import Enum, auto
 
-from protocol.messages import Ack, Decisions, Held, Lost, Reply
+from protocol.messages import Ack, Converted, Decisions, Held, Lost, Reply
 
 
 class Phase(Enum):
@@ -18,6 +18,7 @@ class Phase(Enum):
     HOLD_AGAIN = auto()  # the unfinished batch, after a restart
     COMPARE = auto()
     RELEASE = auto()
+    CONVERT = auto()  # run the search on the next frames
     END = auto()
     DONE = auto()  # nothing: the sensor knows that the log is complete
 
@@ -30,9 +31,10 @@ class LogState(Enum):
     COMPLETE = 2
 
 
+Transitions = dict[tuple[Phase, type[Reply]], tuple[Phase | None, ...]]
 _P = Phase
 # fmt: off
-TRANSITIONS: dict[tuple[Phase, type[Reply]], tuple[Phase | None, ...]] = {
+PROJECTIONS: Transitions = {
     # phase         reply        BETWEEN_BATCHES  IN_BATCH       COMPLETE
     (_P.WELCOME,    Ack):       (_P.HOLD,         _P.HOLD_AGAIN, _P.END),
     (_P.HOLD,       Held):      (_P.RELEASE,      _P.COMPARE,    _P.RELEASE),
@@ -41,6 +43,11 @@ TRANSITIONS: dict[tuple[Phase, type[Reply]], tuple[Phase | None, ...]] = {
     (_P.COMPARE,    Decisions): (_P.RELEASE,      _P.COMPARE,    _P.RELEASE),
     (_P.COMPARE,    Lost):      (None,            _P.HOLD_AGAIN, None),
     (_P.RELEASE,    Ack):       (_P.HOLD,         None,          _P.END),
+    (_P.END,        Ack):       (None,            None,          _P.DONE),
+}
+SEARCH: Transitions = {
+    (_P.WELCOME,    Ack):       (_P.CONVERT,      None,          _P.END),
+    (_P.CONVERT,    Converted): (_P.CONVERT,      None,          _P.END),
     (_P.END,        Ack):       (None,            None,          _P.DONE),
 }
 # fmt: on

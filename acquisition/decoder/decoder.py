@@ -5,8 +5,11 @@ from dataclasses import replace
 from itertools import chain
 
 from acquisition.decoder.batches import BatchSolver, pieces, solve_batches
+from acquisition.decoder.search_steps import search_runs
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
+from acquisition.estimation.planner import AnyPlan
+from acquisition.estimation.search_plan import SearchPlan
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
 from acquisition.log.walk import EVERY_FRAME, Event, LogWalk, Opening
@@ -20,7 +23,7 @@ class Decoder:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: AnyPlan,
         frames: range = EVERY_FRAME,
         skip: Callable[[Frames], bool] = lambda record: False,
     ) -> None:
@@ -38,15 +41,24 @@ class Decoder:
         self, entries: Iterable[Record | Damage], solve: BatchSolver = solve_batches
     ) -> Iterator[Outcome]:
         """Yield each batch as it is finished, and last the one that the log breaks off in."""
-        events: Iterable[Event] = self._walk.events(entries)
-        if self.plan.reinterprets:
-            # What one method learnt means nothing to another.
-            events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
-            if self.plan.frames_at_once < self.plan.header.settings.batch:
-                events = chain.from_iterable(pieces(self.plan, events, self.plan.frames_at_once))
-        for outcome in solve(self.plan, events):
+        if isinstance(self.plan, SearchPlan):
+            runs = search_runs(self.plan, entries, self._walk)
+            outcomes: Iterable[Outcome] = (run.outcome.only(run.wanted) for run in runs)
+        else:
+            outcomes = solve(self.plan, self._events(self.plan, entries))
+        for outcome in outcomes:
             self.totals.add(outcome)
             yield outcome
+
+    def _events(self, plan: Plan, entries: Iterable[Record | Damage]) -> Iterable[Event]:
+        events = self._walk.events(entries)
+        if not plan.reinterprets:
+            return events
+        # What one method learnt means nothing to another.
+        events = (replace(e, prior={}) if isinstance(e, Opening) else e for e in events)
+        if plan.frames_at_once == plan.header.settings.batch:
+            return events
+        return chain.from_iterable(pieces(plan, events, plan.frames_at_once))
 
     def settle(self, torn_bytes: int = 0) -> None:
         """Note what the log lacks, once `outcomes` has given its last."""

@@ -21,6 +21,7 @@ from acquisition.estimation.error_budget import (
 from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.plan import Plan, allowance
 from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
+from acquisition.geometry import block_size_for
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames
@@ -245,9 +246,8 @@ class Batch:
 def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Problem:
     sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
     dac = sensor.datasheet.dac
-    block_size, stages = settings.block_size, settings.stages
+    block_size, stages = block_size_for(plan.header, size), settings.stages
     if columns is not None and settings.bits_per_sample is not None:
-        block_size = max(1, block_size * size // sensor.size)
         stages = min(stages, allowance(settings.bits_per_sample, size) // block_size)
     dictionary = plan.dictionary(extent)
     if plan.own is not None and columns is not None:

@@ -31,6 +31,7 @@ class Outcome:
     troubles: dict[str, NDArray[np.bool_]]  # by the keys of troubles.TROUBLES
     calibration: dict[str, float]  # of the front end, in volts
     budget: dict[str, NDArray[np.float64]]  # `predicted_error` by cause
+    worst: NDArray[np.int64] | None = None  # under a search: the most decisions on one sample
 
     def budget_norms(self) -> dict[str, float]:
         """Each cause's ℓ₂ error over the frames that are not missing."""
@@ -74,4 +75,5 @@ class Outcome:
             {name: flags[part] for name, flags in self.troubles.items()},
             self.calibration,
             {cause: errors[part] for cause, errors in self.budget.items()},
+            None if self.worst is None else self.worst[part],
         )

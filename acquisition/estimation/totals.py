@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from acquisition.estimation.outcome import DECISIONS, Outcome, rms_error
 from acquisition.estimation.troubles import TROUBLES, Troubles, describe, troubles_of
-from acquisition.geometry import end_of
+from acquisition.geometry import block_size_for, end_of
 from protocol.log_reader import Damage
-from protocol.records import Frames, Header, Record, Released
+from protocol.records import Converted, Frames, Header, Record, Released
 
 _RANGES_NAMED = 12
 
@@ -27,6 +27,7 @@ class Totals:
     predicted_rms: float = 0.0  # the error per sample, over the samples that are not missing
     estimated_samples: int = 0  # those samples
     most_decisions: int = 0  # of one frame
+    worst_per_sample: float = 0.0  # the decisions on one sample, or one frame's per sample
     calibration: dict[str, float] = field(default_factory=dict)  # the latest
     notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
     troubles: dict[str, list[range]] = field(default_factory=dict)
@@ -36,6 +37,9 @@ class Totals:
         """Count one batch."""
         self.decisions += int(outcome.decisions.sum())
         self.most_decisions = max(self.most_decisions, int(outcome.decisions.max()))
+        per_sample = outcome.decisions / outcome.record.valid.prod(axis=1, dtype=int)
+        worst = per_sample if outcome.worst is None else outcome.worst
+        self.worst_per_sample = max(self.worst_per_sample, float(worst.max()))
         self.calibration = outcome.calibration or self.calibration
         self._count(
             outcome.record, outcome.predicted_error, outcome.troubles, outcome.budget_norms()
@@ -47,6 +51,9 @@ class Totals:
         for entry in entries:
             if isinstance(entry, Frames):
                 batch = entry
+            elif isinstance(entry, Converted):  # of a user's own search, which cannot be followed
+                self.frames += -(-entry.samples // header.sensor.size)
+                self.samples += entry.samples
             elif (
                 isinstance(entry, Released)
                 and batch
@@ -66,6 +73,9 @@ class Totals:
                 budget = entry.error_budget or {DECISIONS: float(np.linalg.norm(entry.errors))}
                 most = int(entry.blocks.max(initial=0)) * header.settings.block_size
                 self.most_decisions = max(self.most_decisions, most)
+                self.worst_per_sample = max(
+                    self.worst_per_sample, _worst_per_sample(header, batch, entry)
+                )
                 self._count(batch, entry.errors, troubles, budget)
                 after = end_of(batch, header.sensor)
 
@@ -86,8 +96,10 @@ class Totals:
         self.predicted_rms = rms_error(np.append(so_far, errors[present]), samples)
         self.estimated_samples = int(samples.sum())
         for name, flags in troubles.items():
-            for member in np.flatnonzero(flags).tolist():
-                self.mark(name, range(record.frame + member, record.frame + member + 1))
+            if flags.any():
+                edges = record.frame + np.flatnonzero(np.diff(flags, prepend=False, append=False))
+                for first, stop in edges.reshape(-1, 2).tolist():
+                    self.mark(name, range(first, stop))
 
     def mark(self, trouble: str, frames: range) -> None:
         """Note a trouble with some frames, which have not been noted with it before."""
@@ -118,6 +130,11 @@ class Totals:
             self.troubles, key=lambda name: order.get(name.partition(":")[0], len(order))
         )
         return [*self.notes, *(f"{name_frames(self.troubles[n])}: {describe(n)}" for n in names)]
+
+
+def _worst_per_sample(header: Header, batch: Frames, released: Released) -> float:
+    sizes = [block_size_for(header, size) for size in batch.valid.prod(axis=1, dtype=int).tolist()]
+    return float((released.blocks.astype(int) * sizes / batch.valid.prod(axis=1, dtype=int)).max())
 
 
 def name_frames(ranges: Iterable[range]) -> str:

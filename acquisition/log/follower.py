@@ -77,4 +77,4 @@ def _has_begun(path: Path) -> bool:
     if not path.exists():
         return False
     with LogReader(path) as reader:
-        return any(isinstance(entry, Frames | End | Damage) for entry in reader)
+        return any(isinstance(entry, Frames | records.Converted | End | Damage) for entry in reader)

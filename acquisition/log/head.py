@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from acquisition.estimation.plan import Plan, digest_of
+from acquisition.estimation.planner import AnyPlan
+from acquisition.estimation.search_plan import SearchPlan
 from acquisition.fingerprint import code_digest
+from acquisition.searches import is_search
 from protocol import records
 from protocol.errors import FormatError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import OWN_DICTIONARY, Header
+from protocol.search_settings import OWN_SEARCH
 from reconstruction import dictionaries, methods
 from reconstruction.dictionaries import Dictionary
 from reconstruction.own_method import OWN
@@ -31,9 +35,15 @@ def read_header(reader: LogReader) -> Header:
     return first
 
 
-def read_plan(reader: LogReader, method: object = None, dictionary: object = None) -> Plan:
+def read_plan(reader: LogReader, method: object = None, dictionary: object = None) -> AnyPlan:
     """The plan at the head of a log, with `method` and `dictionary` in place of the logged ones."""
     header = read_header(reader)
+    if header.settings.search:
+        return search_plan(header, method, dictionary)
+    if is_search(method):
+        raise OnebitError(
+            f"a search cannot decode a {header.settings.method} log: leave `method` out"
+        )
     settings, own = header.settings, _read_dictionary(reader, header)
     chosen = methods.find(settings.method if method is None else method)
     foreign = chosen.name != settings.method
@@ -63,6 +73,21 @@ def read_plan(reader: LogReader, method: object = None, dictionary: object = Non
         own.check_size(header.sensor.size)
     header = replace(header, settings=settings.with_constants({}))
     return Plan(header, chosen, own, reinterprets=True).with_constants({})
+
+
+def search_plan(header: Header, method: object = None, dictionary: object = None) -> SearchPlan:
+    """The plan of a search's log. `method` is needed only for a user's own."""
+    logged = header.settings.method
+    if dictionary is not None:
+        raise OnebitError("a search has no use for `dictionary`: leave it out")
+    if logged != OWN_SEARCH:
+        if method not in (None, logged):
+            raise OnebitError(f"only {logged} can decode a {logged} log, which holds no thresholds")
+        return SearchPlan(header)
+    if isinstance(method, str) or not is_search(method):
+        raise OnebitError("this log is of a user's own search: give that as `method`")
+    edited = header.settings.method_digest != code_digest(method)
+    return SearchPlan(header, method, notes=(_EDITED,) if edited else ())
 
 
 def _read_dictionary(reader: LogReader, header: Header) -> Dictionary | None:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from acquisition.estimation.plan import Plan
+from acquisition.estimation.planner import AnyPlan
 from acquisition.geometry import end_of
 from acquisition.log import names
 from protocol.errors import OnebitError
 from protocol.log_reader import Damage, LogReader
 from protocol.log_writer import LogWriter
-from protocol.records import BEFORE_FRAMES, End, Frames, Header, Record
+from protocol.records import BEFORE_FRAMES, Converted, End, Frames, Header, Record
 
 
 @dataclass
@@ -27,7 +27,9 @@ class _Survey:
 class Logbook:
     """Takes the controller's records. With `part_bytes`, starts a new part between batches."""
 
-    def __init__(self, path: Path, plan: Plan, writer: LogWriter, part_bytes: int | None) -> None:
+    def __init__(
+        self, path: Path, plan: AnyPlan, writer: LogWriter, part_bytes: int | None
+    ) -> None:
         self.path, self.plan = path, plan
         self._writer, self._part_bytes = writer, part_bytes
         self._last_batch: int | None = None
@@ -35,7 +37,7 @@ class Logbook:
         self._length = 0
 
     @classmethod
-    def create(cls, path: Path, plan: Plan) -> "Logbook":
+    def create(cls, path: Path, plan: AnyPlan) -> "Logbook":
         """Begin a log under a name that must be new."""
         logbook = cls(path, plan, LogWriter(path, must_be_new=True), None)
         logbook._begin(plan)
@@ -43,7 +45,7 @@ class Logbook:
 
     @classmethod
     def open(
-        cls, folder: Path, plan: Plan, instance: int = 0, part_bytes: int | None = None
+        cls, folder: Path, plan: AnyPlan, instance: int = 0, part_bytes: int | None = None
     ) -> "Logbook":
         """Take up this sensor's log of the same source and settings, or begin the next one.
 
@@ -59,7 +61,7 @@ class Logbook:
 
     @classmethod
     def _take(
-        cls, path: Path, plan: Plan, instance: int, part_bytes: int | None
+        cls, path: Path, plan: AnyPlan, instance: int, part_bytes: int | None
     ) -> "Logbook | None":
         parts = names.existing_parts(path) or [path]
         for part in reversed(parts):
@@ -97,7 +99,7 @@ class Logbook:
             with LogReader(self._writer.path) as reader:
                 reader.position = self._last_batch
                 for entry in reader:
-                    if isinstance(entry, Frames):
+                    if isinstance(entry, Frames | Converted):
                         self._length = end_of(entry, self.plan.header.sensor)
                     if not isinstance(entry, Damage):
                         yield entry
@@ -107,9 +109,10 @@ class Logbook:
         if isinstance(record, BEFORE_FRAMES):
             self._held_back.append(record)
             return
-        if isinstance(record, Frames):
-            if self._length and self._writer.size >= (self._part_bytes or float("inf")):
-                self._roll_over(record)
+        if isinstance(record, Frames | Converted):
+            is_full = self._length and self._writer.size >= (self._part_bytes or float("inf"))
+            if is_full and (decisions := _decisions_before(record)) is not None:
+                self._roll_over(record.frame, decisions)
             self._length = end_of(record, self.plan.header.sensor)
         while self._held_back:
             self._writer.append(self._held_back.pop(0))
@@ -121,7 +124,7 @@ class Logbook:
         """Sync and unlock."""
         self._writer.close()
 
-    def _begin(self, plan: Plan) -> None:
+    def _begin(self, plan: AnyPlan) -> None:
         try:
             for record in plan.opening():
                 self._writer.append(record)
@@ -129,25 +132,32 @@ class Logbook:
             self.close()
             raise
 
-    def _roll_over(self, frames: Frames) -> None:
+    def _roll_over(self, frame: int, decisions: int) -> None:
         header, before = self.plan.header, self._writer
         before.append(
             End(
-                frames=frames.frame,
+                frames=frame,
                 length=self._length,
-                decisions=frames.decisions_before,
+                decisions=decisions,
                 continued=True,
             )
         )
         before.sync()
-        header = replace(header, part=header.part + 1, first_frame=frames.frame)
+        header = replace(header, part=header.part + 1, first_frame=frame)
         self.plan = replace(self.plan, header=header)
         self._writer = LogWriter(names.part_path(self.path, header.part), must_be_new=True)
         before.close()  # only now, so that one of the two is always locked
         self._begin(self.plan)
 
 
-def _suits(found: _Survey, plan: Plan) -> bool:
+def _decisions_before(record: Record) -> int | None:
+    """The log's count so far, if decoding can begin at this record."""
+    if isinstance(record, Converted):
+        return record.carried.decisions if record.carried else None
+    return record.decisions_before if isinstance(record, Frames) else None
+
+
+def _suits(found: _Survey, plan: AnyPlan) -> bool:
     header, finished = found.header, found.end is not None
     return found.usable and (header is None or plan.continuing(header, finished) is not None)
 
@@ -163,7 +173,7 @@ def _survey(path: Path, header_only: bool = False) -> _Survey:
                     return _Survey(usable=False)
                 if header_only:
                     break
-                if isinstance(entry, Frames):
+                if _decisions_before(entry) is not None:
                     found.last_batch = found.keep
                 if isinstance(entry, End) and not entry.continued:
                     found.end = entry

@@ -10,7 +10,7 @@ from acquisition.geometry import check_geometry, end_of
 from protocol import limits, records
 from protocol.errors import FormatError, OnebitError
 from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, Frames, Header, Record, Released
+from protocol.records import Block, Converted, Frames, Header, Record, Released
 from reconstruction.arrays import Flags
 from reconstruction.estimator import Prior
 
@@ -77,10 +77,8 @@ class LogWalk:
         joiner = BlockJoiner()
         for entry in entries:
             match entry:
-                case Damage():
-                    self.damage.append(entry)
-                case _ if self.end is not None:
-                    raise FormatError("the log goes on after its end: were two logs joined?")
+                case _ if self._note(entry):
+                    pass
                 case Block() if self._open and entry.frame == self._open.frame:
                     if block := joiner.add(entry):
                         yield block
@@ -94,14 +92,40 @@ class LogWalk:
                     joiner = BlockJoiner()
                 case Released() if self._open and entry.frame == self._open.frame:
                     yield from self._close(entry)
-                case records.End():
-                    self.end = entry
-                case Header():
-                    raise FormatError("the log has a second header: were two logs joined?")
             if self._open is None and self.next_frame >= self._frames.stop:
                 self.satisfied = True
                 return
         yield from self._close(None)
+
+    def conversions(
+        self, entries: Iterable[Record | Damage], can_take: Callable[[Converted], bool]
+    ) -> Iterator[tuple[Converted, range]]:
+        """Under a search: each record that can be followed, and its frames that are asked for."""
+        stretch, size = self._header.settings.batch, self._header.sensor.size
+        for entry in entries:
+            if self._note(entry) or not isinstance(entry, Converted):
+                continue
+            if entry.frame < self.next_frame:
+                raise FormatError(f"frame {entry.frame} is in the log twice")
+            if entry.frame >= self._frames.start - self._frames.start % stretch and can_take(entry):
+                self.pass_to(entry.frame)
+                self.next_frame = entry.frame - (-entry.samples // size)
+                yield entry, self._asked_for(entry.frame, self.next_frame)
+            if self.next_frame >= self._frames.stop:
+                self.satisfied = True
+                return
+
+    def _note(self, entry: Record | Damage) -> bool:
+        """Take in damage and the end. False for any other entry."""
+        if isinstance(entry, Damage):
+            self.damage.append(entry)
+        elif self.end is not None:
+            raise FormatError("the log goes on after its end: were two logs joined?")
+        elif isinstance(entry, Header):
+            raise FormatError("the log has a second header: were two logs joined?")
+        elif isinstance(entry, records.End):
+            self.end = entry
+        return isinstance(entry, Damage | records.End)
 
     def pass_to(self, frame: int) -> None:
         """Note that the log has nothing more before this frame."""
@@ -153,16 +177,17 @@ def whole_batches(events: Iterable[Event]) -> Iterator[LoggedBatch]:
                 yield LoggedBatch(opening, blocks, event)
 
 
+def reference_records(reader: LogReader) -> Iterator[Record]:
+    """The rest of a log that serves as a reference: damage or a missing end is refused."""
+    for entry in reader:
+        if isinstance(entry, Damage):
+            raise FormatError(f"{reader.path} is damaged at byte {entry.start:,}")
+        yield entry
+        if isinstance(entry, records.End):
+            return
+    raise FormatError(f"{reader.path} is unfinished, so it is no reference past its last batch")
+
+
 def reference_batches(reader: LogReader, header: Header) -> Iterator[LoggedBatch]:
-    """The batches of a log that serves as a reference: damage or a missing end is refused."""
-
-    def sound() -> Iterator[Record]:
-        for entry in reader:
-            if isinstance(entry, Damage):
-                raise FormatError(f"{reader.path} is damaged at byte {entry.start:,}")
-            yield entry
-            if isinstance(entry, records.End):
-                return
-        raise FormatError(f"{reader.path} is unfinished, so it is no reference past its last batch")
-
-    return whole_batches(LogWalk(header).events(sound()))
+    """The same, gathered into batches."""
+    return whole_batches(LogWalk(header).events(reference_records(reader)))

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from acquisition.estimation.plan import Planner
+from acquisition.estimation.planner import Planner
 from acquisition.network.worker import SensorWorker, Storage
 from protocol import codec, limits
 from protocol.errors import AcquisitionError, OnebitError
@@ -143,7 +143,7 @@ class Server:
     def _admit(self, peer: bytes, hello: Hello) -> None:
         name = hello.sensor.name
         hello.sensor.open_matrix()
-        plan = self._planner.plan(hello.sensor, hello.time)
+        plan = self._planner.plan(hello)
         if plan.batch_bytes > self._memory:
             raise OnebitError(
                 f"{name} needs {plan.batch_bytes >> 20:,} MiB, but the controller's limit is "

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
@@ -15,7 +16,7 @@ from acquisition.controller.phases import LogState
 from acquisition.controller.session import Session
 from acquisition.decoder.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.plan import Plan
+from acquisition.estimation.planner import AnyPlan
 from acquisition.estimation.totals import Totals
 from acquisition.log import names
 from acquisition.log.head import read_header
@@ -48,8 +49,8 @@ class Sink(Protocol):
 class Storage:
     """Where the controller's results go."""
 
-    open_log: Callable[[Plan, Hello], Logbook | None]
-    open_sink: Callable[[Plan, Logbook | None], Sink | None]
+    open_log: Callable[[AnyPlan, Hello], Logbook | None]
+    open_sink: Callable[[AnyPlan, Logbook | None], Sink | None]
 
 
 class SensorWorker(threading.Thread):
@@ -57,14 +58,14 @@ class SensorWorker(threading.Thread):
 
     def __init__(
         self,
-        plan: Plan,
+        plan: AnyPlan,
         hello: Hello,
         storage: Storage,
         send: Callable[["SensorWorker", bytes], None],
         notify: Callable[[str], None],
     ) -> None:
         super().__init__(daemon=True)
-        self.plan, self.sensor = plan, plan.header.sensor
+        self.plan, self.sensor = plan, hello.sensor
         self.session: Session | None = None
         self.log: Path | None = None
         self.totals = Totals(notes=list(self.plan.notes))
@@ -82,7 +83,9 @@ class SensorWorker(threading.Thread):
     @property
     def finished(self) -> bool:
         """Whether the log is complete."""
-        return self.session is not None and self.session.controller.log_state is LogState.COMPLETE
+        return (
+            self.session is not None and self.session.controller.work.log_state is LogState.COMPLETE
+        )
 
     def deliver(self, message: Hello | Reply | Pong, reconnected: bool = False) -> None:
         """Pass a message on. A flood is dropped, which the link survives."""
@@ -117,13 +120,13 @@ class SensorWorker(threading.Thread):
         if logbook and logbook.resumed:
             self._notify(f"{self.sensor.name}: taking up {logbook.path}")
             self._act(controller.restore(logbook.last_batch()))
-            self._catch_up(logbook.path, controller.frames)
+            self._catch_up(logbook.path, controller.work.frames)
         elif logbook:
             first = next(names.candidates(logbook.path.parent, self.sensor.name))
             taken = f", as {first.name} is damaged or holds another acquisition"
             why = taken if first != logbook.path else ""
             self._notify(f"{self.sensor.name}: logging to {logbook.path}{why}")
-        self.inherited = controller.decisions
+        self.inherited = controller.work.decisions
         self.session = Session(controller, secrets.randbits(31), time.monotonic)
         return self.session
 
@@ -159,13 +162,14 @@ class SensorWorker(threading.Thread):
         self.totals = Totals(notes=list(self.plan.notes))
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
-                self.totals.add_logged(read_header(reader), reader)
+                plan = replace(self.plan, header=read_header(reader))
+                if plan.header.settings.search:  # its log holds no errors, but decodes quickly
+                    self._act(Decoder(plan, range(frames)).outcomes(reader))
+                    continue
+                self.totals.add_logged(plan.header, reader)
             if self._sink:
                 with LogReader(part) as reader:
-                    decoder = Decoder(
-                        replace(self.plan, header=read_header(reader)),
-                        range(frames),
-                        skip=self._sink.has,
-                    )
-                    for outcome in decoder.outcomes(reader):
+                    for outcome in Decoder(plan, range(frames), self._sink.has).outcomes(
+                        islice(reader, 1, None)
+                    ):
                         self._sink.put(outcome)

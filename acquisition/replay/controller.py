@@ -1,136 +1,174 @@
 """A log as the controller: it asks a live sensor the logged questions."""
 
-import secrets
-import time
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.estimation.plan import REQUEST_OVERHEAD
-from acquisition.log.walk import LoggedBatch
-from acquisition.replay.difference import DifferenceError, check_same
-from protocol import codec, messages
-from protocol.errors import AcquisitionError, OnebitError
-from protocol.link import Requester
-from protocol.messages import Compare, Decisions, End, Hello, Hold, Pong, Reply, Request
-from protocol.records import Header
+from acquisition.decoder.batches import solve_batches
+from acquisition.decoder.search_steps import SearchRun, search_runs
+from acquisition.estimation.plan import REQUEST_OVERHEAD, Plan
+from acquisition.estimation.planner import AnyPlan
+from acquisition.estimation.search_follower import SearchFollower
+from acquisition.estimation.search_plan import SearchPlan
+from acquisition.log.walk import LoggedBatch, LogWalk, whole_batches
+from acquisition.replay.differences import Checker, DifferenceError
+from acquisition.replay.live_sensor import LiveSensor
+from protocol import messages, records
+from protocol.errors import OnebitError
+from protocol.messages import Compare, Convert, Decisions, End, Hello, Hold
+from protocol.records import Header, Record
 from protocol.transport import Listener
 
 
 def check_sensor(
-    header: Header, batches: Iterator[LoggedBatch], listener: Listener, timeout: float | None
-) -> int:
-    """Replay to the first sensor that connects. Returns how many of its decisions agreed."""
-    sensor, agreed = _LiveSensor(listener, timeout), 0
+    header: Header,
+    plan: AnyPlan | None,
+    entries: Iterator[Record],
+    frames: range,
+    checker: Checker,
+    listener: Listener,
+    timeout: float | None,
+) -> None:
+    """Replay to the first sensor that connects. With no plan to decode by, there are no margins."""
+    sensor, walk = LiveSensor(listener, timeout), LogWalk(header, frames)
     try:
-        for request, logged in _ask_again(header, batches, sensor.hello):
-            _check_reply(request, sensor.ask(request), logged)
-            agreed += 0 if logged is None else logged.size
+        _check_declaration(header, sensor.hello)
+        settings = header.settings
+        welcome = messages.Welcome(
+            version=1, method=settings.method, batch=1, blocks=settings.stages
+        )
+        if isinstance(plan, SearchPlan):
+            _check_search(search_runs(plan, entries, walk), sensor, welcome, checker)
+        else:
+            sensor.ask(welcome)
+            for batch in whole_batches(walk.events(entries)):
+                _check_batch(header, plan, batch, sensor, checker)
+        sensor.ask(End(decisions=checker.agreed + checker.excused + checker.differed))
     except OnebitError as error:
         sensor.dismiss(str(error))
         raise
-    return agreed
 
 
-class _LiveSensor:
-    """The link to it, from its hello on."""
-
-    def __init__(self, listener: Listener, timeout: float | None) -> None:
-        self._listener, self._timeout = listener, timeout
-        self._link, self._peer = Requester(secrets.randbits(31)), b""
-        while not isinstance(hello := self._receive(), Hello):
-            continue
-        self.hello = hello
-
-    def ask(self, request: Request) -> Reply:
-        welcomed = not isinstance(request, messages.Welcome)
-        data = self._link.send(request, time.monotonic())
-        self._listener.send(self._peer, data)
-        while not (
-            isinstance(reply := self._receive(), Reply)
-            and self._link.accept(reply, time.monotonic())
-        ):
-            if isinstance(reply, Hello):
-                if welcomed and reply.session != self._link.session:
-                    raise AcquisitionError("the sensor restarted: replay again")
-                again = self._link.check(time.monotonic())
-            else:
-                again = (
-                    self._link.hear(reply, time.monotonic()) if isinstance(reply, Pong) else None
-                )
-            if again:
-                self._listener.send(self._peer, again)
-        return reply
-
-    def dismiss(self, reason: str) -> None:
-        self._listener.send(self._peer, codec.encode(messages.Error(reason=reason)))
-
-    def _receive(self) -> messages.Message:
-        since = time.monotonic()
-        while self._timeout is None or time.monotonic() - since < self._timeout:
-            for sender, data in self._listener.receive(0.1, most=1):
-                self._peer = self._peer or sender
-                if sender == self._peer:
-                    if isinstance(message := codec.decode(data), messages.Error):
-                        raise AcquisitionError(f"the sensor gave up: {message.reason}")
-                    return message
-            if again := self._link.overdue(time.monotonic()):
-                self._listener.send(self._peer, again)
-        raise AcquisitionError(f"timed out after {self._timeout:g} s: no sensor answers")
-
-
-def _ask_again(
-    header: Header, batches: Iterator[LoggedBatch], hello: Hello
-) -> Iterator[tuple[Request, NDArray[np.int8] | None]]:
-    """The logged controller's requests, each with its decisions, cut to fit a live sensor."""
-    logged, live = header.sensor, hello.sensor
-    for name in ("frame", "matrix", "seed", "input_range", "norm_bound"):
+def _check_declaration(header: Header, hello: Hello) -> None:
+    logged, live, search = header.sensor, hello.sensor, header.settings.search
+    for name in ("frame", "input_range", "norm_bound", *(() if search else ("matrix", "seed"))):
         if getattr(live, name) != getattr(logged, name):
             raise DifferenceError(
                 f"the sensor's {name} is {getattr(live, name)}, "
                 f"and the log's is {getattr(logged, name)}"
             )
-    if live.datasheet.dac != logged.datasheet.dac:
-        raise DifferenceError(
-            f"the sensor's DAC is {live.datasheet.dac}, and the log's is {logged.datasheet.dac}"
-        )
-    yield (
-        messages.Welcome(
-            version=1, method=header.settings.method, batch=1, blocks=header.settings.stages
-        ),
-        None,
+    dac = ((search and hello.search_datasheet) or live.datasheet).dac
+    if dac != logged.datasheet.dac:
+        raise DifferenceError(f"the sensor's DAC is {dac}, and the log's is {logged.datasheet.dac}")
+    if search and not any(name.startswith(search.name) for name in hello.searches or ()):
+        raise DifferenceError(f"the sensor cannot run the log's search, {search.name}")
+
+
+def _check_batch(
+    header: Header, plan: Plan | None, batch: LoggedBatch, sensor: LiveSensor, checker: Checker
+) -> None:
+    """A frame at a time, which any sensor can hold."""
+    declared, opening, matrix = header.sensor, batch.opening, header.sensor.open_matrix()
+
+    @cache
+    def decoded() -> tuple[NDArray[np.float64], dict[str, float]] | None:
+        if plan is None:
+            return None
+        (outcome,) = solve_batches(plan, [opening, *batch.blocks, batch.closing])
+        return outcome.estimates - declared.centre, outcome.calibration
+
+    def margins(request: Compare) -> NDArray[np.float64] | None:
+        if (known := decoded()) is None:
+            return None
+        frame = known[0][request.frame - opening.frames.start]
+        inputs = matrix.rows(request.row, request.thresholds.size) @ frame
+        volts = declared.datasheet.gain * (inputs - declared.applied(request.thresholds[0]))
+        return np.asarray(volts + known[1].get("offset", 0.0))
+
+    for frame in opening.frames:
+        member = frame - opening.record.frame
+        sensor.ask(Hold(frame=frame, count=1, sample=int(opening.record.starts[member])))
+        for request, logged in _requests(batch, member, sensor.hello.sensor.max_message):
+            reply = sensor.ask(request)
+            if not isinstance(reply, Decisions) or reply.decisions.shape != (1, len(logged)):
+                raise DifferenceError(
+                    f"frame {frame}, block {request.block}, row {request.offset} differs: "
+                    "the sensor gave no decisions for it"
+                )
+            live, rows = reply.decisions[0], request.offset + np.arange(len(logged))
+            places = np.column_stack(np.broadcast_arrays(frame, request.block, rows))
+            wanted = checker.wants_margins or (live != logged).any()
+            found = margins(request) if wanted else None
+            checker.check_decisions(places, request.thresholds[0], found, live, logged)
+        sensor.ask(messages.Release())
+
+
+def _requests(
+    batch: LoggedBatch, member: int, max_message: int
+) -> Iterator[tuple[Compare, NDArray[np.int8]]]:
+    """One frame's logged requests, cut to fit the live sensor, each with its decisions."""
+    for block in batch.blocks:
+        room = (max_message - REQUEST_OVERHEAD - 2) // block.thresholds.itemsize
+        for index in np.flatnonzero(block.members == member):
+            for offset in range(0, block.total, room):
+                request = Compare(
+                    frame=block.frame + member,
+                    members=np.zeros(1, np.uint16),
+                    block=block.block,
+                    row=block.row + offset,
+                    offset=offset,
+                    thresholds=block.thresholds[index : index + 1, offset : offset + room],
+                )
+                yield request, block.decisions[index, offset : offset + room]
+
+
+def _check_search(
+    runs: Iterator[SearchRun], sensor: LiveSensor, welcome: messages.Welcome, checker: Checker
+) -> None:
+    """A live search chooses its own thresholds, so each is held against the logged estimate."""
+    follower = None
+    for run in runs:
+        plan, record = run.plan, run.record
+        if follower is None:
+            follower = SearchFollower(plan)
+            follower.frame, follower.length = record.frame, record.start
+            follower.carried = record.carried or follower.carried
+            sensor.ask(replace(welcome, search=plan.search, carried=follower.carried))
+        first = follower.frame
+        while follower.frame < run.wanted.stop:
+            frame, count = follower.frame, run.wanted.stop - follower.frame
+            reply = sensor.ask(Convert(frame=frame, count=count, sample=follower.length))
+            if not isinstance(reply, messages.Converted) or (reply.last and not reply.samples):
+                raise DifferenceError(f"frame {frame} differs: the sensor gave no decisions for it")
+            if reply.samples:
+                fresh = reply.fresh or frame % plan.search.stretch == 0
+                given: dict[str, Any] = {key: getattr(reply, key) for key in _CONVERTED}
+                live = records.Converted(
+                    frame=frame, carried=follower.carried if fresh else None, **given
+                )
+                followed = SearchRun(plan, live, run.wanted, *follower.take(live))
+                _check_run(followed, run, (frame - first) * plan.header.sensor.size, checker)
+
+
+_CONVERTED = ("start", "samples", "decisions")
+
+
+def _check_run(live: SearchRun, logged: SearchRun, offset: int, checker: Checker) -> None:
+    """`offset` is where the live samples begin among the logged ones."""
+    sensor, counts = live.plan.header.sensor, live.trace.counts
+    owners = np.repeat(np.arange(len(counts)), counts)
+    rows = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    frames = live.record.frame + owners // sensor.size
+    own = (frames >= logged.wanted.start) & (offset + owners < logged.record.samples)
+    above = logged.trace.centres[offset + owners[own]] - live.trace.thresholds[own]
+    checker.check_decisions(
+        np.column_stack([frames, owners % sensor.size, rows])[own],
+        live.thresholds[own],
+        above * live.plan.grid.size * sensor.datasheet.gain,
+        live.record.decisions[own],
+        np.where(above >= 0, 1, -1).astype(np.int8),
     )
-    total = 0
-    for batch in batches:  # a frame at a time, which any sensor can hold
-        for frame, start in zip(batch.opening.frames, batch.opening.record.starts, strict=True):
-            member = frame - batch.opening.record.frame
-            yield Hold(frame=frame, count=1, sample=int(start)), None
-            for block in batch.blocks:
-                room = (live.max_message - REQUEST_OVERHEAD - 2) // block.thresholds.itemsize
-                for index in np.flatnonzero(block.members == member):
-                    for offset in range(0, block.total, room):
-                        run = np.s_[index : index + 1, offset : offset + room]
-                        request = Compare(
-                            frame=frame,
-                            members=np.zeros(1, np.uint16),
-                            block=block.block,
-                            row=block.row + offset,
-                            offset=offset,
-                            thresholds=block.thresholds[run],
-                        )
-                        total += request.thresholds.size
-                        yield request, block.decisions[run]
-            yield messages.Release(), None
-    yield End(decisions=total), None
-
-
-def _check_reply(request: Request, reply: Reply, logged: NDArray[np.int8] | None) -> None:
-    """Refuse decisions other than the logged ones."""
-    if isinstance(request, Compare) and logged is not None:
-        if not isinstance(reply, Decisions) or reply.decisions.shape != logged.shape:
-            raise DifferenceError(
-                f"frame {request.frame}, block {request.block}, row {request.offset} differs: "
-                "the sensor gave no decisions for it"
-            )
-        check_same(request, "decision", reply.decisions, logged)

@@ -6,20 +6,30 @@ from dataclasses import replace
 import numpy as np
 
 from acquisition.log.walk import LoggedBatch
-from acquisition.replay.difference import DifferenceError, check_same
+from acquisition.replay.differences import Checker, DifferenceError
 from protocol import messages
 from protocol.messages import Ack, Compare, Decisions, End, Held, Hello, Hold, Reply, Request
-from protocol.records import Block, Header
+from protocol.records import Block, Converted, Header, Record
+
+_DONE_ALREADY = "the controller has this acquisition already: give it an empty `logs` folder"
 
 
 class LoggedSensor:
     """Gives a live controller the logged decisions, as long as it asks the logged questions."""
 
-    def __init__(self, header: Header, batches: Iterator[LoggedBatch], tolerance: float) -> None:
+    def __init__(
+        self,
+        header: Header,
+        batches: Iterator[LoggedBatch],
+        frames: range,
+        checker: Checker,
+        tolerance: float,
+    ) -> None:
+        """Only `frames` are checked, but the controller is given all before them too."""
+        self._frames, self._checker = frames, checker
         self.declaration = replace(header.sensor, max_batch=header.settings.batch)
         self.hello = Hello(versions=messages.VERSIONS, sensor=self.declaration)
         self.end: End | None = None
-        self.compared = 0
         self._batches, self._batch = batches, next(batches, None)
         radius = header.sensor.radius(header.sensor.size)
         self._tolerance = 0.0 if header.sensor.datasheet.dac else tolerance * radius
@@ -40,14 +50,14 @@ class LoggedSensor:
                 "the controller did not ask for it"
             )
         if isinstance(request, End):
-            if not self.compared:
-                raise DifferenceError(
-                    "the controller has this acquisition already: give it an empty `logs` folder"
-                )
+            if self._held < 0:
+                raise DifferenceError(_DONE_ALREADY)
             self.end = request
         return Ack()
 
     def _hold(self, request: Hold) -> Held:
+        if request.frame >= self._frames.stop:
+            self.end = End(decisions=0)  # of the replay; the controller keeps an unfinished log
         while self._batch and self._batch.opening.record.frame < request.frame:
             self._batch = next(self._batches, None)
         if self._batch is None and self.declaration.shape is None:
@@ -68,15 +78,19 @@ class LoggedSensor:
                 for b in self._batch.blocks
                 for i, m in enumerate(b.members.tolist())
             }
-            self._unasked = set() if request.again else set(self._rows)
+            self._unasked = (
+                set()
+                if request.again
+                else {key for key in self._rows if request.frame + key[0] in self._frames}
+            )
         return Held(
             starts=frames.starts, valid=frames.valid, over_range=frames.over_range, last=frames.last
         )
 
     def _compare(self, request: Compare) -> Decisions:
         run = slice(request.offset, request.offset + request.thresholds.shape[1])
-        thresholds, decisions = [], []
-        for member in request.members.tolist():
+        decisions = []
+        for member, asked in zip(request.members.tolist(), request.thresholds, strict=True):
             block, index = self._rows.get((member, request.block), (None, 0))
             if block is None or run.stop > block.total or request.row != block.row + run.start:
                 row = block.total if block and run.stop > block.total else run.start
@@ -84,10 +98,58 @@ class LoggedSensor:
                     f"frame {request.frame + member}, block {request.block}, row {row} differs: "
                     "the log has no such row"
                 )
-            thresholds.append(block.thresholds[index, run])
+            if (frame := request.frame + member) in self._frames:
+                first, logged = (frame, request.block, run.start), block.thresholds[index, run]
+                self._checker.check_thresholds(first, asked, logged, self._tolerance)
             decisions.append(block.decisions[index, run])
             self._unasked.discard((member, request.block))
-        what = "DAC code" if self.declaration.datasheet.dac else "threshold"
-        check_same(request, what, request.thresholds, np.array(thresholds), self._tolerance)
-        self.compared += request.thresholds.size
         return Decisions(decisions=np.array(decisions))
+
+
+class LoggedSearch:
+    """The same under a search, where a controller only chooses the settings and follows."""
+
+    def __init__(
+        self, header: Header, entries: Iterator[Record], frames: range, checker: Checker
+    ) -> None:
+        self._search, self._frames, self._checker = header.settings.search, frames, checker
+        name, digest = header.settings.method, header.settings.method_digest
+        listed = f"{name}:{digest.hex()}" if digest else name
+        self.hello = Hello(versions=messages.VERSIONS, sensor=header.sensor, searches=(listed,))
+        self.end: End | None = None
+        self._records = (entry for entry in entries if isinstance(entry, Converted))
+        self._record, self._began = next(self._records, None), False
+
+    def answer(self, request: Request) -> Reply:
+        """As the logged sensor did."""
+        if isinstance(request, messages.Welcome) and request.search != self._search:
+            raise DifferenceError(
+                f"the controller asks for {request.search or request.method}, "
+                f"and the log has {self._search}"
+            )
+        if isinstance(request, End):
+            if not self._began:
+                raise DifferenceError(_DONE_ALREADY)
+            self.end = request
+        return self._convert(request) if isinstance(request, messages.Convert) else Ack()
+
+    def _convert(self, request: messages.Convert) -> Reply:
+        self._began = True
+        while self._record and self._record.frame < request.frame:
+            self._record = next(self._records, None)
+        if request.frame >= self._frames.stop:
+            self.end = End(decisions=0)
+        if (record := self._record) is None:
+            nothing = np.zeros(0, np.int8)
+            return messages.Converted(start=request.sample, samples=0, decisions=nothing, last=True)
+        if record.frame != request.frame:
+            raise DifferenceError(f"the log has no record at frame {request.frame}")
+        self._checker.agreed += 0 if self.end else len(record.decisions)
+        return messages.Converted(
+            start=record.start,
+            samples=record.samples,
+            decisions=record.decisions,
+            fresh=record.carried is not None,
+            last=record.last,
+            over_range=record.over_range,
+        )

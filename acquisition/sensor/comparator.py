@@ -1,19 +1,18 @@
 """The comparator: ideal, with a `FrontEnd`'s faults, or a user's own."""
 
-from dataclasses import fields, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.sensor.front_end import FrontEnd
-from protocol.declaration import Dac, Datasheet, Declaration, Tolerances
+from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.messages import Compare
 
 Reals = NDArray[np.float64]
 Signs = NDArray[np.int8]
-_NOISE, _NOISE_PHASE, _FLIP, _WEIGHT, _WEIGHT_PHASE = range(2, 7)  # purposes of the one seed
+NOISE, NOISE_PHASE, FLIP, _WEIGHT, _WEIGHT_PHASE = range(2, 7)  # purposes of the one seed
 
 
 def compare(projections: Reals, thresholds: Reals) -> Signs:
@@ -38,43 +37,6 @@ def comparator_for(front_end: object, sensor: Declaration) -> Comparator:
     return _PlainComparator(front_end, sensor)
 
 
-def datasheet_of(front_end: Any, radius: float) -> Datasheet:
-    """What the sensor declares of its front end, in the units of A·f."""
-    if front_end is None:
-        return Datasheet()
-    if not isinstance(front_end, FrontEnd):
-        if not callable(getattr(front_end, "compare", None)):
-            raise OnebitError(
-                f"the front end {front_end!r:.60} is no FrontEnd, and has no method compare"
-            )
-        nominal = FrontEnd(datasheet=getattr(front_end, "datasheet", None)).datasheet
-        return replace(datasheet_of(nominal, radius), analogue=True)
-    gain, told, dac = front_end.gain_for(radius), front_end.datasheet or front_end, None
-    if front_end.dac_bits and front_end.dac_range:
-        low, high = front_end.dac_range
-        dac = Dac(
-            bits=front_end.dac_bits,
-            low=low / gain,
-            step=(high - low) / 2**front_end.dac_bits / gain,
-        )
-    analogue = replace(front_end, flip=0) != FrontEnd(gain=gain)
-    in_volts = ("offset", "dac_offset", "drift", "hysteresis")
-    sizes = {
-        spec.name: abs(getattr(told, spec.name)) / (gain if spec.name in in_volts else 1)
-        for spec in fields(Tolerances)
-        if spec.name != "drift_period" or told.drift
-    }
-    tolerances = Tolerances(**sizes) if any(sizes.values()) else None
-    return Datasheet(
-        noise=told.noise / gain,
-        flip=told.flip,
-        gain=gain,
-        dac=dac,
-        analogue=analogue or tolerances is not None,
-        tolerances=tolerances,
-    )
-
-
 class _PlainComparator:
     def __init__(self, own: Any, sensor: Declaration) -> None:
         self._own, self._sensor = own, sensor
@@ -83,21 +45,23 @@ class _PlainComparator:
         projections, thresholds = frames @ matrix.T, self._sensor.applied(request.thresholds)
         if self._own is None:
             return compare(projections, thresholds)
-        name, gain = type(self._own).__name__, self._sensor.datasheet.gain
-        try:
-            signs = np.asarray(self._own.compare(gain * projections, gain * thresholds))
-        except Exception as error:
-            raise OnebitError(f"the front end {name} failed: {error!r}") from error
-        if (
-            signs.shape != thresholds.shape
-            or signs.dtype.kind not in "if"
-            or np.any(np.abs(signs) != 1)
-        ):
-            raise OnebitError(
-                f"the front end {name} must return ±1 in the shape {thresholds.shape}, "
-                f"not {signs.dtype} in the shape {signs.shape}"
-            )
-        return signs.astype(np.int8)
+        gain = self._sensor.datasheet.gain
+        return ask_own(self._own, gain * projections, gain * thresholds)
+
+
+def ask_own(front_end: Any, projections: Reals, thresholds: Reals) -> Signs:
+    """The checked decisions of a user's own front end. Both arrays are in volts."""
+    name = type(front_end).__name__
+    try:
+        signs = np.asarray(front_end.compare(projections, thresholds))
+    except Exception as error:
+        raise OnebitError(f"the front end {name} failed: {error!r}") from error
+    if signs.shape != thresholds.shape or signs.dtype.kind not in "if" or np.any(abs(signs) != 1):
+        raise OnebitError(
+            f"the front end {name} must return ±1 in the shape {thresholds.shape}, "
+            f"not {signs.dtype} in the shape {signs.shape}"
+        )
+    return signs.astype(np.int8)
 
 
 class FaultyComparator:
@@ -105,8 +69,7 @@ class FaultyComparator:
 
     def __init__(self, front_end: FrontEnd, sensor: Declaration) -> None:
         self._faults, self._sensor = front_end, sensor
-        samples = np.arange(sensor.size)
-        self._weights = 1 + front_end.weight_error * self._normal(_WEIGHT, samples, samples * 0)
+        self._weights = weights_of(front_end, sensor.seed, sensor.size)
         self._latches: dict[tuple[int, int], Signs] = {}  # after the last runs, by (frame, row)
 
     def decide(self, frames: Reals, matrix: Reals, request: Compare) -> Signs:
@@ -123,10 +86,12 @@ class FaultyComparator:
                 2 * np.pi * (frame + row / (row + 1000)) / faults.drift_period
             )
         if faults.noise:
-            volts += faults.noise * self._normal(_NOISE, frame, row)
+            volts += faults.noise * _normal(self._sensor.seed, NOISE, frame, row)
         signs = self._latch(volts, request)
         if faults.flip:
-            signs = np.where(self._uniform(_FLIP, frame, row) < faults.flip, -signs, signs)
+            signs = np.where(
+                _uniform(self._sensor.seed, FLIP, frame, row) < faults.flip, -signs, signs
+            )
         return signs
 
     def _thresholds(self, asked: NDArray[Any]) -> Reals:
@@ -153,19 +118,28 @@ class FaultyComparator:
         self._latches = {(request.frame, request.row): start, after: signs[:, -1]}
         return signs
 
-    def _uniform(self, purpose: int, first: NDArray[Any], second: NDArray[Any]) -> Reals:
-        """In (0, 1), by hashing each key in turn with SplitMix64's finaliser."""
-        state = np.array([self._sensor.seed], np.uint64)
-        for key in (np.array([purpose]), first, second):
-            state = state + (key.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
-            state = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-            state = (state ^ state >> 27) * np.uint64(0x94D049BB133111EB)
-            state ^= state >> 31
-        return np.asarray(((state >> 12) + 0.5) * 2.0**-52)
 
-    def _normal(self, purpose: int, first: NDArray[Any], second: NDArray[Any]) -> Reals:
-        size, phase = (
-            self._uniform(purpose, first, second),
-            self._uniform(purpose + 1, first, second),
-        )
-        return np.asarray(np.sqrt(-2 * np.log(size)) * np.cos(2 * np.pi * phase))
+def weights_of(front_end: FrontEnd, seed: int, size: int) -> Reals:
+    """The true weight of each sample of a frame."""
+    samples = np.arange(size)
+    return 1 + front_end.weight_error * _normal(seed, _WEIGHT, samples, samples * 0)
+
+
+def hashed(seed: int, *keys: Any) -> NDArray[np.uint64]:
+    """The seed with each key mixed in by SplitMix64's finaliser."""
+    state = np.array([seed], np.uint64)
+    for key in keys:
+        state = state + (np.atleast_1d(key).astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ state >> 27) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> 31
+    return state
+
+
+def _uniform(seed: int, purpose: int, first: NDArray[Any], second: NDArray[Any]) -> Reals:
+    return np.asarray(((hashed(seed, purpose, first, second) >> 12) + 0.5) * 2.0**-52)
+
+
+def _normal(seed: int, purpose: int, first: NDArray[Any], second: NDArray[Any]) -> Reals:
+    size, phase = (_uniform(seed, each, first, second) for each in (purpose, purpose + 1))
+    return np.asarray(np.sqrt(-2 * np.log(size)) * np.cos(2 * np.pi * phase))

@@ -6,7 +6,7 @@ from math import isqrt, prod
 
 from acquisition.fingerprint import code_digest
 from acquisition.options import SensorOptions
-from acquisition.sensor.comparator import datasheet_of
+from acquisition.sensor.datasheet import datasheet_of
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.hardware import Instrument
 from acquisition.sensor.source import Source, survey
@@ -59,6 +59,13 @@ def declare(
     datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
     declaration = replace(declaration, matrix_digest=generator.digest(), datasheet=datasheet)
     return declaration if options.front_end is None else _identify(declaration, options.front_end)
+
+
+def declare_for_search(sensor: Declaration, front_end: object) -> Declaration | None:
+    """The same sensor with its gain for a search; or None if it cannot run one."""
+    if sensor.input_range is None or len(sensor.frame) > 1:
+        return None
+    return replace(sensor, datasheet=datasheet_of(front_end, sensor.radius(1), for_search=True))
 
 
 def _identify(sensor: Declaration, front_end: object) -> Declaration:

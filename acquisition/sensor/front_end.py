@@ -1,6 +1,7 @@
 """`FrontEnd`: the faults of a simulated comparator and threshold DAC."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -54,6 +55,11 @@ class FrontEnd:
     gain: Any = option(1.0, str, "Volts for one unit of A·f; or fit, to fit the signal to the DAC.")
     datasheet: Any = option(None, str, "A preset or TOML file with the tolerances to declare.")
     dac_offset: float = option(0.0, float, "Added to the DAC's output, in volts.", *_ANY)
+    energy_per_decision: float | None = option(None, float, "In joules, with the DAC's.", *_SIZE)
+    energy_per_hold: float | None = option(None, float, "In joules, for each held sample.", *_SIZE)
+    energy_per_tap: float | None = option(
+        None, float, "In joules, for each entry of A that is applied.", *_SIZE
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -101,16 +107,15 @@ class FrontEnd:
 
     def identity(self) -> str:
         """Differs between front ends. A field added since 0.2 counts only where it is set."""
-        return repr(self).replace(", dac_offset=0.0", "")
+        return re.sub(r", (dac_offset=0\.0(?!\d)|energy_per_\w+=None)", "", repr(self))
 
-    def gain_for(self, radius: float) -> float:
-        """The gain, resolved for frames of norm up to `radius`."""
+    def gain_for(self, radius: float, for_search: bool = False) -> float:
+        """The gain, resolved for frames of norm up to `radius`; or for a search, such samples."""
         if self.gain != "fit" or self.dac_range is None:
             return float(self.gain)
         low, high = self.dac_range
-        if not low < 0 < high:
-            raise OnebitError("a gain of fit needs a dac_range around 0, since frames are centred")
-        return min(-low, high) / (_FIT_DEVIATIONS * radius)
+        reach = min(-low, high) if low < 0 < high and not for_search else (high - low) / 2
+        return reach / (radius if for_search else _FIT_DEVIATIONS * radius)
 
 
 with_options(FrontEnd)(FrontEnd)

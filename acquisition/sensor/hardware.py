@@ -1,14 +1,19 @@
 """`Hardware`: a real instrument, or a circuit simulator, in place of the simulated front end."""
 
+import time
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from acquisition.searches.grid import Grid
+from acquisition.searches.running import BuiltIn, Own
 from acquisition.sensor.comparator import Signs
 from acquisition.sensor.source import Samples
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
-from protocol.messages import Compare, Held, Hold
+from protocol.messages import Compare, Converted, Held, Hold
+
+_ANSWER_SECONDS = 1.0
 
 
 @runtime_checkable
@@ -17,6 +22,7 @@ class Hardware(Protocol):
 
     It holds one frame at a time, and onebit never has its samples. Both methods are called on the
     thread that called `acquire` or `sense`.
+    Under a search, `hold` takes one sample and `row` is [1].
 
     Examples
     --------
@@ -70,11 +76,11 @@ class HardwareDriver:
     clipped = 0  # it cannot be known
 
     def __init__(self, instrument: Instrument, declaration: Declaration) -> None:
-        self._instrument, self._sensor = instrument, declaration
+        self.instrument, self._sensor = instrument, declaration
 
     def hold(self, request: Hold, sample: int) -> Held:
         """Take one frame, numbered from `sample`."""
-        held = int(self._instrument.ask("hold"))
+        held = int(self.instrument.ask("hold"))
         return Held(
             starts=np.full(held, sample, np.uint64),
             valid=np.full((held, 1), self._sensor.size, np.uint16),
@@ -88,5 +94,41 @@ class HardwareDriver:
         if sensor.datasheet.dac is None:
             thresholds = sensor.applied(thresholds) + sensor.centre * rows.sum(axis=1)
         pairs = zip(rows, thresholds.tolist(), strict=True)
-        above = [self._instrument.ask("compare", row, threshold) for row, threshold in pairs]
+        above = [self.instrument.ask("compare", row, threshold) for row, threshold in pairs]
         return np.where([above], 1, -1).astype(np.int8)
+
+
+class HardwareSampler:
+    """Runs a search on an instrument, which then holds one sample at a time."""
+
+    def __init__(self, instrument: Instrument, sensor: Declaration) -> None:
+        self._instrument, self._sensor = instrument, sensor
+        self._fault: OnebitError | None = None
+
+    def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
+        """See `Sampler`. It answers about once a second, and first sends what a fault cut short."""
+        if self._fault:
+            raise self._fault
+        sensor, row, began = self._sensor, np.ones(1), time.monotonic()
+        decisions, whole, samples, more = list[bool](), 0, 0, True
+
+        def above(level: int) -> bool:
+            if sensor.datasheet.dac:
+                threshold = int(grid.codes(np.asarray(level)))
+            else:
+                threshold = grid.values(level) + sensor.centre
+            decisions.append(self._instrument.ask("compare", row, threshold))
+            return decisions[-1]
+
+        try:
+            while samples < frames * sensor.size and (more := self._instrument.ask("hold")):
+                search.convert(above)
+                whole, samples = len(decisions), samples + 1
+                if samples % sensor.size == 0 and time.monotonic() - began > _ANSWER_SECONDS:
+                    break
+        except OnebitError as fault:
+            if not samples:
+                raise
+            self._fault = fault
+        signs = np.where(decisions[:whole], 1, -1).astype(np.int8)
+        return Converted(start=start, samples=samples, decisions=signs, last=not more)

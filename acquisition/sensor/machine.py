@@ -1,31 +1,62 @@
 """The sensor, as a state machine without I/O: a request in, a reply out.
 
 It keeps track of which frames are held. The holding and comparing are done by a `Simulation`, or by
-real hardware through a `HardwareDriver`.
+real hardware through a `HardwareDriver`. Under a search, a `Converter` takes the decisions.
 """
 
 import secrets
 from dataclasses import replace
 
-from acquisition.sensor.hardware import HardwareDriver, Instrument
+from acquisition.searches import NAMES
+from acquisition.searches.running import name_in_hello
+from acquisition.sensor.converter import Converter, Sampler
+from acquisition.sensor.declaring import declare_for_search
+from acquisition.sensor.hardware import HardwareDriver, HardwareSampler, Instrument
 from acquisition.sensor.simulation import Simulation
 from acquisition.sensor.source import Source
 from protocol import limits, messages
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
-from protocol.messages import Ack, Compare, Decisions, End, Held, Hold, Lost, Reply, Request
+from protocol.messages import (
+    Ack,
+    Compare,
+    Convert,
+    Decisions,
+    End,
+    Held,
+    Hold,
+    Lost,
+    Reply,
+    Request,
+)
+from protocol.search_settings import Carried, SearchSettings
 
 
 class Sensor:
     """Holds a batch of frames and answers the controller's questions about them."""
 
     def __init__(
-        self, source: Source | Instrument, declaration: Declaration, front_end: object = None
+        self,
+        source: Source | Instrument,
+        declaration: Declaration,
+        front_end: object = None,
+        own_search: object = None,
     ) -> None:
         self.declaration = declaration
         instance = 0 if declaration.source_digest else 1 + secrets.randbits(30)
+        self._front_end, self._own_search = front_end, own_search
+        self._for_search = declare_for_search(declaration, front_end)
+        self._converter: Converter | None = None
+        searches = (*NAMES, name_in_hello(own_search)) if own_search else NAMES
+        search_datasheet = self._for_search.datasheet if self._for_search else None
         self.hello = messages.Hello(
-            versions=messages.VERSIONS, sensor=declaration, instance=instance
+            versions=messages.VERSIONS,
+            sensor=declaration,
+            instance=instance,
+            searches=searches if self._for_search else None,
+            search_datasheet=None
+            if search_datasheet == declaration.datasheet
+            else search_datasheet,
         )
         self.end: End | None = None
         self.device = (
@@ -47,11 +78,33 @@ class Sensor:
                 return self._hold(request)
             case messages.Welcome() if request.version not in messages.VERSIONS:
                 raise FormatError(f"the controller chose the unknown version {request.version}")
+            case messages.Welcome(search=SearchSettings() as search):
+                self._prepare(search).resume_from = request.carried or Carried()
+            case Convert():
+                if self._converter is None:
+                    raise FormatError("the controller asked for a search that it never named")
+                return self._converter.convert(request)
             case End():
                 self.end = request
             case messages.Release():
                 self._held = None
         return Ack()
+
+    def _prepare(self, search: SearchSettings) -> Converter:
+        """The same search goes on through a welcome: perhaps only the controller restarted."""
+        sensor = self._for_search
+        if sensor is None or not (search.name in NAMES or self._own_search):
+            raise FormatError(f"this sensor cannot run the search {search.name!r:.60}")
+        if self._converter is None or self._converter.settings != search:
+            sampler: Sampler
+            if isinstance(self.device, Simulation):
+                from acquisition.sensor.simulated_sampler import SimulatedSampler  # needs Numba
+
+                sampler = SimulatedSampler(self.device, sensor, self._front_end)
+            else:
+                sampler = HardwareSampler(self.device.instrument, sensor)
+            self._converter = Converter(sampler, sensor, search, self._own_search)
+        return self._converter
 
     def _hold(self, request: Hold) -> Held | Lost:
         held, count = self._held, len(self._held.starts) if self._held else 0

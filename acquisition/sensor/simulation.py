@@ -7,6 +7,8 @@ from acquisition.sensor.source import Samples, Source, cut_recording, cut_stream
 from protocol.declaration import Declaration
 from protocol.messages import Compare, Held, Hold
 
+Flags = np.typing.NDArray[np.bool_]
+
 
 class Simulation:
     """It alone sees the signal. Only the decisions and one over-range flag per frame leave it."""
@@ -44,7 +46,14 @@ class Simulation:
         frames = self._frames if everyone else self._frames[request.members]
         return self._comparator.decide(frames, rows, request)
 
-    def _limit(self, frames: Samples) -> np.typing.NDArray[np.bool_]:
+    def take_samples(self, start: int, frames: int) -> tuple[Samples, Flags, bool]:
+        """For a search: centred samples, the frames that were clipped, and whether that is all."""
+        size = self._sensor.size
+        request = Hold(frame=start // size, count=frames, sample=start, partial=True)
+        held = self.hold(request, start)
+        return self._frames.reshape(-1)[: held.valid.sum()], held.over_range > 0, held.last
+
+    def _limit(self, frames: Samples) -> Flags:
         """Clip frames to the range in place, and say which were over it."""
         sensor = self._sensor
         if sensor.input_range is None:

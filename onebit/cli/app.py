@@ -13,7 +13,7 @@ from onebit.cli.flags import Command, Group, with_option_flags
 # Each name is a module of `commands`, with a function `command`.
 _PANELS = {
     "Commands": ("run", "controller", "sensor", "decode", "inspect", "report", "keygen", "health"),
-    "Studies": ("sweep",),
+    "Studies": ("compare", "sweep"),
     "Hardware": ("sine", "bridge", "replay", "export"),
 }
 

@@ -24,6 +24,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "frames": ("frames", "{:,}"),
     "decisions": ("decisions", "{:,}"),
     "bits_per_sample": ("decisions per sample", "{:.4g}"),
+    "worst_decisions_per_sample": ("at worst", "{:.4g}"),
     "snr_db": ("SNR", "{:.1f} dB"),
     "psnr_db": ("PSNR", "{:.1f} dB"),
     "rms_error": ("rms error", "{:.3g} {unit}"),
@@ -33,10 +34,13 @@ _LABELS: dict[str, tuple[str, str]] = {
     "enob": ("ENOB", "{:.2f} bits"),
     "sfdr_db": ("SFDR", "{:.1f} dB"),
     "thd_db": ("THD", "{:.1f} dB"),
+    "energy_per_sample": ("energy per sample", "{:.3g} J"),
+    "energy_omits": ("which leaves out", "{}"),
+    "walden_joules": ("Walden figure", "{:.3g} J per step"),
+    "schreier_db": ("Schreier figure", "{:.1f} dB"),
     "calibration": ("calibration", "{}"),
-    "hold_seconds": ("frame held for", "{:.3g} s"),
+    "hold_seconds": ("held for", "{:.3g} s: {held}"),
     "sample_rate": ("sample rate, at most", "{:,.4g} Hz"),
-    "agreed": ("agree with the log", "all {:,}"),
     "garbled": ("garbled messages", "{:,}"),
     "trials": ("trials", "{:,}"),
     "folder": ("folder", "{}"),
@@ -84,14 +88,13 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
     budget, unit = summary.get("error_budget", {}), summary.get("unit", "")
     summary = summary | {
         "calibration": spell_calibration(summary.get("calibration", {})) or None,
+        "energy_omits": ", ".join(summary.get("energy_omits", ())) or None,
         "error_budget": spell_budget(budget, unit) if len(budget) > 1 else None,
     }
     for key, (label, form) in _LABELS.items():
         if summary.get(key) is not None:
-            print(
-                f"{label:<20} {printable(form.format(summary[key], unit=unit)).rstrip()}",
-                flush=True,
-            )
+            text = form.format(summary[key], unit=unit, held=summary.get("held"))
+            print(f"{label:<20} {printable(text).rstrip()}", flush=True)
 
 
 def print_table(header: Sequence[object], *rows: Sequence[object]) -> None:

@@ -19,6 +19,7 @@ def export_vectors(
     *,
     frames: range | None = None,
     reference: object = None,
+    method: object = None,
     decision_rate: float = 1e6,
     scalar: bool = False,
     notify: Notify = ignore,
@@ -34,6 +35,8 @@ def export_vectors(
         Only these frames.
     reference : array, Signal or path, optional
         The true signal, so that the samples are written too.
+    method : class, optional
+        Your own search, if the log is of one.
     decision_rate : float
         Decisions per second, for the waveform's times.
     scalar : bool
@@ -55,7 +58,7 @@ def export_vectors(
     folder = as_path(out, "`out`")
     decision_rate = number("`decision_rate`", decision_rate, float, 0.01, 1e10)
     with LogReader(as_path(log, "`log`")) as reader, open_reference(reference) as truth:
-        found = vectors.collect(reader, frames_asked(frames), truth)
+        found = vectors.collect(reader, frames_asked(frames), truth, method)
         for warning in reference_warnings(truth, found.sensor):
             notify(f"warning: {warning}")
     make_folder(folder)

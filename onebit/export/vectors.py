@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.decoder.search_steps import search_runs
 from acquisition.decoder.stepping import steps
-from acquisition.log.head import read_header, read_plan
-from acquisition.log.walk import reference_batches
+from acquisition.estimation.plan import Plan
+from acquisition.log.head import read_header, read_plan, search_plan
+from acquisition.log.walk import LogWalk, reference_batches, reference_records
 from acquisition.sensor.source import cut_recording
 from onebit.files.recording import Recording
 from protocol.declaration import Declaration
@@ -22,6 +24,8 @@ from reconstruction.methods import METHODS
 from reconstruction.parallel import one_blas_thread
 
 MOST_ENTRIES = 2**25  # of A, in one export
+# A frame, a block of it, the thresholds, the decisions, and further arrays by name.
+_Block = tuple[int, int, NDArray[Any], NDArray[np.int8], dict[str, NDArray[Any]]]
 
 
 @dataclass(frozen=True)
@@ -38,59 +42,96 @@ class Vectors:
         arrays, constants = self.arrays, self.constants
         if "samples" not in arrays:
             return 0
-        frames = arrays["samples"][arrays["frames"] - constants["FIRST_FRAME"]]
-        sums = (
-            np.einsum("ij,ij->i", arrays["rows"], frames, dtype=float) / 2 / constants["ROW_UNIT"]
-        )
+        places = arrays["frames"] - constants["FIRST_FRAME"]
+        if "rows" in arrays:
+            sums = np.einsum("ij,ij->i", arrays["rows"], arrays["samples"][places], dtype=float)
+            sums /= 2 * constants["ROW_UNIT"]
+        else:
+            sums = arrays["samples"][places, arrays["blocks"]] / 2
         thresholds = self.sensor.applied(arrays["codes" if "codes" in arrays else "thresholds"])
         return int(np.count_nonzero((sums >= thresholds) != arrays["decisions"]))
 
 
-def collect(reader: LogReader, frames: range, truth: Recording | None) -> Vectors:
+def collect(reader: LogReader, frames: range, truth: Recording | None, method: object) -> Vectors:
     """The vectors of some frames. With the truth, also the samples that gave them."""
     header = read_header(reader)
-    sensor, dac = header.sensor, header.sensor.datasheet.dac
-    matrix, unit = sensor.open_matrix(), GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1
+    sensor, dac, search = header.sensor, header.sensor.datasheet.dac, header.settings.search
     parts: dict[str, list[NDArray[Any]]] = defaultdict(list)
-    count = 0
-    for frame, block, index in _blocks(reader, header, frames):
-        rows, count = block.total, count + block.total
-        if count * sensor.size > MOST_ENTRIES:
+    entries = 0
+    blocks = (
+        _of_search(reader, header, frames, method)
+        if search
+        else _of_projections(reader, header, frames)
+    )
+    for frame, block, thresholds, decisions, more in blocks:
+        count = len(decisions)
+        if (entries := entries + count * (1 if search else sensor.size)) > MOST_ENTRIES:
             raise OnebitError(
                 f"an export holds at most 2²⁵ entries of A, "
                 f"which frame {frame} passes: choose `frames`"
             )
-        parts["frames"].append(np.full(rows, frame))
-        parts["blocks"].append(np.full(rows, block.block))
-        parts["row_numbers"].append(block.row + np.arange(rows))
-        parts["lasts"].append(np.arange(rows) == rows - 1)
-        parts["rows"].append((matrix.rows(block.row, rows) * unit).astype(np.int16))
-        parts["codes" if dac else "thresholds"].append(block.thresholds[index])
-        parts["decisions"].append(block.decisions[index] > 0)
-        parts["packed"].append(np.packbits(block.decisions[index] > 0, bitorder="little"))
-    if not count:
+        parts["frames"].append(np.full(count, frame))
+        parts["blocks"].append(np.full(count, block))
+        parts["lasts"].append(np.arange(count) == count - 1)
+        parts["codes" if dac else "thresholds"].append(thresholds)
+        parts["decisions"].append(decisions > 0)
+        for name, values in more.items():
+            parts[name].append(values)
+    if not entries:
         raise OnebitError(f"{reader.path} holds no decisions of those frames")
     arrays = {name: np.concatenate(values) for name, values in parts.items()}
+    arrays.setdefault("packed", np.packbits(arrays["decisions"], bitorder="little"))
     first, last = int(arrays["frames"][0]), int(arrays["frames"][-1])
     constants: dict[str, int | float] = {
         "FRAME": sensor.size,
         "FIRST_FRAME": first,
         "FRAMES": last + 1 - first,
-        "DECISIONS": count,
+        "DECISIONS": len(arrays["decisions"]),
         "BYTES": len(arrays["packed"]),
         "SEED": sensor.seed,
-        "ROW_UNIT": unit,
+        "ROW_UNIT": _row_unit(sensor),
     }
     if dac:
         constants |= {"DAC_BITS": dac.bits, "DAC_LOW": dac.low, "DAC_STEP": dac.step}
         constants["CODE_SUM"] = int(arrays["codes"].sum(dtype=np.uint64)) % 2**31
+    if search:
+        numbers = {key: value for key, value in vars(search).items() if key != "name"}
+        constants |= {f"SEARCH_{key.upper()}": value for key, value in numbers.items()}
+        constants["SAMPLES"] = len(arrays["results"])
     if truth:
         arrays["samples"] = _samples(sensor, truth, first, last + 1 - first)
     vectors = Vectors(sensor, arrays, constants)
-    if (method := METHODS.get(header.settings.method)) and method.exports_tables:
+    if (known := METHODS.get(header.settings.method)) and known.exports_tables:
         with LogReader(reader.path) as again, one_blas_thread():
             _add_tables(vectors, again, frames)
     return vectors
+
+
+def _row_unit(sensor: Declaration) -> int:
+    return GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1
+
+
+def _of_search(
+    reader: LogReader, header: Header, frames: range, method: object
+) -> Iterator[_Block]:
+    plan = search_plan(header, method)
+    for run in search_runs(plan, reference_records(reader), LogWalk(header, frames)):
+        thresholds, results = run.thresholds, (2 * run.trace.centres).astype(np.int32)
+        thresholds = thresholds.astype(np.uint32) if header.sensor.datasheet.dac else thresholds
+        for frame, index, place, own in run.samples():
+            more = {"row_numbers": np.arange(own.stop - own.start), "results": results[place, None]}
+            yield frame, index, thresholds[own], run.record.decisions[own], more
+
+
+def _of_projections(reader: LogReader, header: Header, frames: range) -> Iterator[_Block]:
+    matrix, unit = header.sensor.open_matrix(), _row_unit(header.sensor)
+    for frame, block, index in _blocks(reader, header, frames):
+        more: dict[str, NDArray[Any]] = {
+            "row_numbers": block.row + np.arange(block.total),
+            "rows": (matrix.rows(block.row, block.total) * unit).astype(np.int16),
+            "packed": np.packbits(block.decisions[index] > 0, bitorder="little"),
+        }
+        yield frame, block.block, block.thresholds[index], block.decisions[index], more
 
 
 def _blocks(reader: LogReader, header: Header, frames: range) -> Iterator[tuple[int, Block, int]]:
@@ -120,7 +161,9 @@ def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> N
 def _add_tables(vectors: Vectors, reader: LogReader, frames: range) -> None:
     """The method's own tables and constants. A short frame's are padded with zeros."""
     sensor, parts = vectors.sensor, defaultdict(list)
-    for step in steps(read_plan(reader), reader, frames):
+    plan = read_plan(reader)
+    assert isinstance(plan, Plan)
+    for step in steps(plan, reader, frames):
         tables, constants = step.estimator.firmware_tables(step.stage)
         shape = step.estimator.problem.shape
         padding = [(0, full - side) for full, side in zip(sensor.frame, shape, strict=True)]

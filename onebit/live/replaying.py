@@ -3,18 +3,24 @@
 import os
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.decoder.search_steps import search_runs
 from acquisition.decoder.stepping import steps
+from acquisition.estimation.plan import Plan
+from acquisition.estimation.search_plan import SearchPlan
 from acquisition.log.head import read_header, read_plan
-from acquisition.log.walk import frames_asked, reference_batches
+from acquisition.log.walk import LogWalk, frames_asked, reference_batches, reference_records
+from acquisition.network.client import Answerer
 from acquisition.options import number
 from acquisition.replay.controller import check_sensor
-from acquisition.replay.sensor import LoggedSensor
+from acquisition.replay.diagnosis import diagnose
+from acquisition.replay.differences import Checker, Difference
+from acquisition.replay.sensor import LoggedSearch, LoggedSensor
 from onebit.files.paths import as_path
 from onebit.live.options import LinkOptions
 from onebit.live.sensing import answer
@@ -22,7 +28,9 @@ from onebit.monitoring import Notify, ignore
 from protocol import limits
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
+from protocol.records import Header
 from protocol.transport import Connection, Listener
+from reconstruction.own_method import OWN
 from reconstruction.parallel import one_blas_thread
 
 
@@ -34,9 +42,46 @@ class ReplayResult:
     ----------
     agreed : int
         How many of the live end's thresholds or decisions agreed with the log.
+    excused, differed : int
+        How many did not: within the margin, and beyond it.
+    differences : list of Difference
+        The first 1,000 of the latter.
+    by_margin : list of (volts, decisions, share)
+        For each band of margins, up to that size: how many decisions, and the share that differ.
+    offset, noise : float or None
+        What would explain the live sensor's decisions, in volts. The offset is the change from the
+        logged sensor's. These need `margin` or `keep_going`.
+    stuck_bit : (bit, value) or None
+        A bit of the DAC, from 0, if its being stuck explains them much better.
     """
 
     agreed: int
+    excused: int = 0
+    differed: int = 0
+    differences: list[Difference] = field(default_factory=list)
+    by_margin: list[tuple[float, int, float]] = field(default_factory=list)
+    offset: float | None = None
+    noise: float | None = None
+    stuck_bit: tuple[int, int] | None = None
+
+    def __str__(self) -> str:
+        lines = [str(difference) for difference in self.differences[:20]]
+        if self.excused or self.differed:
+            lines.append(
+                f"{self.agreed:,} agree with the log, {self.excused:,} differ within the margin, "
+                f"and {self.differed:,} differ beyond it"
+            )
+            for top, count, share in self.by_margin:
+                lines.append(f"  margins up to {top:8.2g} V: {share:6.1%} of {count:,} differ")
+        else:
+            lines.append(f"all {self.agreed:,} agree with the log")
+        if self.stuck_bit:
+            lines.append("bit {} of the DAC seems to be stuck at {}".format(*self.stuck_bit))
+        if self.offset is not None and (self.excused or self.differed):
+            lines.append(
+                f"explained by an offset of {self.offset:.2g} V and noise of {self.noise:.2g} V"
+            )
+        return "\n".join(lines)
 
 
 def replay(
@@ -44,7 +89,11 @@ def replay(
     *,
     connect: str | None = None,
     bind: str | None = None,
+    frames: range | None = None,
+    margin: float = 0.0,
+    keep_going: bool = False,
     tolerance: float = 1e-6,
+    method: object = None,
     timeout: float | None = None,
     notify: Notify = ignore,
 ) -> ReplayResult:
@@ -57,6 +106,14 @@ def replay(
         Be the logged sensor, for the controller at this endpoint.
     bind : str, optional
         Or be the logged controller, for a sensor that connects here.
+    frames : range, optional
+        Check only these.
+    margin : float
+        A sensor's decision may differ if its input lay within so many volts of the threshold.
+    keep_going : bool
+        Count and list the differences, rather than raise at the first.
+    method : class, optional
+        Your own method or search, if the log is of one.
     tolerance : float
         For thresholds that are not DAC codes, as a share of the norm bound r.
     timeout : float, optional
@@ -78,23 +135,44 @@ def replay(
     if (connect is None) == (bind is None):
         raise OnebitError("give one of `connect` and `bind`")
     tolerance = number("tolerance", tolerance, float, 0, limits.LARGEST)
-    timeout = LinkOptions(timeout=timeout).timeout
-    with LogReader(as_path(log, "`log`")) as reader:
+    timeout, frames = LinkOptions(timeout=timeout).timeout, frames_asked(frames)
+    checker = Checker(number("margin", margin, float, 0, limits.LARGEST), keep_going)
+    with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
         header = read_header(reader)
-        batches = reference_batches(reader, header)
-        if bind is not None:
+        if bind is None:
+            if header.settings.search:
+                sensor: Answerer = LoggedSearch(header, reference_records(reader), frames, checker)
+            else:
+                batches = reference_batches(reader, header)
+                sensor = LoggedSensor(header, batches, frames, checker, tolerance)
+            with closing(Connection(str(connect))) as connection:
+                answer(sensor, connection, timeout, notify)
+        else:
+            reader.position = 0
+            can_do_without = header.settings.method == OWN and not (method or checker.wants_margins)
+            plan = None if can_do_without else read_plan(reader, method)
+            entries = (
+                entry for entry in reference_records(reader) if not isinstance(entry, Header)
+            )
             with closing(Listener(bind)) as listener:
                 notify(f"waiting for a sensor at {listener.endpoint}")
-                return ReplayResult(check_sensor(header, batches, listener, timeout))
-        sensor = LoggedSensor(header, batches, tolerance)
-        with closing(Connection(str(connect))) as connection:
-            answer(sensor, connection, timeout, notify)
-        return ReplayResult(sensor.compared)
+                check_sensor(header, plan, entries, frames, checker, listener, timeout)
+    if not checker.agreed + checker.excused + checker.differed:
+        raise OnebitError(f"{log} holds no decisions of those frames")
+    found = (
+        diagnose(checker.kept, header.sensor.datasheet)
+        if checker.wants_margins and checker.kept
+        else None
+    )
+    counts = checker.agreed, checker.excused, checker.differed
+    return ReplayResult(*counts, checker.differences, **(vars(found) if found else {}))
 
 
 @dataclass(frozen=True, eq=False)
 class ReplayedStage:
     """One block of one frame, and what the method made of it.
+
+    Under a search a block is one sample, and its predicted error is that of the cell alone.
 
     Attributes
     ----------
@@ -119,7 +197,7 @@ class ReplayedStage:
 
 
 def replay_stages(
-    log: str | os.PathLike[str], frames: range | None = None
+    log: str | os.PathLike[str], frames: range | None = None, method: object = None
 ) -> Iterator[ReplayedStage]:
     """Step through a log, frame by frame and block by block.
 
@@ -128,6 +206,8 @@ def replay_stages(
     log : path
     frames : range, optional
         Only these frames.
+    method : class, optional
+        Your own method or search, if the log is of one.
 
     Yields
     ------
@@ -141,16 +221,36 @@ def replay_stages(
     (11, True)
     """
     with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
-        plan, step = read_plan(reader), None
-        for step in steps(plan, reader, frames_asked(frames)):
-            yield ReplayedStage(
-                frame=step.frame,
-                block=step.block.block,
-                row=step.block.row,
-                thresholds=step.thresholds,
-                decisions=step.block.decisions[0],
-                estimate=step.estimator.estimates[step.position] + plan.header.sensor.centre,
-                predicted_error=float(step.estimator.predicted_error[step.position]),
-            )
-    if step is None:
+        plan, stage = read_plan(reader, method), None
+        if isinstance(plan, SearchPlan):
+            stages = _search_stages(plan, reader, frames_asked(frames))
+        else:
+            stages = _projection_stages(plan, reader, frames_asked(frames))
+        for stage in stages:
+            yield stage
+    if stage is None:
         raise OnebitError(f"{log} holds no decisions of those frames")
+
+
+def _projection_stages(plan: Plan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
+    for step in steps(plan, reader, frames):
+        yield ReplayedStage(
+            frame=step.frame,
+            block=step.block.block,
+            row=step.block.row,
+            thresholds=step.thresholds,
+            decisions=step.block.decisions[0],
+            estimate=step.estimator.estimates[step.position] + plan.header.sensor.centre,
+            predicted_error=float(step.estimator.predicted_error[step.position]),
+        )
+
+
+def _search_stages(plan: SearchPlan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
+    for run in search_runs(plan, reader, LogWalk(plan.header, frames)):
+        thresholds, estimates = run.thresholds, run.outcome.estimates.reshape(-1, 1)
+        for frame, index, place, own in run.samples():
+            error = float(run.trace.errors[place] * plan.grid.size)
+            decisions = run.record.decisions[own]
+            yield ReplayedStage(
+                frame, index, index, thresholds[own], decisions, estimates[place], error
+            )

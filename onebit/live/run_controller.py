@@ -41,7 +41,7 @@ def _say(**answer: Any) -> None:
 
 
 def _serve(orders: dict[str, Any]) -> dict[str, Any]:
-    from acquisition.estimation.plan import Planner
+    from acquisition.estimation.planner import planner_for
     from acquisition.log.logbook import Logbook
     from acquisition.network.server import Server
     from acquisition.network.worker import Storage
@@ -51,14 +51,14 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from onebit.plugins import with_plugins
     from protocol.transport import Listener
 
-    planner, log = Planner(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]
+    planner, log = planner_for(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]
     storage = Storage(
         lambda plan, _: Logbook.create(Path(log), plan) if log else None,
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
     )
     with closing(Listener(ANY_LOCAL_PORT)) as listener:
-        size = planner.own and planner.own.size
-        _say(endpoint=listener.endpoint, frame=planner.method.frame, dictionary_size=size)
+        frame, size = planner.default_frame, planner.dictionary_size
+        _say(endpoint=listener.endpoint, frame=frame, dictionary_size=size)
         server = Server(
             listener,
             planner,

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.searches import is_search
 from onebit.delivery import Timing, deliver
 from onebit.files.opening import open_input
 from onebit.files.output import Output
@@ -56,13 +57,14 @@ def run(
         if page is not None:
             check_page(page, source, log, out)
         ready = child.listen()
-        suited = tuple(ready["frame"]), ready["dictionary_size"]
+        method = load(control.method)
+        suited = tuple(ready["frame"]), ready["dictionary_size"], method
         sensor = make_sensor(recording, sensing, name_for(source), None, *suited)
         with closing(Connection(ready["endpoint"])) as connection:
             answer(sensor, connection, None, notify, progress, child.check)
         announce_clipping(sensor.device.clipped, notify)
         summary: dict[str, Any] = child.listen()["summary"]
-        summary |= timing.figures(summary, sensor.declaration.size)
+        summary |= timing.figures(summary, sensor.declaration.size, is_search(method))
         summary |= deliver(
             child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"], notify
         )
@@ -71,7 +73,7 @@ def run(
                 log or child.estimate.with_suffix(".oblog"),
                 page,
                 reference=truth,
-                method=load(control.method),
+                method=method,
             )
             summary |= {"report": str(page), "log": log and str(log)}
     return summary

@@ -18,7 +18,7 @@ from onebit.monitoring import Notify, Progress, ignore
 from onebit.sources import AnySource, keeping_good_samples, make_sensor
 from onebit.text import printable
 from protocol import keys, limits
-from protocol.messages import Compare, Hold, Release, Welcome
+from protocol.messages import Compare, Convert, Hold, Release, Welcome
 from protocol.transport import Connection
 
 
@@ -48,6 +48,7 @@ def sense(
     source: AnySource | Recording | Stream,
     *,
     name: str = "sensor",
+    method: object = None,
     rate: float | None = None,
     notify: Notify = ignore,
     progress: Progress = ignore,
@@ -62,6 +63,8 @@ def sense(
     name : str
         Names the controller's log.
     {options}
+    method : class, optional
+        Your own search, which the sensor then runs. The controller must be given it too.
     rate : float, optional
         Samples per second, in place of the signal's own.
     notify : callable, optional
@@ -82,7 +85,7 @@ def sense(
     """
     link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
     with connect(link) as connection, keeping_good_samples(source) as given:
-        sensor = make_sensor(given, sensing, name, rate)
+        sensor = make_sensor(given, sensing, name, rate, method=method)
         answer(sensor, connection, link.timeout, notify, progress)
     declared, decisions = sensor.declaration, sensor.end.decisions if sensor.end else 0
     announce_clipping(sensor.device.clipped, notify)
@@ -133,6 +136,8 @@ def answer(
                     blocks, waiting_for = max(1, event.blocks), None
                 case Hold():
                     held = range(event.frame, min(event.frame + event.count, total or limits.COUNT))
+                case Convert():
+                    progress(done := event.frame, total, f"from frame {event.frame}")
                 case Release():
                     done = held.stop
                 case Waiting(reason=reason):

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from acquisition.estimation.plan import Plan, Planner
+from acquisition.estimation.planner import AnyPlan, planner_for
 from acquisition.geometry import frame_count
 from acquisition.log.logbook import Logbook
 from acquisition.network.server import Server
@@ -47,7 +47,7 @@ def open_server(
 ) -> Iterator[Server]:
     """Check everything, then bind. At the end, a solve under way gets `patience` seconds."""
     require_posix()
-    planner = Planner(control)
+    planner = planner_for(control)
     pair = None if options.key is None else keys.KeyPair.load(options.key)
     if options.allow and not keys.listed(options.allow):
         notify("warning: `allow` lists no key yet, so no sensor can connect")
@@ -70,7 +70,7 @@ def open_server(
 
 
 def _storage(options: ServerOptions) -> Storage:
-    def open_sink(plan: Plan, logbook: Logbook | None) -> EstimateFile | None:
+    def open_sink(plan: AnyPlan, logbook: Logbook | None) -> EstimateFile | None:
         if options.out is None or logbook is None:
             return None
         return EstimateFile.for_log(options.out / f"{logbook.path.stem}.npy", plan.header)
@@ -134,12 +134,13 @@ def announce_end(worker: SensorWorker, notify: Notify) -> None:
 
 def summary_of(worker: SensorWorker) -> dict[str, Any]:
     """What to report of a finished acquisition."""
-    summary = summarise(worker.totals, worker.plan.header.settings.method, worker.sensor.unit)
+    summary = summarise(worker.totals, worker.plan)
     if worker.session:  # it has the totals even if early parts of the log are gone
-        done = worker.session.controller
+        done = worker.session.controller.work
         summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
         summary["bits_per_sample"] = done.decisions / max(1, done.samples)
-    blocks = -(-worker.totals.most_decisions // worker.plan.header.settings.block_size)
+    settings = worker.plan.header.settings
+    blocks = 0 if settings.search else -(-worker.totals.most_decisions // settings.block_size)
     summary |= {"most_decisions": worker.totals.most_decisions, "most_blocks": blocks}
     return summary | {"log": worker.log and str(worker.log)}
 
@@ -159,7 +160,7 @@ class StatusTable:
         for worker in self._server.workers:
             if (session := worker.session) is None:
                 continue
-            sensor, controller, totals = worker.sensor, session.controller, worker.totals
+            sensor, controller, totals = worker.sensor, session.controller.work, worker.totals
             counts[worker] = controller.decisions
             new = counts[worker] - self._decisions.get(worker, worker.inherited)
             total = f" of {frame_count(sensor.shape, sensor.frame):,}" if sensor.shape else ""

@@ -31,8 +31,11 @@ def charts(logs: list[DecodedLog]) -> Iterator[Chart]:
     for one in logs:
         if one.result.estimate.ndim == 2:
             yield from _images(one)
-    yield _convergence(logs)
-    yield from map(_thresholds, logs)
+    if projections := [one for one in logs if one.courses]:
+        yield _convergence(projections)
+        yield from map(_thresholds, projections)
+    if any(one.search for one in logs):
+        yield from _searches(logs)
     yield _spending(logs)
     if waves:
         yield _spectra(waves)
@@ -96,6 +99,42 @@ def _waveforms(logs: list[DecodedLog]) -> Iterator[Chart]:
     yield "Estimate", caption, waves
     if errors.data:
         yield "Error", "The estimate less the signal.", errors
+
+
+def _searches(logs: list[DecodedLog]) -> Iterator[Chart]:
+    timed = all(one.result.rate for one in logs)
+    x, unit = "time (s)" if timed else "sample", safe(logs[0].result.unit)
+    guesses, costs = _figure(x, unit), _figure(x, "decisions per sample", rangemode="tozero")
+    counts = _figure("decisions on one sample", "share of the samples (%)")
+    for one, label, colour in _coloured(logs):
+        if one.search is None:
+            continue
+        signal = one.result.estimate if one.truth is None else one.truth
+        rate, keep = (timed and one.result.rate) or 1, _extremes(signal, _POINTS // 4)
+        times = (one.result.first_sample + np.arange(len(signal))) / rate
+        if not guesses.data:
+            name = "estimate" if one.truth is None else "signal"
+            _line(guesses, times[keep], signal[keep], name, _GREY, width=5)
+        _line(guesses, times[keep], one.search.guesses[keep], f"{label}guess", colour)
+        spent = one.search.decisions
+        firsts = np.arange(0, len(spent), max(8, len(spent) // _DOTS))
+        mean = np.add.reduceat(spent, firsts) / np.diff(firsts, append=len(spent))
+        _line(costs, times[firsts], mean, f"{label}mean", colour)
+        _line(
+            costs,
+            times[firsts],
+            np.maximum.reduceat(spent, firsts),
+            f"{label}worst",
+            colour,
+            dash="dot",
+        )
+        values, number = np.unique(spent[~np.isnan(spent)], return_counts=True)
+        counts.add_bar(
+            x=values, y=100 * number / number.sum(), name=label[:-2], marker_color=colour
+        )
+    yield "Guess", "What the search expected of each sample, before its first decision.", guesses
+    yield "Decisions per sample", "The mean and the worst over each short stretch.", costs
+    yield "Their histogram", "A deadline cuts off its tail.", counts
 
 
 def _images(one: DecodedLog) -> Iterator[Chart]:

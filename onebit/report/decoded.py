@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from acquisition.decoder.search_steps import search_runs
 from acquisition.decoder.stepping import steps
+from acquisition.estimation.search_plan import SearchPlan
 from acquisition.log.head import read_header, read_plan
 from acquisition.sensor.source import ArraySource, Samples, check_finite
 from onebit.decoding import decode
@@ -35,6 +37,14 @@ class Course:
 
 
 @dataclass(frozen=True)
+class SearchCourse:
+    """How a search went. Both arrays are shaped like the estimate, with NaN where it has."""
+
+    guesses: Samples
+    decisions: Samples
+
+
+@dataclass(frozen=True)
 class DecodedLog:
     """One log, decoded."""
 
@@ -44,6 +54,7 @@ class DecodedLog:
     truth: Samples | None  # shaped like the estimate
     scores: dict[str, float]
     courses: dict[int, Course]  # of a few frames, spread over the signal
+    search: SearchCourse | None = None
 
 
 def decode_for_report(log: Path, reference: Recording | None, method: object) -> DecodedLog:
@@ -69,6 +80,9 @@ def decode_for_report(log: Path, reference: Recording | None, method: object) ->
             truth = reference.read(first, first + shape[0])
             check_finite(truth, first)
             scores = score(reference, Recording(shape, ArraySource(result.estimate).read), first)
+        if isinstance(plan, SearchPlan):
+            search = _follow_search(plan, reader, result)
+            return DecodedLog(log.name, plan.header, result, truth, scores, {}, search)
         known = np.flatnonzero(result.frame_decisions)
         chosen = {
             *known[np.linspace(0, len(known) - 1, FRAMES_SHOWN - 1).astype(int)],
@@ -91,3 +105,13 @@ def decode_for_report(log: Path, reference: Recording | None, method: object) ->
             course.misses.append(sensor.applied(step.thresholds) - step.stage.matrix @ frame)
             course.signs.append(step.block.decisions[0].astype(float))
     return DecodedLog(log.name, plan.header, result, truth, scores, courses)
+
+
+def _follow_search(plan: SearchPlan, reader: LogReader, result: Result) -> SearchCourse:
+    guesses, decisions = np.full((2, len(result.estimate)), np.nan)
+    for run in search_runs(plan, reader):
+        start = run.record.start - result.first_sample
+        place = slice(start, start + run.record.samples)
+        guesses[place] = plan.grid.values(run.trace.guesses) + plan.header.sensor.centre
+        decisions[place] = run.trace.counts
+    return SearchCourse(guesses, decisions)

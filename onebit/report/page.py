@@ -64,7 +64,7 @@ def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
     yield "method", result.method
     yield "samples", f"{samples:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else "")
     yield "frame", "×".join(map(str, sensor.frame))
-    yield "decisions", f"{result.decisions:,}, or {result.decisions / samples:.3g} a sample"
+    yield "decisions", f"{result.decisions:,}, or {result.decisions / samples:.3g} per sample"
     for key, label in (("snr_db", "SNR"), ("psnr_db", "PSNR")):
         if key in one.scores:
             yield label, f"{one.scores[key]:.1f} dB"

@@ -17,7 +17,7 @@ from onebit.studies import findings
 from onebit.studies.findings import Fewest, SweepResult
 from onebit.studies.request import Request
 from onebit.studies.sweeping import design_sweep
-from onebit.studies.trials import Row, Sweep
+from onebit.studies.trials import SINE, Row, Sweep
 from onebit.text import printable
 from onebit.workers.choice import choose_workers
 from onebit.workers.local import Processes
@@ -67,25 +67,31 @@ def answer(request: Request, out: Path | None, plot: Path | None, runner: Runner
         check_ours(plot := out.with_suffix(".png"))
     check_target(out, request.input)
     check_picture(plot, request.input)
-    with open_signal(request.input, request.reading) as recording:
-        signal = Signal(recording.read(0, recording.shape[0]))
-        announce(request.input, recording, runner.notify)
+    signal: Signal | str = SINE
+    if request.input != SINE or Path(SINE).is_file():
+        with open_signal(request.input, request.reading) as recording:
+            signal = Signal(recording.read(0, recording.shape[0]))
+            announce(request.input, recording, runner.notify)
     design = design_sweep(signal, request.grid, request.trials)
-    _mention_mean(signal.samples, runner.notify)
+    if isinstance(signal, Signal):
+        _mention_mean(signal.samples, runner.notify)
     varied = findings.varied_in(design)
     cost = request.fewest or findings.natural_cost(varied)
     findings.check_axis(varied, request.x)
-    if request.reach is not None:
-        findings.check_question(varied, request.reach, cost)
+    asked = request.reach is not None or request.enob is not None
+    if asked:
+        findings.check_question(varied, request.reach, cost, request.enob, signal is SINE)
 
     result = SweepResult.of(design, runner.run(design, out, Processes()))
     failures = [row["error"] for row in result.rows if row["error"]]
     if len(failures) == len(result.rows):
         raise AcquisitionError(f"every trial in {out} failed. The first: {failures[0]}")
-    figure = result.plot(request.x or (cost if cost in varied else None), request.reach)
+    figure = result.plot(
+        request.x or (cost if cost in varied else None), request.reach, enob=request.enob
+    )
     figure.suptitle(printable(Path(request.input).name), parse_math=False)
     save_picture(figure, plot)
-    fewest = [] if request.reach is None else result.fewest(request.reach, cost)
+    fewest = result.fewest(request.reach, cost, enob=request.enob) if asked else []
     if failures:
         runner.notify(f"warning: {len(failures):,} of the trials failed. The first: {failures[0]}")
     if warned := [row["warnings"] for row in result.rows if row["warnings"]]:

@@ -13,7 +13,11 @@ _MOST_TICKS = 12
 
 
 def draw_sweep(
-    everything: list[SweepPoint], varied: dict[str, list[Any]], x: str | None, reach: float | None
+    everything: list[SweepPoint],
+    varied: dict[str, list[Any]],
+    x: str | None,
+    reach: float | None,
+    enob: bool,
 ) -> Figure:
     """A curve for each combination of the other options."""
     x = x or max(varied, key=lambda key: (is_numeric(varied[key]), len(varied[key])), default="")
@@ -29,15 +33,24 @@ def draw_sweep(
             "marker": "os"[index // 10],
             "label": _plain(describe(settings)),
         }
-        along = {places[at]: point for point in points if (at := _value(point, x)) in places}
+        along = {
+            places[at]: point.figures(enob)
+            for point in points
+            if (at := _value(point, x)) in places
+        }
         if is_numeric(values):
             _draw_band(axes, dict(sorted(along.items())), style)
         else:
             shift = 0.5 * ((index + 0.5) / min(len(curves), _MOST_CURVES) - 0.5)
             _draw_bars(axes, {place + shift: point for place, point in along.items()}, style)
     if reach is not None:
-        axes.axhline(reach, color="0.3", linestyle=":", label=f"{reach:g} dB")
-    axes.set(xlabel="decisions per sample" if x == DECISIONS else x, ylabel="SNR (dB)")
+        axes.axhline(
+            reach, color="0.3", linestyle=":", label=f"{reach:g} {'bits' if enob else 'dB'}"
+        )
+    axes.set(
+        xlabel="decisions per sample" if x == DECISIONS else x,
+        ylabel="ENOB (bits)" if enob else "SNR (dB)",
+    )
     axes.set_title(_title(everything, len(curves)), fontsize="medium")
     axes.grid(alpha=0.3)
     if len(curves) > 1 or reach is not None:
@@ -67,19 +80,19 @@ def _lay_out(axes: Axes, values: list[Any], ticked: bool) -> dict[Any, float]:
     return {value: value for value in values}
 
 
-def _figures(points: dict[float, SweepPoint]) -> tuple[list[float], ...]:
-    """The worst, median and best SNR. A point whose trials all failed leaves a gap."""
-    triples = [(p.worst_snr_db, p.snr_db, p.best_snr_db) for p in points.values()]
+def _figures(points: dict[float, Any]) -> tuple[list[float], ...]:
+    """The worst, median and best. A point whose trials all failed leaves a gap."""
+    triples = list(points.values())
     return tuple(np.array(triples, float).reshape(-1, 3).T.tolist())  # None becomes NaN
 
 
-def _draw_band(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any]) -> None:
+def _draw_band(axes: Axes, points: dict[float, Any], style: dict[str, Any]) -> None:
     worst, middle, best = _figures(points)
     axes.fill_between(list(points), worst, best, color=style["color"], alpha=0.2, linewidth=0)
     axes.plot(list(points), middle, markersize=4, **style)
 
 
-def _draw_bars(axes: Axes, points: dict[float, SweepPoint], style: dict[str, Any]) -> None:
+def _draw_bars(axes: Axes, points: dict[float, Any], style: dict[str, Any]) -> None:
     worst, middle, best = _figures(points)
     axes.vlines(list(points), worst, best, color=style["color"], alpha=0.4, linewidth=4)
     axes.plot(list(points), middle, linestyle="", markersize=5, **style)

@@ -46,10 +46,11 @@ class Fewest:
             verdict = chosen or "reached"
         else:
             verdict = f"not reached; the nearest is {chosen}" if chosen else "not reached"
+        enob = "" if point.enob is None else f", ENOB {point.enob:.2f}"
         failed = f", {point.failed} failed" if point.failed else ""
         return (
             f"{head}{verdict} ({spell(point.decisions_per_sample, '.4g')} decisions per sample, "
-            f"{spell(point.snr_db)} dB, at worst {spell(point.worst_snr_db)}{failed})"
+            f"{spell(point.snr_db)} dB, at worst {spell(point.worst_snr_db)}{enob}{failed})"
         )
 
 
@@ -62,7 +63,7 @@ class SweepResult:
 
     @classmethod
     def of(cls, sweep: Sweep, rows: Iterable[Row]) -> "SweepResult":
-        """From the table of a sweep with one grid."""
+        """From a sweep's table."""
         typed = [{key: _typed(cell) for key, cell in row.items()} for row in rows]
         return cls(typed, varied_in(sweep))
 
@@ -81,40 +82,55 @@ class SweepResult:
             for values, rows in groups.items()
         ]
 
-    def fewest(self, snr_db: float, of: str | None = None) -> list[Fewest]:
+    def fewest(
+        self, snr_db: float | None = None, of: str | None = None, *, enob: float | None = None
+    ) -> list[Fewest]:
         """The fewest decisions, or the least value of the option `of`, that reach this SNR.
 
         A point reaches it if its median does and no trial failed. There is an answer for each
-        combination of the other options. `of` defaults to `natural_cost`.
+        combination of the other options. `of` defaults to `natural_cost`. In a sweep of a sine, the
+        target may be an `enob` instead.
         """
         of = of or natural_cost(self.varied)
-        check_question(self.varied, snr_db, of)
+        target = check_question(self.varied, snr_db, of, enob, "enob" in self.rows[0])
+
+        def score(point: SweepPoint) -> float:
+            median = point.figures(enob is not None)[1]
+            return -math.inf if median is None else median
+
         answers = []
         for settings, points in self.curves(of):
-            good = [p for p in points if not p.failed and _snr(p) >= snr_db]
-            cheapest = min(good, key=lambda p: (_cost(p, of), -_snr(p)), default=None)
-            answers.append(Fewest(settings, bool(good), cheapest or max(points, key=_snr)))
+            good = [p for p in points if not p.failed and score(p) >= target]
+            cheapest = min(good, key=lambda p: (_cost(p, of), -score(p)), default=None)
+            answers.append(Fewest(settings, bool(good), cheapest or max(points, key=score)))
         return answers
 
     def curves(self, along: str) -> list[Curve]:
         """The points, grouped by the settings of all options but that, or the budget's."""
         return curves_along(self.points, along)
 
-    def plot(self, x: str | None = None, reach: float | None = None) -> "Figure":
-        """The SNR against `x`: decisions, or an option. By default, the longest numeric list."""
+    def plot(
+        self, x: str | None = None, reach: float | None = None, *, enob: float | None = None
+    ) -> "Figure":
+        """The SNR against `x`: decisions, or an option. By default, the longest numeric list.
+
+        `reach` draws a line at that SNR. `enob` plots the ENOB instead, with a line at that.
+        """
         from onebit.studies.curves import draw_sweep
 
         check_axis(self.varied, x)
-        return draw_sweep(self.points, self.varied, x, reach)
+        return draw_sweep(
+            self.points, self.varied, x, reach if enob is None else enob, enob is not None
+        )
 
 
 def varied_in(sweep: Sweep) -> dict[str, list[Any]]:
     """Each option that varies, with its values as the table has them."""
-    return {
-        key: [_typed(printable(setting.label)) for setting in axis]
-        for key, axis in sweep.grids[0].axes.items()
-        if len(axis) > 1 and key != "seed"
-    }
+    values: dict[str, dict[Any, None]] = {key: {} for key in sweep.keys if key != "seed"}
+    for grid in sweep.grids:
+        for key in values.keys() & grid.axes.keys():
+            values[key] |= dict.fromkeys(_typed(printable(one.label)) for one in grid.axes[key])
+    return {key: list(own) for key, own in values.items() if len(own) > 1}
 
 
 def natural_cost(varied: Mapping[str, list[Any]]) -> str:
@@ -131,13 +147,23 @@ def check_axis(varied: Mapping[str, list[Any]], key: str | None) -> None:
         raise OnebitError(f"{key!r} does not vary in this sweep, which varies {names}")
 
 
-def check_question(varied: Mapping[str, list[Any]], snr_db: float, of: str) -> None:
-    """Refuse what `fewest` could not answer."""
-    number("the SNR to reach", snr_db, float, -limits.LARGEST, limits.LARGEST)
+def check_question(
+    varied: Mapping[str, list[Any]],
+    snr_db: float | None,
+    of: str,
+    enob: float | None,
+    is_sine: bool,
+) -> float:
+    """Refuse what `fewest` could not answer, and return its target."""
+    if enob is not None and (snr_db is not None or not is_sine):
+        raise OnebitError("`enob` is a target in place of an SNR, and needs sine as the input")
+    what, given = ("the SNR to reach", snr_db) if enob is None else ("enob", enob)
+    target: float = number(what, given, float, -limits.LARGEST, limits.LARGEST)
     if of != DECISIONS:
         check_axis(varied, of)
         if not is_numeric(varied[of]):
             raise OnebitError(f"there is no fewest {of}, since its values are not all numbers")
+    return target
 
 
 def _typed(cell: str) -> Any:
@@ -150,7 +176,10 @@ def _typed(cell: str) -> Any:
 
 def _summarise(settings: dict[str, Any], rows: list[dict[str, Any]]) -> SweepPoint:
     good = [row for row in rows if not row["error"]]
-    snrs = [row["snr_db"] for row in good]
+    snrs, enobs, energies = (
+        [row[key] for row in good if row.get(key) is not None]
+        for key in ("snr_db", "enob", "energy_per_sample")
+    )
     return SweepPoint(
         settings=settings,
         trials=len(rows),
@@ -160,12 +189,12 @@ def _summarise(settings: dict[str, Any], rows: list[dict[str, Any]]) -> SweepPoi
         snr_db=median(snrs) if good else None,
         worst_snr_db=min(snrs, default=None),
         best_snr_db=max(snrs, default=None),
+        enob=median(enobs) if enobs else None,
+        worst_enob=min(enobs, default=None),
+        best_enob=max(enobs, default=None),
+        energy_per_sample=median(energies) if energies else None,
     )
 
 
-def _snr(point: SweepPoint) -> float:
-    return -math.inf if point.snr_db is None else point.snr_db
-
-
 def _cost(point: SweepPoint, of: str) -> Any:
-    return point.decisions_per_sample if of == DECISIONS else point.settings[of]
+    return point.decisions_per_sample if of == DECISIONS else point.settings[of] or 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 DECISIONS = "decisions"
-BUDGETS = ("measurements", "bits_per_sample", "target_error", "stages")
+BUDGETS = ("measurements", "bits_per_sample", "target_error", "stages", "resolution")
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,31 @@ class SweepPoint:
     snr_db: float | None  # the median
     worst_snr_db: float | None
     best_snr_db: float | None
+    enob: float | None = None  # the median, in a sweep of a sine
+    worst_enob: float | None = None
+    best_enob: float | None = None
+    energy_per_sample: float | None = None  # the median, in joules
 
-    def cells(self) -> list[object]:
-        """As a row of a printed table: the settings, the cost, three SNRs, and two counts."""
-        snrs = (spell(snr) for snr in (self.snr_db, self.worst_snr_db, self.best_snr_db))
-        cost = spell(self.decisions_per_sample, ".4g")
-        return [*self.settings.values(), cost, *snrs, self.warned or "", self.failed or ""]
+    def figures(self, enob: bool) -> tuple[float | None, ...]:
+        """The worst, the median and the best: of the ENOB, or of the SNR."""
+        if enob:
+            return self.worst_enob, self.enob, self.best_enob
+        return self.worst_snr_db, self.snr_db, self.best_snr_db
+
+    def cells(self) -> dict[str, object]:
+        """As a row of a printed table, by the heading of each column."""
+        return {key: "" if value is None else value for key, value in self.settings.items()} | {
+            "decisions per sample": spell(self.decisions_per_sample, ".4g"),
+            "median SNR (dB)": spell(self.snr_db),
+            "worst": spell(self.worst_snr_db),
+            "best": spell(self.best_snr_db),
+            "ENOB": "" if self.enob is None else f"{self.enob:.2f}",
+            "J per sample": ""
+            if self.energy_per_sample is None
+            else f"{self.energy_per_sample:.3g}",
+            "warned": self.warned or "",
+            "failed": self.failed or "",
+        }
 
 
 Curve = tuple[dict[str, Any], list[SweepPoint]]  # the settings that its points share, and those
@@ -48,7 +67,7 @@ def is_numeric(values: Iterable[Any]) -> bool:
 
 def describe(settings: Mapping[str, Any]) -> str:
     """Such as "method bayes, dac_bits 12"."""
-    return ", ".join(f"{key} {value}" for key, value in settings.items())
+    return ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
 
 
 def spell(value: float | None, form: str = ".1f") -> str:

@@ -14,6 +14,7 @@ from onebit.examples import EXAMPLES
 from onebit.files.reading import InputOptions
 from onebit.studies.grid import Setting
 from onebit.studies.sweeping import OPTIONS, listed
+from onebit.studies.trials import SINE
 from protocol.errors import OnebitError
 
 _READING = ("channel", "decimal")
@@ -36,6 +37,7 @@ class Request:
     grid: dict[str, list[Any]]
     trials: int
     reach: float | None
+    enob: float | None
     fewest: str | None
     x: str | None
 
@@ -47,8 +49,8 @@ def gather(source: str, flags: dict[str, Any], grid_flags: dict[str, Any]) -> Re
     values |= {key: value for key, value in flags.items() if value is not None}
     for key, given in grid_flags.items():
         values[key] = list(_parse(given)) if isinstance(given, list) else given
-    if values.get("fewest") is not None and values.get("reach") is None:
-        raise OnebitError("fewest needs reach, the SNR in dB to reach")
+    if values.get("fewest") is not None and values.get("reach", values.get("enob")) is None:
+        raise OnebitError("fewest needs reach, the SNR in dB to reach, or enob")
     fewest, x = (values.get(key) and values[key].replace("-", "_") for key in ("fewest", "x"))
     return Request(
         input=values["input"],
@@ -60,6 +62,7 @@ def gather(source: str, flags: dict[str, Any], grid_flags: dict[str, Any]) -> Re
         },
         trials=values.get("trials", 1),
         reach=values.get("reach"),
+        enob=values.get("enob"),
         fewest=fewest,
         x=x,
     )
@@ -76,13 +79,13 @@ def _read(file: Path) -> dict[str, Any]:
         if (key := spelling.replace("-", "_")) in values:
             raise OnebitError(f"{file} sets {key} twice")
         values[key] = value
-    check_keys(str(file), values, [*_WORDS, "trials", "reach", *_READING, *OPTIONS])
+    check_keys(str(file), values, [*_WORDS, "trials", "reach", "enob", *_READING, *OPTIONS])
     if not values.get("input"):
         raise OnebitError(f'{file} names no signal: add a line such as input = "ecg"')
     for key in values.keys() & _WORDS:
         if not isinstance(values[key], str):
             raise OnebitError(f"{key} in {file} must be one name, in quotes")
-    if values["input"] not in EXAMPLES:
+    if values["input"] not in (*EXAMPLES, SINE):
         values["input"] = str(file.parent / Path(values["input"]).expanduser())
     for key in values.keys() & OPTIONS:
         values[key] = [_from_file(value, file.parent) for value in listed(key, values[key])]
@@ -95,6 +98,15 @@ def _from_file(value: Any, folder: Path) -> Any:
     if re.search(r"\.(npy|toml|py:\w+)$", value, re.I):
         return Setting(value, str(folder / value))
     return _value(value) if ".." in value else value
+
+
+def parse_list(text: str) -> list[Any]:
+    """The values of such as 1,2.5,4..6."""
+    return [
+        x
+        for entry in _parse([text])
+        for x in (entry[:1000] if isinstance(entry, range) else [entry])
+    ]
 
 
 def _parse(texts: list[str]) -> Iterator[Any]:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,7 @@ from onebit.files.paths import make_folder
 from onebit.monitoring import Notify, Progress, ignore
 from onebit.scoring import decibels
 from onebit.signals import Signal
+from onebit.sine import sine_figures
 from onebit.studies.grid import Grid, Point, Setting
 from onebit.studies.table import Table
 from onebit.text import printable
@@ -29,6 +31,7 @@ from protocol.errors import OnebitError
 
 _NUMBERS = ("decisions", "decisions_per_sample", "snr_db", "rms_error", "predicted_rms_error")
 _CELL_CHARACTERS = 2000
+SINE = "sine"  # the identity of the subject whose trials are sine tests
 
 Row = dict[str, str]
 
@@ -95,6 +98,8 @@ class Sweep:
     ) -> list[Row]:
         """Complete the table at `path`, and return all its rows."""
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
+        columns += ["sndr_db", "enob"] if self.subject.identity == SINE else []
+        columns += ["energy_per_sample"] if self._states_energy() else []
         columns += ["warnings", "error", "version", "seconds"]
         with closing(Table(path, self.identity, columns, self._is_sound)) as table:
             due = [row for row in range(len(self)) if not self._has(table, row)]
@@ -121,6 +126,15 @@ class Sweep:
                 progress(done, len(self), f"{done:,} of {len(self):,} trials")
             table.sort()
             return list(table.rows())
+
+    def _states_energy(self) -> bool:
+        """Tables of other sweeps lack the column, as those of version 0.2 do."""
+        parts = (part.value for grid in self.grids for part in grid.axes.get("front_end", ()))
+        tables = (
+            one if isinstance(one, Mapping) else getattr(one, "__dict__", {}) for one in parts
+        )
+        stated = (key for table in tables for key, value in table.items() if value is not None)
+        return any(str(key).startswith("energy_per_") for key in chain(self.keys, stated))
 
     def _is_sound(self, row: Row) -> bool:
         """Whether a row that was read back is one of this sweep's, with all its figures."""
@@ -172,6 +186,10 @@ class Sweep:
                 "predicted_rms_error": result.predicted_rms_error,
                 "warnings": "; ".join(result.warnings)[:_CELL_CHARACTERS],
             }
+            figures["energy_per_sample"] = result.energy_per_sample
+            if self.subject.identity == SINE:
+                sine = sine_figures(result.estimate, float(np.ptp(options["input_range"])))
+                figures |= {"sndr_db": sine.sndr_db, "enob": sine.enob}
             estimate = result.estimate if self.keeps_estimates else None
         except (Exception, SystemExit) as failure:  # one trial's, which must not cost the others
             reason = str(failure) if isinstance(failure, OnebitError) else repr(failure)

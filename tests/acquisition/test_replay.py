@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -70,3 +71,88 @@ def test_stepping_shows_each_stage_up_to_the_final_estimate(logged):
     assert lines[-5].startswith("frame 3, block 11")
     shown = np.array(lines[-2].split("[")[1].rstrip("]").split(), float)
     np.testing.assert_allclose(shown, onebit.decode("log").estimate[24:32], atol=1e-5)
+
+
+PART = {"noise": 1e-3, "dac_bits": 12, "dac_range": (-1.65, 1.65), "gain": "fit"}
+
+
+class Board:
+    """Hardware with fresh noise, and perhaps an offset or a stuck bit."""
+
+    def __init__(self, frame, seed, offset=0.0, stuck=0):
+        self.frames, self.rng = (
+            iter((wave(1024) - 3).reshape(-1, frame)),
+            np.random.default_rng(seed),
+        )
+        self.gain = 1.65 / 1.25 / (1 if frame == 1 else 3 * np.sqrt(frame))
+        self.offset, self.stuck = offset, stuck
+
+    def hold(self):
+        self.held = next(self.frames, None)
+        return self.held is not None
+
+    def compare(self, row, code):
+        volts = self.gain * row @ self.held + self.offset + self.rng.normal(0, 1e-3)
+        return bool(volts >= -1.65 + (code | self.stuck) * 3.3 / 4096)
+
+
+def replay_board(method, faults, **options):
+    sensing = {"frame": 16, "input_range": (-1.25, 1.25), "front_end": onebit.FrontEnd(**PART)}
+    held, endpoint = 1 if method == "predictive" else 16, free_endpoint()
+    if not Path("log").exists():
+        onebit.acquire(Board(held, 1), method=method, log="log", **sensing)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(onebit.sense, Board(held, 2, **faults), connect=endpoint, timeout=20, **sensing)
+        return onebit.replay("log", bind=endpoint, timeout=20, **options)
+
+
+@pytest.mark.parametrize("method", ["linear", "predictive"])
+def test_a_noisy_board_passes_with_a_margin_and_an_offset_is_told_from_a_stuck_bit(method):
+    with pytest.raises(onebit.OnebitError, match=r"differs: .* at the DAC code \d+, with a margin"):
+        replay_board(method, {})
+    options = {"margin": 7e-3, "keep_going": True, "frames": range(24)}
+    noisy = replay_board(method, {}, **options)
+    assert (noisy.differed, noisy.stuck_bit) == (0, None)
+    assert noisy.excused > 100
+    assert abs(noisy.offset) < 3e-4
+    assert 1e-3 < noisy.noise < 2e-3
+    assert noisy.by_margin[0][2] > 0.3 > noisy.by_margin[-1][2]
+    shifted = replay_board(method, {"offset": 5e-3}, **options)
+    assert (shifted.offset, shifted.stuck_bit) == (pytest.approx(5e-3, abs=4e-4), None)
+    assert (
+        all(one.live == 1 and one.margin < -7e-3 for one in shifted.differences)
+        and shifted.differed
+    )
+    stuck = replay_board(method, {"stuck": 16}, **options)
+    assert (stuck.offset, stuck.stuck_bit) == (pytest.approx(0, abs=4e-4), (4, 1))
+
+
+def test_frames_and_going_on_in_either_role(logged):
+    alter(logged, "thresholds", lambda value: value + 1)
+    for folder, frames, expected in (("a", range(3), (576, 0)), ("b", range(3, 4), (191, 1))):
+        with onebit.serve(folder, method="linear", stages=12) as controller:
+            result = onebit.replay(
+                "log", connect=controller.endpoint, frames=frames, keep_going=True
+            )
+        assert (result.agreed, result.differed) == expected
+    assert result.differences[0].logged - result.differences[0].live == pytest.approx(1)
+
+
+def test_a_search_replays_to_a_controller_and_to_a_sensor():
+    live, endpoint = (
+        onebit.acquire(SIGNAL, method="lsb-first", frame=8, batch=2, log="log"),
+        free_endpoint(),
+    )
+    with onebit.serve(method="lsb-first", batch=2) as controller:
+        assert onebit.replay("log", connect=controller.endpoint).agreed == live.decisions
+    with (
+        onebit.serve("b", method="lsb-first", resolution=8) as controller,
+        pytest.raises(onebit.OnebitError, match="asks for"),
+    ):
+        onebit.replay("log", connect=controller.endpoint)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(onebit.sense, SIGNAL, connect=endpoint, frame=8, timeout=20)
+        assert (
+            onebit.replay("log", bind=endpoint, frames=range(3, 5)).agreed
+            == live.frame_decisions[3:].sum()
+        )

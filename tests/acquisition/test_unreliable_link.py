@@ -124,4 +124,4 @@ def test_a_link_slower_than_the_hellos_still_gets_on_and_asks_nothing_twice(meth
             break
     assert list(map(log_format.encode, log)) == expected
     compared = sum(np.size(getattr(request, "thresholds", ())) for request in asked)
-    assert compared == session.controller.decisions
+    assert compared == session.controller.work.decisions

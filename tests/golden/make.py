@@ -13,6 +13,7 @@ from protocol.log_format import VERSION
 FOLDER = Path(__file__).parent
 WAVE = 3 + np.sin(np.arange(21) / 3)
 IMAGE = np.add.outer(np.arange(5) > 1, np.arange(6) / 8)
+ECG = onebit.read_signal("ecg").samples
 OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
 WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
 SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
@@ -27,7 +28,7 @@ CASES = {
     "cp": (WAVE[:8], {"method": "cp", "measurements": 200, "dictionary": "redundant-dft"}),
     "bayes": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "bits_per_sample": 4, "stages": 8}),
     "bayes-image": (IMAGE, {"method": "bayes", "frame": 4, "measurements": 64, "stages": 8}),
-    # Its prior overshoots. "bayes-redundant" is the same, in a log without `overshoot`.
+    # "bayes-redundant" is the same, in a log without `overshoot`.
     "bayes-careful": (
         SPARSE,
         {"method": "bayes", "dictionary": WIDE, "measurements": 400, "stages": 50},
@@ -38,8 +39,19 @@ CASES = {
         {"method": "linear-int", "frame": 8, "stages": 8, "bits_per_sample": 8, **PART},
     ),
     "bayes-calibrated": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "stages": 8, **PART}),
-    # It keeps the noise that it finds. "bayes-noisy-returns", without `return_odds`, does not.
+    # "bayes-noisy-returns" is the same, in a log without `return_odds`.
     "bayes-noisy": (WAVE[:8], {"method": "bayes", "measurements": 800, "stages": 100, **NOISY}),
+    "bayes-origin": (
+        1.0 * (WAVE > 3.99),
+        {"method": "bayes", "dictionary": "identity", "stages": 21, "measurements": 84},
+    ),
+    "sar": (WAVE, {"method": "sar", "resolution": 7, "front_end": "tlv1805"}),
+    "lsb-first": (ECG[:200], {"method": "lsb-first", "deadline": 15, "frame": 16, "batch": 8}),
+    "predictive": (ECG, {"method": "predictive"}),
+    "predictive-budget": (
+        ECG,
+        {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32},
+    ),
 }
 
 if __name__ == "__main__":

@@ -26,6 +26,8 @@ EXAMPLES = [
     ),
     messages.Decisions(decisions=np.array([[1, -1, -1], [1, 1, -1]], "i1"), crc=2**32 - 1),
     messages.End(decisions=6),
+    messages.Convert(frame=0, count=4, sample=0),
+    messages.Converted(start=0, samples=1, decisions=np.array([1, -1], "i1")),
     messages.Busy(reason="wait"),
     messages.Error(reason="no"),
     *(

@@ -7,7 +7,7 @@ import onebit
 from onebit.cli.console import notice, report
 from onebit.cli.parameters import Frames, Json, Log, Reference, flag
 from onebit.files.reading import InputOptions
-from onebit.plugins import parse_frames
+from onebit.plugins import load, parse_frames
 
 
 def command(
@@ -16,6 +16,7 @@ def command(
     out: Annotated[Path, flag("A folder for the files.")] = Path("vectors"),
     frames: Frames = None,
     reference: Reference = None,
+    method: Annotated[str | None, flag("Your own search, if the log is of one.")] = None,
     decision_rate: Annotated[float, flag("Decisions per second, for the waveform's times.")] = 1e6,
     scalar: Annotated[bool, flag("Only one-bit wires, as sigrok needs.", "--scalar")] = False,
     as_json: Json = False,
@@ -24,9 +25,13 @@ def command(
     """Write golden vectors from LOG: CSV, .npz, a C header, $readmemh files and a VCD waveform."""
     from onebit.files.opening import open_reference
 
-    waveform: dict[str, Any] = {"decision_rate": decision_rate, "scalar": scalar}
+    more: dict[str, Any] = {
+        "method": load(method),
+        "decision_rate": decision_rate,
+        "scalar": scalar,
+    }
     with open_reference(reference, reading) as truth:
         vectors = onebit.export_vectors(
-            log, out, frames=parse_frames(frames), reference=truth, notify=notice, **waveform
+            log, out, frames=parse_frames(frames), reference=truth, notify=notice, **more
         )
     report({"decisions": vectors["DECISIONS"], "folder": str(out)}, as_json)

@@ -1,9 +1,11 @@
 """`onebit replay`."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
+
+import typer
 
 import onebit
 from onebit.cli.console import notice, report
@@ -14,7 +16,7 @@ from onebit.cli.parameters import (
     Timeout,
     flag,
 )
-from onebit.plugins import parse_frames
+from onebit.plugins import load, parse_frames
 from protocol.errors import OnebitError
 
 
@@ -25,28 +27,35 @@ def command(
     bind: Annotated[str | None, flag("Be the logged controller, for a sensor.")] = None,
     step: Annotated[bool, flag("Show each stage. The default, with neither.", "--step")] = False,
     frames: Frames = None,
+    margin: Annotated[float, flag("Excuse decisions within so many volts of a threshold.")] = 0.0,
+    keep_going: Annotated[bool, flag("Go on past a difference.", "--keep-going")] = False,
+    method: Annotated[str | None, flag("Your own method or search, if the log is of one.")] = None,
     tolerance: Annotated[float, flag("For thresholds that are not codes, as a share of r.")] = 1e-6,
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
-    """Check a live end against LOG, and exit 1 at the first difference; or step through LOG."""
-    if (connect is not None) + (bind is not None) + (step or frames is not None) > 1:
-        raise OnebitError("give only one of --connect, --bind, and --step or --frames")
+    """Check a live end against LOG, and exit 1 if they differ; or step through LOG."""
+    if (connect is not None) + (bind is not None) + step > 1:
+        raise OnebitError("give only one of --connect, --bind and --step")
+    what: dict[str, Any] = {"frames": parse_frames(frames), "method": load(method)}
     if connect is None and bind is None:
-        _step_through(log, parse_frames(frames))
+        _step_through(onebit.replay_stages(log, **what))
         return
-    result = onebit.replay(
-        log, connect=connect, bind=bind, tolerance=tolerance, timeout=timeout, notify=notice
-    )
-    report(asdict(result), as_json)
+    what |= {"margin": margin, "keep_going": keep_going, "tolerance": tolerance, "timeout": timeout}
+    result = onebit.replay(log, connect=connect, bind=bind, notify=notice, **what)
+    if as_json:
+        report(asdict(result), as_json)
+    else:
+        print(result)
+    raise typer.Exit(1 if result.differed else 0)
 
 
-def _step_through(log: Path, frames: range | None) -> None:
+def _step_through(stages: Iterator["onebit.ReplayedStage"]) -> None:
     """On a terminal, wait for Enter between stages."""
     import numpy as np
 
     np.set_printoptions(precision=6, threshold=16, edgeitems=4, linewidth=200)
-    for stage in onebit.replay_stages(log, frames):
+    for stage in stages:
         signs = "".join("+" if y > 0 else "-" for y in stage.decisions)
         kind = "thresholds" if stage.thresholds.dtype.kind == "f" else "codes"
         print(f"frame {stage.frame}, block {stage.block}, from row {stage.row} of A")

@@ -14,7 +14,7 @@ from onebit.cli.parameters import (
 )
 from onebit.files.reading import InputOptions
 from onebit.live.options import LinkOptions
-from onebit.plugins import with_front_end
+from onebit.plugins import load, with_front_end
 
 
 def command(
@@ -23,6 +23,7 @@ def command(
     name: Annotated[
         str, flag("Names the log. {input} and {host} are filled in.", variable="NAME")
     ] = "{input}",
+    method: Annotated[str | None, flag("Your own search, as MODULE:NAME.")] = None,
     as_json: Json = False,
     link: LinkOptions,
     reading: InputOptions,
@@ -34,6 +35,7 @@ def command(
     from onebit.live.sensing import name_for
 
     name, options = name_for(source, name), vars(link) | vars(with_front_end(sensing, faults))
+    options["method"] = load(method)
     with open_input(source, reading, notice) as opened, progress(name) as advance:
         summary = onebit.sense(opened, name=name, notify=notice, progress=advance, **options)
     report(asdict(summary), as_json, timed=True)

@@ -10,7 +10,6 @@ from acquisition.sensor.front_end import FrontEnd
 from onebit.cli.console import notice, print_table, progress, report
 from onebit.cli.flags import MANY
 from onebit.cli.parameters import Json, Scheduler, Timeout, flag
-from onebit.studies.points import SweepPoint
 
 _POINTS_SHOWN = 60
 
@@ -18,7 +17,9 @@ _POINTS_SHOWN = 60
 def command(
     source: Annotated[
         str,
-        typer.Argument(metavar="INPUT", help="A signal; or a .toml file with input and a grid."),
+        typer.Argument(
+            metavar="INPUT", help="A signal, or sine; or a .toml file with input and a grid."
+        ),
     ],
     *,
     trials: Annotated[int | None, flag("Acquisitions at each point. By default 1.")] = None,
@@ -26,6 +27,7 @@ def command(
     plot: Annotated[Path | None, flag("The plot. By default a .png beside the table.")] = None,
     x: Annotated[str | None, flag("Along the plot's axis: an option, or decisions.")] = None,
     reach: Annotated[float | None, flag("Find the least that reaches this SNR, in dB.")] = None,
+    enob: Annotated[float | None, flag("Or this ENOB, with sine as INPUT.")] = None,
     fewest: Annotated[str | None, flag("The least of what: decisions, or an option.")] = None,
     scheduler: Scheduler = None,
     timeout: Timeout = None,
@@ -45,16 +47,19 @@ def command(
     from onebit.studies.answering import Runner, answer
     from onebit.studies.request import gather
 
-    own = {"trials": trials, "reach": reach, "fewest": fewest, "x": x}
+    own = {"trials": trials, "reach": reach, "enob": enob, "fewest": fewest, "x": x}
     request = gather(
         source, own | {"channel": channel, "decimal": decimal}, control | sensing | faults
     )
     with progress("sweep") as advance:
         found = answer(request, out, plot, Runner(scheduler, timeout, notice, advance))
     if not as_json and len(found.result.points) <= _POINTS_SHOWN:
-        figures = ["decisions per sample", "median SNR (dB)", "worst", "best", "warned", "failed"]
-        print_table([*found.result.varied, *figures], *map(SweepPoint.cells, found.result.points))
+        rows = [point.cells() for point in found.result.points]
+        print_table(list(rows[0]), *(list(row.values()) for row in rows))
     if not as_json and found.fewest:
-        print(f"The fewest {found.cost} for a median SNR of {request.reach:g} dB:")
+        goal = (
+            f"SNR of {request.reach:g} dB" if request.enob is None else f"ENOB of {request.enob:g}"
+        )
+        print(f"The fewest {found.cost} for a median {goal}:")
         print("".join(f"  {one}\n" for one in found.fewest))
     report(found.summary, as_json, timed=True)

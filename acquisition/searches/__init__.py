@@ -1,0 +1,22 @@
+"""Searches: converters that need only a sample-and-hold, a DAC and a comparator.
+
+A search is a small integer state machine. It gives the next threshold, and is told the decision. It
+runs in the sensor, and the controller and the decoder run it again on the logged decisions, which
+gives them every threshold and code. docs/searches.md specifies the arithmetic, which is frozen: a
+better rule gets a new name.
+
+`machine`, `predictor` and `pacing` are compiled, so they are imported only when a search runs.
+"""
+
+NAMES = ("sar", "lsb-first", "predictive")
+SAR, LSB_FIRST, PREDICTIVE = range(len(NAMES))
+HARDWARE = {
+    "sar": "a sample-and-hold, a DAC and a comparator",
+    "lsb-first": "a sample-and-hold, a DAC, a comparator and a little logic",
+    "predictive": "a sample-and-hold, a DAC, a comparator and a microcontroller",
+}
+
+
+def is_search(method: object) -> bool:
+    """Whether a `method` option names a search, or is a user's own."""
+    return method in NAMES if isinstance(method, str) else hasattr(method, "convert")

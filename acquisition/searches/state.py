@@ -1,0 +1,47 @@
+"""The state of a built-in search, as one record that compiled code can change in place."""
+
+from typing import Any
+
+import numpy as np
+
+from acquisition.searches import NAMES
+from protocol.search_settings import MOST_ORDER, RATE_UNIT, Carried, SearchSettings
+from reconstruction.compiled import kernel
+
+State = Any  # a record of STATE
+
+_FIELDS = (
+    "kind span finest order deadline rate length "  # the settings
+    "samples credit hardness pace planned "  # the budget
+    "up last age level fast slow guess "  # what samples hand on, in units of 2⁻ᵘᵖ levels
+    "step low high left node half centre spread aim stride"  # the sample in hand, in cells
+)
+_STAGES = ("k", "backward", "cross", "power")
+STATE = np.dtype(
+    [*((name, "i8") for name in _FIELDS.split()), *((name, "i8", MOST_ORDER) for name in _STAGES)]
+)
+
+
+def fresh_state(settings: SearchSettings, carried: Carried) -> State:
+    """A search that knows nothing of the signal."""
+    state = np.zeros(1, STATE).view(np.recarray)[0]
+    state.kind, state.span, state.finest = NAMES.index(settings.name), settings.span, settings.step
+    state.order, state.deadline = settings.order, settings.deadline
+    state.rate, state.length = settings.rate, settings.length
+    state.samples, state.hardness = carried.samples, carried.hardness
+    state.credit = settings.rate * carried.samples - RATE_UNIT * carried.decisions
+    state.up = 25 - (settings.span - 1).bit_length()
+    whole = settings.span << int(state.up)
+    state.last = state.level = state.guess = whole // 2
+    state.fast = state.slow = 2 * whole
+    return state
+
+
+@kernel
+def bit_length(value: int) -> int:
+    """Of a value that is not negative: 0 for 0, 1 for 1, 2 for 2 and 3."""
+    length = 0
+    for bits in (32, 16, 8, 4, 2, 1):
+        if value >> bits:
+            value, length = value >> bits, length + bits
+    return length + value

@@ -1,0 +1,60 @@
+"""The sensor's side of a search: it runs the search, and sends only the decisions."""
+
+from dataclasses import replace
+from typing import Protocol
+
+from acquisition.searches import running
+from acquisition.searches.grid import Grid
+from protocol.declaration import Declaration
+from protocol.errors import FormatError
+from protocol.messages import Convert, Converted
+from protocol.search_settings import Carried, SearchSettings
+
+
+class Sampler(Protocol):
+    """A sample-and-hold, a DAC and a comparator: simulated, or real."""
+
+    def convert(
+        self, search: running.BuiltIn | running.Own, grid: Grid, start: int, frames: int
+    ) -> Converted:
+        """Run the search on at most so many frames, whose first sample has the index `start`."""
+
+
+class Converter:
+    """Keeps the search's state from request to request, and the last answer until it is logged."""
+
+    def __init__(
+        self, sampler: Sampler, sensor: Declaration, settings: SearchSettings, own: object
+    ) -> None:
+        self.settings = settings
+        self.resume_from = Carried()  # as the latest welcome gave it
+        self._sampler, self._sensor, self._own = sampler, sensor, own
+        self._grid = Grid.of(sensor, settings)
+        self._search: running.BuiltIn | running.Own | None = None
+        self._carried = Carried()
+        self._answered: tuple[tuple[int, int], Converted] | None = None
+        self._next = (0, 0)  # the frame and the sample at which the search can go on
+
+    def convert(self, request: Convert) -> Converted:
+        """The next frames; or the last again, if the controller restarted before logging them."""
+        place, stretch = (request.frame, request.sample), self.settings.stretch
+        if self._answered and self._answered[0] == place:
+            return self._answered[1]
+        if not 0 < request.count <= stretch - request.frame % stretch:
+            raise FormatError("the controller asked for no frames, or for frames of two stretches")
+        goes_on = self._search is not None and place == self._next
+        carried = self._carried if goes_on else self.resume_from
+        if self._search is None or not goes_on or request.frame % stretch == 0:
+            self._search = running.start(self.settings, carried, self._own)
+        # After a restart nobody knows how much went by. A frame's worth marks the place.
+        gap = self._sensor.shape is None and request.sample > 0 and not goes_on
+        start = request.sample + gap * self._sensor.size
+        reply = self._sampler.convert(self._search, self._grid, start, request.count)
+        self._carried = Carried(
+            samples=carried.samples + reply.samples,
+            decisions=carried.decisions + len(reply.decisions),
+            hardness=self._search.hardness,
+        )
+        self._next = request.frame - (-reply.samples // self._sensor.size), start + reply.samples
+        self._answered = place, replace(reply, fresh=not goes_on)
+        return self._answered[1]

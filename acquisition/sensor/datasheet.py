@@ -1,0 +1,50 @@
+"""What a sensor declares of its front end."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from acquisition.sensor.front_end import FrontEnd
+from protocol.declaration import Dac, Datasheet, Energy, Tolerances
+from protocol.errors import OnebitError
+
+
+def datasheet_of(front_end: Any, radius: float, for_search: bool = False) -> Datasheet:
+    """In the units of A·f. `radius` bounds a frame's norm, or for a search, a centred sample."""
+    if front_end is None:
+        return Datasheet()
+    if not isinstance(front_end, FrontEnd):
+        if not callable(getattr(front_end, "compare", None)):
+            raise OnebitError(
+                f"the front end {front_end!r:.60} is no FrontEnd, and has no method compare"
+            )
+        nominal = FrontEnd(datasheet=getattr(front_end, "datasheet", None)).datasheet
+        return replace(datasheet_of(nominal, radius, for_search), analogue=True)
+    gain, told, dac = front_end.gain_for(radius, for_search), front_end.datasheet or front_end, None
+    if front_end.dac_bits and front_end.dac_range:
+        low, high = front_end.dac_range
+        if front_end.gain == "fit" and (for_search or not low < 0 < high):  # centre to centre
+            low, high = (low - high) / 2, (high - low) / 2
+        dac = Dac(
+            bits=front_end.dac_bits,
+            low=low / gain,
+            step=(high - low) / 2**front_end.dac_bits / gain,
+        )
+    stated = {name: getattr(front_end, f"energy_per_{name}") for name in vars(Energy())}
+    unstated: dict[str, Any] = {f"energy_per_{name}": None for name in stated}
+    analogue = replace(front_end, flip=0, **unstated) != FrontEnd(gain=gain)
+    in_volts = ("offset", "dac_offset", "drift", "hysteresis")
+    sizes = {
+        spec.name: abs(getattr(told, spec.name)) / (gain if spec.name in in_volts else 1)
+        for spec in fields(Tolerances)
+        if spec.name != "drift_period" or told.drift
+    }
+    tolerances = Tolerances(**sizes) if any(sizes.values()) else None
+    return Datasheet(
+        noise=told.noise / gain,
+        flip=told.flip,
+        gain=gain,
+        dac=dac,
+        analogue=analogue or tolerances is not None,
+        tolerances=tolerances,
+        energy=Energy(**stated) if set(stated.values()) != {None} else None,
+    )

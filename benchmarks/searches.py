@@ -1,0 +1,161 @@
+"""The searches: decisions beside FLAC's bits, accuracy, real parts, and speed"""
+
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+import onebit
+from acquisition.searches import NAMES, machine
+from acquisition.searches.state import fresh_state
+from acquisition.sensor.front_end import PRESETS
+from benchmarks.measuring import measure_run, table, timed
+from benchmarks.signals import extremes, long_recordings, recordings, snr_db, synthetic
+from protocol import log_format
+from protocol.log_reader import LogReader
+from protocol.search_settings import Carried, SearchSettings
+from reconstruction.arrays import Vector
+from reconstruction.compiled import kernel
+
+
+def codes_of(signal: Vector) -> Any:
+    """At 12 bits over the signal's extremes."""
+    return np.minimum((signal - signal.min()) / np.ptp(signal) * 4096, 4095).astype(np.int64)
+
+
+def flac_bits(signal: Vector) -> float:
+    """Per sample, of the same codes, at FLAC's highest setting and without its metadata."""
+    data, samples = io.BytesIO(), (codes_of(signal) - 2048).astype(np.int16)
+    soundfile.write(data, samples, 44100, "PCM_16", format="FLAC", compression_level=1.0)
+    stream, place, last = data.getvalue(), 4, False
+    while not last:
+        last, size = stream[place] > 127, int.from_bytes(stream[place + 1 : place + 4])
+        place += 4 + size
+    return 8 * (len(stream) - place) / len(signal)
+
+
+def cost(signal: Vector, **options: Any) -> float:
+    """Decisions per sample."""
+    return onebit.acquire(signal, **options).decisions_per_sample
+
+
+def accuracy(signal: Vector, method: str, live: bool = False) -> float:
+    """SNR at 8 decisions per sample."""
+    source = iter([signal]) if live else signal
+    result = onebit.acquire(source, method=method, bits_per_sample=8, input_range=extremes(signal))
+    return snr_db(signal, result.estimate)
+
+
+COLUMNS: dict[str, Callable[[Vector], float]] = {
+    "FLAC": flac_bits,
+    "`lsb-first`": partial(cost, method="lsb-first"),
+    "`predictive`": partial(cost, method="predictive"),
+    "order 8": partial(cost, method="predictive", order=8),
+    "deadline 16": partial(cost, method="predictive", deadline=16),
+    "dB: `sar`": partial(accuracy, method="sar"),
+    "dB: `predictive`": partial(accuracy, method="predictive"),
+    "dB: live": partial(accuracy, method="predictive", live=True),
+}
+
+
+def by_signal(signals: dict[str, Vector]) -> None:
+    """A row for each, and their mean."""
+    rows = {name: [figure(x) for figure in COLUMNS.values()] for name, x in signals.items()}
+    rows["**mean**"] = np.mean(list(rows.values()), axis=0).tolist()
+    forms = [".1f" if name.startswith("dB") else ".2f" for name in COLUMNS]
+    table(["", *COLUMNS], ([name, *map(format, row, forms)] for name, row in rows.items()))
+    print()
+
+
+def on_parts(signals: list[Vector]) -> Iterator[list[str]]:
+    """Each search's mean SNR, its rms error over `sar`'s, and its decisions."""
+    dac: dict[str, Any] = {"dac_bits": 12, "dac_range": (-1.65, 1.65), "gain": "fit"}
+    parts: dict[str, Any] = {f"`{name}`": name for name in PRESETS} | {
+        "noise of one code": onebit.FrontEnd(noise=3.3 / 4096, **dac),
+        "0.1% of decisions flipped": onebit.FrontEnd(flip=1e-3, **dac),
+    }
+    for label, part in parts.items():
+        runs = [[onebit.acquire(x, method=name, front_end=part) for x in signals] for name in NAMES]
+        snr = np.array(
+            [[snr_db(x, r.estimate) for x, r in zip(signals, own, strict=True)] for own in runs]
+        )
+        ratios = (10 ** ((snr[0] - snr) / 20)).mean(axis=1)
+        spent = [np.mean([result.decisions_per_sample for result in own]) for own in runs]
+        cells = zip(snr.mean(axis=1), ratios, spent, strict=True)
+        yield [label, *("{:.1f} dB, {:.2f}×, {:.2f}".format(*cell) for cell in cells)]
+
+
+@kernel
+def bare_pass(state: Any, codes: Any) -> None:
+    """The search alone, on an ideal comparator."""
+    for code in codes:
+        machine.begin(state)
+        while not machine.is_resolved(state):
+            cell = machine.propose(state)
+            machine.tell(state, cell, code >= cell)
+        machine.finish(state, 0)
+
+
+def costs(signals: list[Vector]) -> Iterator[list[str]]:
+    """Of `predictive` at 12 bits: the log, and time."""
+    with tempfile.TemporaryDirectory() as folder:
+        sizes = []
+        for index, signal in enumerate(signals):
+            decisions = onebit.acquire(
+                signal, method="predictive", log=(log := Path(folder, f"{index}"))
+            ).decisions
+            with LogReader(log) as reader:
+                header = len(log_format.PREAMBLE + log_format.encode(next(iter(reader))))  # type: ignore[arg-type]
+            sizes.append(8 * (log.stat().st_size - header) / decisions)
+        yield ["the log beyond its header, at worst", f"{max(sizes):.3f} bits per decision"]
+
+        long = np.resize(signals[-1], 60 * 48_000)
+        codes, settings = (
+            codes_of(long),
+            SearchSettings(name="predictive", span=4096, step=1, stretch=1, order=16),
+        )
+        bare = min(
+            timed(lambda: bare_pass(fresh_state(settings, Carried()), codes))[0] for _ in range(3)
+        )
+        whole = min(timed(lambda: onebit.acquire(long, method="predictive"))[0] for _ in range(3))
+        yield [
+            "`acquire`, over one pass of the bare kernel",
+            f"{whole / bare:.2f}×; {len(long) / whole:,.0f} samples per second",
+        ]
+        short = long[:4096]
+        bayes = min(
+            timed(lambda: onebit.acquire(short, method="bayes", bits_per_sample=8))[0]
+            for _ in range(2)
+        )
+        yield [
+            "its speed over that of `bayes` at 8 decisions per sample",
+            f"{bayes / len(short) / (whole / len(long)):.0f}×",
+        ]
+        for minutes in (1, 5):
+            soundfile.write(
+                sound := Path(folder, "in.wav"), np.tile(long / np.abs(long).max(), minutes), 48_000
+            )
+            usage = measure_run(
+                sound, "--method", "predictive", "--log", Path(folder, f"{minutes}.oblog")
+            )
+            memory = f"{usage.sensor_mib:.0f} + {usage.controller_mib:.0f} MiB"
+            yield [
+                f"`onebit run` with the log on, {minutes} min at 48 kHz",
+                f"{60 * minutes / usage.seconds:.1f}× real time, {memory}",
+            ]
+
+
+def main() -> None:
+    """The twelve recordings if they are there, and then other signals."""
+    real, others = long_recordings(), dict([*recordings(), *synthetic(16384)])
+    for signals in filter(None, (real, others)):
+        by_signal(signals)
+    chosen = list((real or others).values())
+    table(["parts", *(f"`{name}`" for name in NAMES)], on_parts(chosen))
+    print()
+    table(["case", "result"], costs(chosen))

@@ -1,0 +1,220 @@
+"""`compare`: which converter to build for a signal and some parts. It sweeps every method."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from acquisition import searches
+from acquisition.options import number
+from acquisition.sensor.front_end import with_faults
+from acquisition.sensor.source import ArraySource, Samples, as_samples, survey
+from onebit.acquiring import prepare
+from onebit.files.paths import as_path
+from onebit.files.picture import check_picture, save_picture
+from onebit.monitoring import Progress, ignore
+from onebit.scoring import EXACT_DB, decibels
+from onebit.signals import Signal
+from onebit.studies.grid import Grid
+from onebit.studies.sweeping import subject_for
+from onebit.studies.trials import Row, Sweep
+from onebit.workers.local import Threads
+from protocol import limits
+from protocol.errors import AcquisitionError, OnebitError
+from reconstruction.methods import METHODS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BUDGETS, SAMPLES = (1, 2, 3, 4, 6, 8, 12), 4096
+_HARDWARE = searches.HARDWARE | {name: method.hardware for name, method in METHODS.items()}
+_TIE_DB = 0.2  # within this, the simpler hardware wins. `_HARDWARE` has the simplest first
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One method at one budget.
+
+    Attributes
+    ----------
+    method, budget
+        The budget is a cap, in decisions per sample.
+    decisions_per_sample : float
+        How many it took.
+    snr_db : float
+        About the signal's mean.
+    energy_per_sample : float or None
+        In joules, if the front end states any.
+    hardware, warnings : str
+    """
+
+    method: str
+    budget: float
+    decisions_per_sample: float
+    snr_db: float
+    energy_per_sample: float | None
+    hardware: str
+    warnings: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` returns.
+
+    Attributes
+    ----------
+    contenders : list of Contender
+        Every method that applies, at each budget at which it can run.
+    excerpt : str
+        Which part of the signal was used.
+    """
+
+    contenders: list[Contender]
+    excerpt: str
+
+    @property
+    def best(self) -> list[Contender]:
+        """For each budget, the highest SNR; in a tie, the simplest hardware."""
+        best = []
+        for budget in sorted({one.budget for one in self.contenders}):
+            rivals = [one for one in self.contenders if one.budget == budget]
+            highest = max(one.snr_db for one in rivals)
+            best.append(next(one for one in rivals if one.snr_db >= highest - _TIE_DB))
+        return best
+
+    def table(self) -> list[list[str]]:
+        """A header, then each method's SNR at each budget. A star marks a warning."""
+        budgets = [one.budget for one in self.best]
+        cells = {
+            (one.method, one.budget): f"{one.snr_db:.1f}{'*' if one.warnings else ''}"
+            for one in self.contenders
+        }
+        methods = dict.fromkeys(one.method for one in self.contenders)
+        rows = ([name, *(cells.get((name, budget), "–") for budget in budgets)] for name in methods)
+        return [["decisions per sample", *(f"{budget:g}" for budget in budgets)], *rows]
+
+    def plot(self) -> "Figure":
+        """Each method's SNR against its budget."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(9, 5), layout="constrained")
+        axes = figure.subplots()
+        for name in dict.fromkeys(one.method for one in self.contenders):
+            own = [(one.budget, one.snr_db) for one in self.contenders if one.method == name]
+            style = "s--" if name in searches.NAMES else "o-"
+            colour = f"C{list(_HARDWARE).index(name)}"
+            axes.plot(*zip(*own, strict=True), style, color=colour, markersize=4, label=name)
+        axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
+        axes.set_xticks([one.budget for one in self.best])
+        axes.set_title(f"{self.excerpt}. Dashed: searches, which need no matrix", fontsize="medium")
+        axes.grid(alpha=0.3)
+        figure.legend(loc="outside right upper")
+        return figure
+
+
+def compare(
+    signal: ArrayLike | Signal,
+    *,
+    front_end: object = None,
+    budgets: Sequence[float] = BUDGETS,
+    samples: int = SAMPLES,
+    input_range: tuple[float, float] | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    progress: Progress = ignore,
+) -> Comparison:
+    """Run every method that applies on the same signal and parts, over a range of budgets.
+
+    Parameters
+    ----------
+    signal : array or Signal
+    front_end : FrontEnd or str, optional
+        The parts. By default, ideal ones.
+    budgets : list of float
+        In decisions per sample.
+    samples : int
+        Only so many are used, from the middle of the signal.
+    input_range : (low, high), optional
+        By default, the whole signal's extremes.
+    plot : path, optional
+        Draw the result in this .png, .svg or .pdf file.
+    progress : callable, optional
+        Takes the trials done, the trials in all, and a few words.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> found = onebit.compare(onebit.read_signal("ecg"), budgets=[1, 8], samples=512)
+    >>> [one.method for one in found.best]
+    ['bayes', 'predictive']
+    """
+    if plot is not None:
+        check_picture(plot := as_path(plot, "`plot`"))
+    whole = as_samples(signal.samples if isinstance(signal, Signal) else signal)
+    extremes, _ = survey(ArraySource(whole), whole.shape)
+    excerpt, where = _excerpt(whole, number("samples", samples, int, 1, limits.COUNT))
+    if np.ptp(excerpt) == 0:
+        raise OnebitError(f"the signal is constant in {where}, so it has no SNR: raise `samples`")
+    shared = {"front_end": with_faults(front_end, {}), "input_range": input_range or extremes}
+    grids = tuple(_grids(excerpt, np.atleast_1d(budgets).tolist(), shared))
+    with tempfile.TemporaryDirectory(prefix="onebit-") as folder:
+        rows = Sweep(subject_for(excerpt), grids).run(
+            Path(folder, "table.csv"), Threads(), progress
+        )
+    if failed := [row for row in rows if row["error"]]:
+        raise AcquisitionError(f"{failed[0]['method']} failed: {failed[0]['error']}")
+    comparison = Comparison([_contender(row, float(excerpt.std())) for row in rows], where)
+    if plot is not None:
+        save_picture(comparison.plot(), plot)
+    return comparison
+
+
+def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
+    side = max(1, round(samples ** (1 / whole.ndim)))
+    cuts = [slice(first := max(0, (n - side) // 2), min(n, first + side)) for n in whole.shape]
+    spans = " by ".join(f"{cut.start:,} to {cut.stop - 1:,}" for cut in cuts)
+    what = "samples" if whole.ndim == 1 else "pixels"
+    return np.asarray(whole[tuple(cuts)], float), f"{what} {spans} of {whole.size:,}"
+
+
+def _grids(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list[Grid]:
+    """A method applies at a budget if it can be planned there."""
+    budgets = [number("a budget", b, float, limits.SMALLEST, limits.LARGEST) for b in budgets]
+    grids, refusal = [], OnebitError("`budgets` is empty")
+    for name in _HARDWARE:
+        options: dict[str, Any] = shared | (
+            {"matrix": METHODS[name].matrix} if name in METHODS else {}
+        )
+        able = []
+        for budget in sorted(set(budgets)):
+            try:
+                prepare(excerpt, method=name, bits_per_sample=budget, **options)
+                able.append(budget)
+            except OnebitError as error:
+                refusal = error
+        if able:
+            fixed = {key: [value] for key, value in options.items()}
+            grids.append(Grid.of({"method": [name], "bits_per_sample": able, **fixed}))
+    if not grids:
+        raise refusal
+    return grids
+
+
+def _contender(row: Row, deviation: float) -> Contender:
+    energy = row.get("energy_per_sample")
+    return Contender(
+        method=row["method"],
+        budget=float(row["bits_per_sample"]),
+        decisions_per_sample=float(row["decisions_per_sample"]),
+        snr_db=min(decibels(deviation, float(row["rms_error"])), EXACT_DB),
+        energy_per_sample=float(energy) if energy else None,
+        hardware=_HARDWARE[row["method"]],
+        warnings=row["warnings"],
+    )

@@ -1,0 +1,65 @@
+"""What a search runs with. The controller chooses it, and both the welcome and the log hold it."""
+
+from dataclasses import dataclass
+
+from protocol import limits
+from protocol.errors import FormatError
+
+FINEST_BITS = 24  # a range has at most 2²⁴ levels
+MOST_ORDER = 32
+RATE_UNIT = 2**16  # of a decision
+OWN_SEARCH = "own-search"  # what a log calls a user's search
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchSettings:
+    """A search works in *levels*: DAC codes, or with no DAC, equal parts of the input range.
+
+    A cell is `step` levels, from level 0 on. docs/searches.md has the arithmetic.
+    """
+
+    name: str
+    span: int  # levels in the range
+    step: int  # under a budget, the finest
+    stretch: int  # the search starts afresh at each multiple of this many frames
+    first_code: int = 0  # level L is the DAC code first_code + L·stride
+    stride: int = 1
+    order: int = 0  # of the predictor
+    deadline: int = 0  # the most decisions for one sample, or 0 for no limit
+    rate: int = 0  # the budget per sample, in RATE_UNIT, or 0 for none
+    length: int = 0  # the samples that the budget is for, or 0 if it must hold at every moment
+
+    def __post_init__(self) -> None:
+        limits.check("the search's span", self.span, 2, 2**FINEST_BITS)
+        limits.check("the search's step", self.step, 1, self.span - 1)
+        limits.check("the search's stretch", self.stretch, 1, limits.BATCH_FRAMES)
+        limits.check("the search's stride", self.stride, 1, 2**32)
+        limits.check(
+            "the search's last code", self.first_code + (self.span - 1) * self.stride, 1, 2**32 - 1
+        )
+        limits.check("order", self.order, 0, MOST_ORDER)
+        limits.check("deadline", self.deadline, 0, limits.FRAME_DECISIONS)
+        limits.check("the search's length", self.length, 0, 2**40)
+        if self.rate:
+            limits.check("the search's rate", self.rate, 2 * RATE_UNIT, 64 * RATE_UNIT)
+        if 0 < self.deadline < (self.cells - 1).bit_length() and self.name != OWN_SEARCH:
+            raise FormatError(f"{self.deadline} decisions cannot tell {self.cells:,} cells apart")
+
+    @property
+    def cells(self) -> int:
+        """How many cells the range has at the finest step."""
+        return -(-self.span // self.step)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Carried:
+    """All that a search keeps when it starts afresh: the state of its budget."""
+
+    samples: int = 0  # converted so far
+    decisions: int = 0
+    hardness: int = 0
+
+    def __post_init__(self) -> None:
+        limits.check("the samples carried", self.samples, 0, 2**40)
+        limits.check("the decisions carried", self.decisions, 0, 2**46)
+        limits.check("the hardness carried", self.hardness, 0, 2**31 - 1)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import onebit
+from tests.support import cli, cli_json, table_of, wave
+
+
+def test_compare_names_the_best_choice_and_its_hardware_and_leaves_one_plot(tmp_path):
+    arguments = ("compare", "ecg", "--budgets", "1,8", "--samples", 512, "--front-end", "lmx331")
+    before = set(tmp_path.iterdir())
+    found = cli_json(*arguments)
+    assert set(tmp_path.iterdir()) - before == {tmp_path / "compare.png"}
+    at_8 = {one["method"]: one["snr_db"] for one in found["contenders"] if one["budget"] == 8}
+    assert len(at_8) == 9
+    assert found["best"][1]["snr_db"] >= max(at_8.values()) - 0.2
+    assert "analogue matrix" in found["best"][0]["hardware"]
+    ecg = onebit.read_signal("ecg").samples
+    sar = onebit.acquire(
+        ecg[256:768], method="sar", resolution=8, front_end="lmx331", input_range=(-112, 250)
+    )
+    error = np.sqrt(np.mean((sar.estimate - ecg[256:768]) ** 2))
+    assert at_8["sar"] == pytest.approx(20 * np.log10(ecg[256:768].std() / error))
+    assert "budget must be" in cli("compare", "ecg", "--budgets", "many").stderr
+
+
+def test_one_grid_mixes_methods_that_take_different_options():
+    grid = {
+        "method": ["sar", "linear", "cp"],
+        "resolution": [6, 8],
+        "dictionary": "haar",
+        "measurements": 256,
+    }
+    result = onebit.sweep(wave(64), "table.csv", **grid)
+    cells = [(r["method"], r["resolution"], r["dictionary"], r["decisions"]) for r in result.rows]
+    assert cells == [
+        ("sar", 6, None, 384),
+        ("sar", 8, None, 512),
+        ("linear", None, None, 256),
+        ("cp", None, "haar", 256),
+    ]
+    assert [answer.reached for answer in result.fewest(55)] == [True, False, False]
+    assert result.plot("decisions").axes
+    assert onebit.sweep(wave(64), "table.csv", **grid).rows == result.rows
+    with pytest.raises(onebit.OnebitError, match="no use for order"):
+        onebit.sweep(wave(64), "other.csv", method=["sar", "linear"], order=4)
+
+
+def test_a_sweep_of_a_sine_finds_the_least_that_reaches_an_enob():
+    grid = ("--method", "sar", "--resolution", "8..12", "--energy-per-decision", "1e-12")
+    (answer,) = cli_json("sweep", "sine", *grid, "--enob", 9.5)["fewest"]
+    assert answer["point"]["settings"] == {"resolution": 10}
+    assert float(table_of("sweep.csv")[0]["energy_per_sample"]) == pytest.approx(
+        8e-12, rel=1e-9, abs=0
+    )
+    assert "needs sine" in cli("sweep", "ecg", *grid, "--enob", 9, "--out", "b.csv").stderr
