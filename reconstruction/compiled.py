@@ -2,8 +2,8 @@
 
 Kernels release the GIL, so plain threads spread them over the cores and share one copy of A.
 
-Numba renews a kernel's cached code only when the kernel's own file changes. So a kernel uses no
-constant from another file.
+Numba renews a kernel's cached code only when the kernel's own file changes. So after a change
+to a kernel or a constant that another file's kernels use, run `make clean`.
 """
 
 import logging
@@ -25,6 +25,11 @@ _LOG = logging.getLogger("onebit")
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, and keep the machine code on disk if anywhere is writable."""
     return _compile(function, fastmath=False)
+
+
+def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A kernel that is copied into its callers, since a call would cost more than its work."""
+    return _compile(function, fastmath=False, forceinline=True)
 
 
 def outer_kernel(function: Callable[P, R]) -> Callable[P, R]:

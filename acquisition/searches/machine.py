@@ -18,36 +18,36 @@ from numpy.typing import NDArray
 
 from acquisition.searches import LSB_FIRST, PREDICTIVE, pacing, predictor
 from acquisition.searches.predictor import QUANTILES
-from acquisition.searches.state import State
-from reconstruction.compiled import kernel
+from acquisition.searches.state import State, divide
+from reconstruction.compiled import kernel, small_kernel
 
 MOST_DECISIONS = 64  # for one sample. It is a deadline that always holds, and seldom matters
 
 
-@kernel
+@small_kernel
 def begin(state: State) -> None:
     """A sample is held."""
     state.step, state.left = state.finest, min(state.deadline or MOST_DECISIONS, MOST_DECISIONS)
     if state.rate:
         state.left = min(state.left, pacing.allow(state))
-    state.low, state.high = 0, (state.span + state.step - 1) // state.step
+    state.low, state.high = 0, divide(state.span + state.step - 1, state.step)
     width = state.step << state.up
     if state.kind == LSB_FIRST:
-        state.aim = state.last // width
+        state.aim = divide(state.last, width)
     elif state.kind == PREDICTIVE:  # the centre and the spread are in sixteenths of a cell
-        state.centre = 16 * state.guess // width + 8
-        state.spread = max(16 * predictor.scale(state) // width, 4)
+        state.centre = divide(16 * state.guess, width) + 8
+        state.spread = max(divide(16 * predictor.scale(state), width), 4)
         state.node, state.half, state.aim = 32, 16, state.centre >> 4
         state.stride = max(state.spread >> 4, 1)
 
 
-@kernel
+@small_kernel
 def is_resolved(state: State) -> bool:
     """Whether one cell is left."""
     return bool(state.high - state.low == 1)
 
 
-@kernel
+@small_kernel
 def propose(state: State) -> int:
     """The cell at whose lower edge the next decision is taken."""
     cell = (state.low + state.high) >> 1
@@ -61,7 +61,7 @@ def propose(state: State) -> int:
     return int(cell)
 
 
-@kernel
+@small_kernel
 def _from_the_last_code(state: State, middle: int) -> int:
     """Its two edges, then ever coarser boundaries outward until one overshoots, then bisection."""
     low, high, last = state.low, state.high, state.aim
@@ -71,7 +71,7 @@ def _from_the_last_code(state: State, middle: int) -> int:
     return int(cell if low < cell < high else middle)
 
 
-@kernel
+@small_kernel
 def _at_the_median(state: State, middle: int) -> int:
     """Walk the quantiles as a binary tree, then bisect; in a tail, stride outward first."""
     while state.half and not state.low < state.aim < state.high:
@@ -88,17 +88,14 @@ def _at_the_median(state: State, middle: int) -> int:
     return middle
 
 
-@kernel
+@small_kernel
 def tell(state: State, cell: int, above: bool) -> None:
     """The sample is at or above that edge, or below it."""
     state.left -= 1
-    if above:
-        state.low = cell
-    else:
-        state.high = cell
+    state.low, state.high = cell if above else state.low, state.high if above else cell
 
 
-@kernel
+@small_kernel
 def finish(state: State, decisions: int) -> int:
     """The sample is resolved. Returns twice the centre of its cell, in levels."""
     twice = state.low * state.step + min(state.high * state.step, state.span)

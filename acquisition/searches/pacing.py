@@ -12,7 +12,7 @@ The credit counts 2⁻¹⁶ decisions, the hardness 2⁻²⁴, and the pace sixt
 import numpy as np
 
 from acquisition.searches.state import State, bit_length
-from reconstruction.compiled import kernel
+from reconstruction.compiled import kernel, small_kernel
 
 # 2^(i/16), in 32,768ths.
 # fmt: off
@@ -26,7 +26,7 @@ _FIRST_WEIGHT = 128  # this many samples
 _MEMORY = 13  # the hardness is a mean over 2¹³ samples
 
 
-@kernel
+@small_kernel
 def allow(state: State) -> int:
     """Set the next sample's step, and return the most decisions that the budget lets it take."""
     bits = bit_length(state.span - 1)
@@ -59,7 +59,7 @@ def _replan(state: State, remaining: int, bits: int) -> None:
     state.planned = max(step, state.finest)
 
 
-@kernel
+@small_kernel
 def charge(state: State, decisions: int) -> None:
     """Count a sample's decisions."""
     state.credit += state.rate - (decisions << 16)

@@ -7,8 +7,8 @@ the last 256 samples. The weight w is about 1/scale², so quiet samples count as
 
 import numpy as np
 
-from acquisition.searches.state import State, bit_length
-from reconstruction.compiled import kernel
+from acquisition.searches.state import State, bit_length, divide
+from reconstruction.compiled import small_kernel
 
 # The quantiles 33/64 to 63/64 of Student's t with 5 degrees of freedom, in 1,024ths of its mean
 # absolute value. Its tails are heavier than a Gaussian's, as those of prediction errors are.
@@ -24,13 +24,13 @@ _LARGEST = 2**26 - 1  # of f and b, so that 256 squares fit in 63 bits
 _RIDGE = 4096  # about one sample's power, which keeps k small while little is known
 
 
-@kernel
+@small_kernel
 def scale(state: State) -> int:
     """The mean of |x − guess| over the last 4 and the last 32 samples, each kept times 16."""
     return int((state.fast + state.slow) >> 5)
 
 
-@kernel
+@small_kernel
 def learn(state: State, value: int) -> None:
     """Take in the centre of the sample's cell, and guess the next."""
     miss, young = abs(value - state.guess), bit_length(state.age + 1)
@@ -55,9 +55,9 @@ def learn(state: State, value: int) -> None:
     state.guess = min(max(state.level + (total >> 15), 0), state.span << state.up)
 
 
-@kernel
+@small_kernel
 def _ratio(cross: int, power: int) -> int:
     """2·cross/power in 32,768ths, by one 32-bit division."""
     shift = max(bit_length(power) - 16, 0)
-    size = min((min(abs(cross) >> shift, 32767) << 16) // (power >> shift), 32767)
+    size = min(divide(min(abs(cross) >> shift, 32767) << 16, power >> shift), 32767)
     return size if cross >= 0 else -size

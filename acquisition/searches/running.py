@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.fingerprint import code_digest
+from acquisition.searches import NAMES
 from protocol.errors import FormatError, OnebitError
 from protocol.search_settings import OWN_SEARCH, Carried, SearchSettings
 
@@ -165,6 +166,12 @@ class Own:
 def start(settings: SearchSettings, carried: Carried, own: object) -> BuiltIn | Own:
     """A search that knows nothing of the signal."""
     return Own(settings, own) if settings.name == OWN_SEARCH else BuiltIn(settings, carried)
+
+
+def load_kernels() -> None:
+    """Numba takes a second or two to start, which two processes may as well spend side by side."""
+    settings = SearchSettings(name=NAMES[0], span=2, step=1, stretch=1)
+    BuiltIn(settings, Carried()).follow(np.ones(1, np.int8), 1)
 
 
 def _mismatch(decisions: NDArray[np.int8], samples: int) -> FormatError:

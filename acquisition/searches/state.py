@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
+from numba.extending import intrinsic
 
 from acquisition.searches import NAMES
 from protocol.search_settings import MOST_ORDER, RATE_UNIT, Carried, SearchSettings
-from reconstruction.compiled import kernel
+from reconstruction.compiled import small_kernel
 
 State = Any  # a record of STATE
 
@@ -37,11 +39,18 @@ def fresh_state(settings: SearchSettings, carried: Carried) -> State:
     return state
 
 
-@kernel
+@small_kernel
 def bit_length(value: int) -> int:
     """Of a value that is not negative: 0 for 0, 1 for 1, 2 for 2 and 3."""
-    length = 0
-    for bits in (32, 16, 8, 4, 2, 1):
-        if value >> bits:
-            value, length = value >> bits, length + bits
-    return length + value
+    return int(64 - leading_zeros(np.int64(value)))
+
+
+@small_kernel
+def divide(value: int, by: int) -> int:
+    """⌊value/by⌋ for values below 2³², which is far quicker than dividing 64 bits."""
+    return int(np.int64(_narrow_divide(np.uint32(value), np.uint32(by))))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _narrow_divide(context: Any, value: Any, by: Any) -> Any:
+    return value(value, by), lambda context, builder, signature, pair: builder.udiv(*pair)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from acquisition.searches import machine
 from acquisition.searches.state import State
-from reconstruction.compiled import kernel
+from reconstruction.compiled import kernel, small_kernel
 
 
 class Circuit(NamedTuple):
@@ -34,7 +34,7 @@ class Circuit(NamedTuple):
     flip_key: np.uint64
 
 
-@kernel
+@small_kernel
 def _mix(state: np.uint64, key: int) -> np.uint64:
     state = state + np.uint64(key + 1) * np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -42,12 +42,12 @@ def _mix(state: np.uint64, key: int) -> np.uint64:
     return state ^ state >> np.uint64(31)
 
 
-@kernel
+@small_kernel
 def _uniform(key: np.uint64, index: int, number: int) -> float:
     return (float(_mix(_mix(key, index), number) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel
+@small_kernel
 def decide(
     circuit: Circuit, held: float, offset: float, level: int, index: int, number: int, latch: bool
 ) -> tuple[bool, bool]:

@@ -46,6 +46,8 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.network.server import Server
     from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
+    from acquisition.searches import is_search
+    from acquisition.searches.running import load_kernels
     from onebit.files.estimate_file import EstimateFile
     from onebit.live.service import ANY_LOCAL_PORT, Ending, attend
     from onebit.plugins import with_plugins
@@ -58,6 +60,8 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     )
     with closing(Listener(ANY_LOCAL_PORT)) as listener:
         frame, size = planner.default_frame, planner.dictionary_size
+        if is_search(orders["options"]["method"]):
+            load_kernels()
         _say(endpoint=listener.endpoint, frame=frame, dictionary_size=size)
         server = Server(
             listener,

@@ -13,6 +13,7 @@ from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.searches import is_search
+from acquisition.searches.running import load_kernels
 from onebit.delivery import Timing, deliver
 from onebit.files.opening import open_input
 from onebit.files.output import Output
@@ -56,8 +57,9 @@ def run(
         truth = recording if isinstance(recording, Recording) else None
         if page is not None:
             check_page(page, source, log, out)
+        if is_search(method := load(control.method)):
+            load_kernels()
         ready = child.listen()
-        method = load(control.method)
         suited = tuple(ready["frame"]), ready["dictionary_size"], method
         sensor = make_sensor(recording, sensing, name_for(source), None, *suited)
         with closing(Connection(ready["endpoint"])) as connection:
