@@ -9,6 +9,7 @@ import pytest
 
 from protocol import codec, declaration, messages, records
 from protocol.matrix import MeasurementMatrix, gaussian_table
+from protocol.search_settings import Carried, SearchSettings
 from tests.support import ROOT
 
 TEXT = (ROOT / "docs" / "protocol.md").read_text()
@@ -16,6 +17,9 @@ NESTED = {
     "sensor": declaration.Declaration,
     "datasheet": declaration.Datasheet,
     "tolerances": declaration.Tolerances,
+    "energy": declaration.Energy,
+    "search": SearchSettings,
+    "carried": Carried,
     "dac": declaration.Dac,
     "settings": records.Settings,
 }
