@@ -1,0 +1,57 @@
+/* The searches sar, lsb-first and predictive, in C99 with no heap and no floating point.
+ * docs/searches.md has the arithmetic. This folder stands alone. */
+#ifndef ONEBIT_SEARCH_H
+#define ONEBIT_SEARCH_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define SEARCH_MOST_ORDER 32
+#define SEARCH_MOST_DECISIONS 64 /* for one sample */
+
+/* The hardware layer: a port implements these three. */
+bool search_hold(void); /* hold the next sample; true if it is known to be beyond the range */
+void search_set_dac(uint32_t code);
+bool search_read_comparator(void); /* once settled: is the sample at or above the DAC? */
+
+typedef enum { SEARCH_SAR, SEARCH_LSB_FIRST, SEARCH_PREDICTIVE } search_kind;
+
+/* The `search` and `carried` maps of docs/protocol.md. */
+typedef struct {
+    search_kind kind;
+    uint32_t span, step, first_code, stride, order, deadline, rate;
+    uint64_t length;
+} search_settings;
+
+typedef struct {
+    uint64_t samples, decisions;
+    int32_t hardness;
+} search_carried;
+
+typedef struct {
+    int64_t cross, power;
+    int32_t backward, k;
+} search_stage;
+
+typedef struct {
+    search_settings settings;
+    search_carried carried;
+    uint32_t age;
+    int32_t up, last, level, fast, slow, guess, pace, planned;
+    search_stage stages[SEARCH_MOST_ORDER];
+} search;
+
+typedef struct {
+    uint64_t decisions; /* the first in bit 0, and 1 for "at or above" */
+    uint32_t twice;     /* the centre of the sample's cell, in half levels */
+    uint8_t count;
+    bool over_range;
+} search_result;
+
+/* Start afresh, as at least every 2^20 samples. False if a setting is out of its range. */
+bool search_start(search *state, search_settings settings, search_carried carried);
+
+/* Hold one sample, and resolve it. */
+search_result search_convert(search *state);
+
+#endif
