@@ -10,7 +10,7 @@ from acquisition.estimation.base_plan import BasePlan
 from acquisition.estimation.search_errors import fault_errors
 from acquisition.fingerprint import code_digest
 from acquisition.options import ControllerOptions, check_applicable
-from acquisition.searches import NAMES, PREDICTIVE, SAR
+from acquisition.searches import NAMES, PREDICTIVE, SAR, implemented
 from acquisition.searches.grid import Grid, levels_for
 from acquisition.searches.running import name_in_hello
 from protocol import limits
@@ -68,10 +68,14 @@ class SearchPlanner:
         return {"resolution", "deadline", *(["order"] if method == NAMES[PREDICTIVE] else [])}
 
     def __init__(self, options: ControllerOptions) -> None:
-        self._options, self._own = (
-            options,
-            None if isinstance(options.method, str) else options.method,
-        )
+        if (name := implemented(options.method)) is not None:
+            if name not in NAMES:
+                raise OnebitError(f"`implements` must be one of {', '.join(NAMES)}: {name!r:.60}")
+            if options.bits_per_sample or options.deadline:
+                raise OnebitError("your own search is not told of `bits_per_sample` or `deadline`")
+            options = replace(options, method=name)
+        self._options = options
+        self._own = None if isinstance(options.method, str) else options.method
         self._name = OWN_SEARCH if self._own else options.method
         check_applicable(self._name, options, self.options_taken(options.method))
         if self._own and not isinstance(self._own, type):

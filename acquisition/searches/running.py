@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.fingerprint import code_digest
-from acquisition.searches import NAMES
+from acquisition.searches import NAMES, implemented
 from protocol.errors import FormatError, OnebitError
 from protocol.search_settings import OWN_SEARCH, Carried, SearchSettings
 
@@ -24,6 +24,10 @@ class OwnSearch(Protocol):
     One object converts sample after sample, so it can keep what it likes. A new one is made
     wherever the search starts afresh. The controller and the decoder run it again on the logged
     decisions, so it must depend on nothing but those.
+
+    A class with `implements = "lsb-first"`, or another built-in search's name, runs only in the
+    sensor. The built-in search follows it, and the log is that search's. Simulated logic joins the
+    loop in this way.
 
     Examples
     --------
@@ -165,7 +169,8 @@ class Own:
 
 def start(settings: SearchSettings, carried: Carried, own: object) -> BuiltIn | Own:
     """A search that knows nothing of the signal."""
-    return Own(settings, own) if settings.name == OWN_SEARCH else BuiltIn(settings, carried)
+    is_own = settings.name in (OWN_SEARCH, implemented(own))
+    return Own(settings, own) if is_own else BuiltIn(settings, carried)
 
 
 def load_kernels() -> None:
