@@ -1,18 +1,46 @@
 OUT ?= build
+# The Python that runs the onebit on the PATH.
+PYTHON ?= $(dir $(realpath $(shell command -v onebit)))python
+
 CORE := $(wildcard sensor/*.c)
-SOURCES := $(CORE) $(wildcard sensor/*.h)
-FLAGS := -std=c99 -pedantic -Wall -Wextra -Werror -Isensor
+SEARCH := $(wildcard search/*.c)
+ALL := $(CORE) $(SEARCH) converter/converter.c
+SOURCES := $(ALL) $(wildcard */*.h)
+FLAGS := -std=c99 -pedantic -Wall -Wextra -Werror -Isensor -Isearch -Iconverter
+M0 := arm-none-eabi-gcc $(FLAGS) -Os -mcpu=cortex-m0 -mthumb -nostdlib -r -fstack-usage
 
-.PHONY: cortex-m testbench
+.PHONY: cortex-m search-m0 qemu rtl synthesis testbench
 
-$(OUT)/sensor: $(SOURCES) host/main.c | $(OUT)
-	$(CC) $(FLAGS) -O2 $(CFLAGS) -o $@ $(CORE) host/main.c
+$(OUT)/sensor: $(SOURCES) host/main.c host/clock.c | $(OUT)
+	$(CC) $(FLAGS) -O2 $(CFLAGS) -o $@ $(ALL) host/main.c host/clock.c
+
+$(OUT)/check_search: $(SOURCES) host/check_search.c | $(OUT)
+	$(CC) $(FLAGS) -O2 $(CFLAGS) -o $@ $(SEARCH) host/check_search.c
 
 # The core as one object, to link with your hardware layer.
 cortex-m: $(SOURCES) | $(OUT)
-	arm-none-eabi-gcc $(FLAGS) -Os -mcpu=cortex-m0 -mthumb -nostdlib -r -fstack-usage \
-		-o $(OUT)/sensor-m0.o $(CORE)
+	$(M0) -o $(OUT)/sensor-m0.o $(CORE)
 	arm-none-eabi-size $(OUT)/sensor-m0.o
+
+# The search library likewise, with what it needs of libgcc.
+search-m0: $(SOURCES) | $(OUT)
+	$(M0) -o $(OUT)/search-m0.o $(SEARCH) -lgcc
+	arm-none-eabi-size $(OUT)/search-m0.o
+
+$(OUT)/mps2.elf: $(SOURCES) $(wildcard qemu/*.c) qemu/link.ld | $(OUT)
+	arm-none-eabi-gcc $(FLAGS) -O2 -mcpu=cortex-m4 -mthumb -nostartfiles --specs=nano.specs \
+		-T qemu/link.ld -Wl,--wrap=search_convert -o $@ $(ALL) qemu/*.c
+
+# ARGS=--help lists the options of these two.
+qemu: $(OUT)/mps2.elf
+	$(PYTHON) qemu/run.py $< $(ARGS)
+
+rtl: | $(OUT)
+	$(PYTHON) verilog/live.py $(OUT) $(ARGS)
+
+synthesis: | $(OUT)
+	yosys -q -p 'synth_ice40 -top lsb_first; check -assert; tee -o $(OUT)/size.txt stat' verilog/lsb_first.v
+	grep -E 'SB_|cells' $(OUT)/size.txt
 
 # VECTORS is a folder from `onebit export --reference`.
 testbench: | $(OUT)

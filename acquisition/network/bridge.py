@@ -16,7 +16,8 @@ def run_bridge(
     line: SerialLine, connection: Connection, timeout: float | None, notify: Callable[[str], None]
 ) -> tuple[int, int]:
     """Until the sensor acknowledges the end. Returns the decisions, and the garbled messages."""
-    connection.also_wake_on(line.fileno())
+    if (descriptor := line.fileno()) is not None:
+        connection.also_wake_on(descriptor)
     end: End | None = None
     garbled, said = 0, ""
     heard = {
@@ -26,7 +27,7 @@ def run_bridge(
     sensor, controller = heard
     while True:
         news = ""
-        if data := connection.receive(0.1):
+        if data := connection.receive(0.002 if descriptor is None else 0.1):
             line.send(data)
             heard[controller] = time.monotonic()
             message = _checked(data)

@@ -9,14 +9,18 @@
 #include <termios.h>
 #include <unistd.h>
 
+#include "clock.h"
+#include "converter.h"
 #include "hal.h"
 #include "line.h"
+#include "search.h"
 #include "sensor.h"
 
 static sensor_config config = {.name = "firmware"};
 static FILE *samples;
 static int port;
-static uint64_t next_sample;
+static uint64_t next_sample, total;
+static uint32_t baud; /* 0 if the line takes no time */
 static int64_t frame[SENSOR_MAX_FRAME]; /* twice each centred sample, so that all stays whole */
 static int64_t sum, threshold;
 
@@ -28,21 +32,33 @@ static void fail(const char *what)
 
 static bool read_sample(int32_t *sample) { return fscanf(samples, "%" SCNd32, sample) == 1; }
 
-hal_frame hal_hold(uint64_t start)
+static void seek(uint64_t start)
 {
-    hal_frame state = {0};
     int32_t sample;
     if (start < next_sample)
         rewind(samples), next_sample = 0;
     while (next_sample < start && read_sample(&sample))
         next_sample++;
+}
+
+/* Take the next sample, clipped, centred and doubled. True if it was clipped. */
+static bool take(int64_t *doubled)
+{
+    int32_t sample = 0;
+    next_sample += read_sample(&sample);
+    int32_t kept = sample < config.low ? config.low : sample > config.high ? config.high : sample;
+    *doubled = 2 * (int64_t)kept - config.low - config.high;
+    return kept != sample;
+}
+
+hal_frame hal_hold(uint64_t start)
+{
+    hal_frame state = {0};
+    seek(config.length ? start : next_sample);
     memset(frame, 0, sizeof frame);
-    for (; state.valid < config.frame && read_sample(&sample); next_sample++) {
-        state.over_range |= sample < config.low || sample > config.high;
-        sample = sample < config.low ? config.low : sample > config.high ? config.high : sample;
-        frame[state.valid++] = 2 * (int64_t)sample - config.low - config.high;
-    }
-    state.last = next_sample == config.length;
+    while (state.valid < config.frame && next_sample < total)
+        state.over_range |= take(&frame[state.valid++]);
+    state.last = next_sample == total;
     return state;
 }
 
@@ -60,8 +76,34 @@ void hal_set_dac(uint32_t code)
 
 bool hal_read_comparator(void) { return sum * (INT64_C(1) << config.shift) >= threshold; }
 
+static uint64_t now; /* a live source's sample, counted from the first that a search holds */
+static bool begun;
+
+bool search_hold(void)
+{
+    if (!config.length)
+        begun = true, seek(now);
+    return take(&sum);
+}
+
+void search_set_dac(uint32_t code) { hal_set_dac(code); }
+bool search_read_comparator(void) { return hal_read_comparator(); }
+
+static void tick(void)
+{
+    if (now < total)
+        converter_tick();
+    if ((now += begun) == total)
+        converter_stop();
+}
+
+static void idle(void) { clock_wait(1000); }
+
+static void pass_bytes(int64_t count) { clock_wait(baud ? count * 10 * 1000000 / baud : 0); }
+
 void hal_send(const uint8_t *bytes, uint16_t count)
 {
+    pass_bytes(count);
     for (ssize_t written; count; bytes += written, count -= (uint16_t)written)
         if ((written = write(port, bytes, count)) < 0)
             fail("writing to the line");
@@ -73,11 +115,13 @@ int hal_receive(uint32_t milliseconds)
     static ssize_t count, used;
     if (used == count) {
         struct pollfd waiting = {port, POLLIN, 0};
-        if (poll(&waiting, 1, (int)milliseconds) <= 0)
-            return -1;
+        for (; poll(&waiting, 1, 1) <= 0; clock_wait(0))
+            if (!milliseconds--)
+                return -1;
         if ((count = read(port, buffer, sizeof buffer)) <= 0)
             fail("reading from the line");
         used = 0;
+        pass_bytes(count);
     }
     return buffer[used++];
 }
@@ -95,9 +139,10 @@ static long long argument(const char *text, const char *name, long long lowest, 
 
 int main(int count, char **words)
 {
-    if (count != 9) {
-        fputs("usage: sensor PORT SAMPLES FRAME LOW HIGH DAC_BITS DAC_STEP SHIFT\n"
-              "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n", stderr);
+    if (count < 9 || count > 11) {
+        fputs("usage: sensor PORT SAMPLES FRAME LOW HIGH DAC_BITS DAC_STEP SHIFT [BAUD [RATE]]\n"
+              "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n"
+              "BAUD paces the line. RATE makes the samples a live source.\n", stderr);
         return 2;
     }
     config.frame = (uint16_t)argument(words[3], "FRAME", 1, SENSOR_MAX_FRAME);
@@ -106,6 +151,8 @@ int main(int count, char **words)
     config.dac_bits = (uint8_t)argument(words[6], "DAC_BITS", 1, 32);
     config.dac_step = (uint32_t)argument(words[7], "DAC_STEP", 1, 1 << 20);
     config.shift = (uint8_t)argument(words[8], "SHIFT", 0, 20);
+    baud = count > 9 ? (uint32_t)argument(words[9], "BAUD", 0, INT32_MAX) : 0;
+    config.rate = count > 10 ? (uint32_t)argument(words[10], "RATE", 1, 1000000) : 0;
 
     if (!(samples = fopen(words[2], "r")))
         fail(words[2]);
@@ -116,6 +163,14 @@ int main(int count, char **words)
         return 2;
     }
     rewind(samples);
+    total = config.length;
+    if (config.rate) {
+        config.length = 0, config.identity = (uint32_t)getpid();
+        converter_use_live(idle);
+        clock_start(config.rate, tick);
+    } else {
+        converter_use_recording(seek);
+    }
 
     struct termios mode;
     if ((port = open(words[1], O_RDWR | O_NOCTTY)) < 0 || tcgetattr(port, &mode))

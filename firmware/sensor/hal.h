@@ -1,4 +1,5 @@
-/* What the sensor needs of its hardware. A port implements these functions and nothing else. */
+/* What the sensor needs of its hardware. A port implements these functions and nothing else.
+ * A board that runs only searches defines SENSOR_NO_MATRIX, and needs only the last two. */
 #ifndef ONEBIT_HAL_H
 #define ONEBIT_HAL_H
 

@@ -108,3 +108,23 @@ uint8_t *pack_real(uint8_t *out, int64_t value, unsigned shift)
         mantissa <<= 1;
     return put(out, 0xcb, (uint64_t)(value < 0) << 63 | exponent << 52 | (mantissa - leading), 8);
 }
+
+void pack_read_fields(reader *in, const pack_field *fields, size_t count)
+{
+    for (uint64_t pairs = pack_read(in, PACK_MAP).value; pairs && !in->failed; pairs--) {
+        pack_item key = pack_read(in, PACK_BYTES);
+        pack_field field = {NULL, NULL, NULL, NULL};
+        for (size_t i = 0; i < count; i++)
+            field = pack_is(key, fields[i].key) ? fields[i] : field;
+        if (field.later)
+            *field.later = *in;
+        if (field.number)
+            *field.number = pack_read(in, PACK_NUMBER).value;
+        else if (field.text)
+            *field.text = pack_read(in, PACK_BYTES);
+        else if (pack_is(key, "required"))
+            in->failed |= pack_read(in, PACK_LIST).value > 0;
+        else
+            pack_skip(in);
+    }
+}

@@ -24,6 +24,17 @@ pack_item pack_read(reader *in, pack_kind kind);
 void pack_skip(reader *in);
 bool pack_is(pack_item item, const char *text);
 
+/* Where the value of a key goes. Give one of the three; `later` is left standing before it. */
+typedef struct {
+    const char *key;
+    uint64_t *number;
+    pack_item *text;
+    reader *later;
+} pack_field;
+
+/* Read a map. Other keys are passed over, but it fails if the map lists any as required. */
+void pack_read_fields(reader *in, const pack_field *fields, size_t count);
+
 /* Each writer returns the place after what it wrote. */
 uint8_t *pack_map(uint8_t *out, unsigned pairs);  /* up to 15 */
 uint8_t *pack_list(uint8_t *out, unsigned items); /* up to 15 */

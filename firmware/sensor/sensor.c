@@ -2,25 +2,18 @@
 
 #include <string.h>
 
+#include "extension.h"
 #include "hal.h"
 #include "line.h"
-#include "pack.h"
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 400
+#define HELLO_BYTES 440
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
-typedef struct {
-    pack_item type;
-    uint64_t session, seq, frame, sample, again, row, version;
-    uint32_t crc;
-    const uint8_t *codes;
-    size_t rows, width; /* of the codes */
-    bool unsupported;
-} request;
-
 static const sensor_config *config;
+static const sensor_extension *searches;
+static bool searching;
 static uint8_t inbox[SENSOR_MAX_MESSAGE];
 
 /* The last reply, kept so that a repeated request never reaches the comparator. */
@@ -29,7 +22,7 @@ static struct {
     uint64_t session, seq;
     uint32_t crc;
     size_t length;
-    uint8_t bytes[REPLY_BYTES];
+    uint8_t *reply, bytes[REPLY_BYTES];
 } last;
 
 static struct {
@@ -49,15 +42,6 @@ static uint8_t *put_bytes(uint8_t *out, uint64_t value, uint16_t count)
     for (uint16_t i = 0; i < count; i++)
         *out++ = (uint8_t)(value >> 8 * i);
     return out;
-}
-
-/* An array with one element, on one axis or two. */
-static uint8_t *put_array(uint8_t *out, const char *key, uint64_t value, unsigned axes)
-{
-    out = pack_list(pack_text(pack_list(pack_text(out, key), 3), "u8"), axes);
-    while (axes--)
-        out = pack_number(out, 1);
-    return put_bytes(out, value, 8);
 }
 
 static uint32_t matrix_digest(void)
@@ -86,12 +70,16 @@ static uint8_t *put_datasheet(uint8_t *out)
 
 static void send_hello(void)
 {
-    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 4 + last.exists);
+    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 4u + last.exists + (searches != NULL));
     out = pack_text(pack_text(out, "type"), "hello");
     out = pack_number(pack_list(pack_text(out, "versions"), 1), 1);
     out = put_number(out, "instance", config->length ? 0 : config->identity);
     if (last.exists)
         out = put_number(out, "session", last.session);
+    if (searches) {
+        out = pack_text(pack_list(pack_text(out, "searches"), 3), "sar");
+        out = pack_text(pack_text(out, "lsb-first"), "predictive");
+    }
 
     out = pack_map(pack_text(out, "sensor"), 9u + (config->length ? 2 : 0) + (config->rate > 0));
     out = pack_text(pack_text(out, "name"), config->name);
@@ -139,31 +127,19 @@ static void read_codes(reader *in, request *asked)
 static request parse(size_t length)
 {
     request asked = {.crc = (uint32_t)little_endian(inbox + length, 4)};
-    const struct {
-        const char *key;
-        uint64_t *value;
-    } numbers[] = {
-        {"session", &asked.session}, {"seq", &asked.seq},     {"frame", &asked.frame},
-        {"sample", &asked.sample},   {"again", &asked.again}, {"row", &asked.row},
-        {"version", &asked.version},
+    reader in = {inbox, inbox + length, false}, thresholds = {NULL, NULL, false};
+    const pack_field fields[] = {
+        {"type", .text = &asked.type},        {"session", .number = &asked.session},
+        {"seq", .number = &asked.seq},        {"frame", .number = &asked.frame},
+        {"count", .number = &asked.count},    {"sample", .number = &asked.sample},
+        {"again", .number = &asked.again},    {"row", .number = &asked.row},
+        {"version", .number = &asked.version}, {"thresholds", .later = &thresholds},
+        {"search", .later = &asked.search},   {"carried", .later = &asked.carried},
     };
-    reader in = {inbox, inbox + length, false};
-    for (uint64_t pairs = pack_read(&in, PACK_MAP).value; pairs && !in.failed; pairs--) {
-        pack_item key = pack_read(&in, PACK_BYTES);
-        uint64_t *number = NULL;
-        for (size_t i = 0; i < sizeof numbers / sizeof *numbers; i++)
-            number = pack_is(key, numbers[i].key) ? numbers[i].value : number;
-        if (number)
-            *number = pack_read(&in, PACK_NUMBER).value;
-        else if (pack_is(key, "type"))
-            asked.type = pack_read(&in, PACK_BYTES);
-        else if (pack_is(key, "thresholds"))
-            read_codes(&in, &asked);
-        else if (pack_is(key, "required")) /* version 1 requires nothing */
-            in.failed |= pack_read(&in, PACK_LIST).value > 0;
-        else
-            pack_skip(&in);
-    }
+    pack_read_fields(&in, fields, sizeof fields / sizeof *fields);
+    if (thresholds.at)
+        read_codes(&thresholds, &asked);
+    in.failed |= thresholds.failed;
     asked.unsupported = in.failed;
     return asked;
 }
@@ -174,6 +150,16 @@ static uint8_t *begin_reply(const request *asked, const char *type, unsigned mor
     uint8_t *out = pack_text(pack_text(pack_map(last.bytes, 4 + more_pairs), "type"), type);
     out = put_number(put_number(out, "session", asked->session), "seq", asked->seq);
     return put_number(out, "crc", asked->crc);
+}
+
+#ifndef SENSOR_NO_MATRIX
+/* An array with one element, on one axis or two. */
+static uint8_t *put_array(uint8_t *out, const char *key, uint64_t value, unsigned axes)
+{
+    out = pack_list(pack_text(pack_list(pack_text(out, key), 3), "u8"), axes);
+    while (axes--)
+        out = pack_number(out, 1);
+    return put_bytes(out, value, 8);
 }
 
 static uint8_t *hold(const request *asked)
@@ -211,6 +197,44 @@ static uint8_t *compare(const request *asked)
     }
     return out + count;
 }
+#endif
+
+static void act(const request *asked)
+{
+    uint8_t *end;
+    if (searching && pack_is(asked->type, "convert")) {
+        end = begin_reply(asked, "converted", 0);
+        last.reply = searches->convert(asked, last.bytes, end, &last.length);
+        return;
+    }
+#ifndef SENSOR_NO_MATRIX
+    if (pack_is(asked->type, "compare"))
+        end = compare(asked);
+    else if (pack_is(asked->type, "hold"))
+        end = hold(asked);
+    else
+#endif
+        end = begin_reply(asked, "ack", 0);
+    held.holding &= !pack_is(asked->type, "release");
+    last.reply = last.bytes, last.length = (size_t)(end - last.bytes);
+}
+
+/* Why the sensor cannot do as a welcome says, if it cannot. */
+static const char *refusal(const request *asked)
+{
+    if (asked->version != 1)
+        return "the C sensor speaks only version 1";
+    if (asked->search.at) {
+        searching = searches && searches->welcome(asked);
+        return searching ? NULL : "the C sensor cannot run that search";
+    }
+    searching = false;
+#ifdef SENSOR_NO_MATRIX
+    return "the C sensor has no matrix: choose a search";
+#else
+    return NULL;
+#endif
+}
 
 static sensor_status answer(const request *asked)
 {
@@ -220,21 +244,26 @@ static sensor_status answer(const request *asked)
         return SENSOR_RUNNING;
     }
     if (!in_session || asked->seq > last.seq) {
-        uint8_t *end = pack_is(asked->type, "compare") ? compare(asked)
-                       : pack_is(asked->type, "hold")  ? hold(asked)
-                                                       : begin_reply(asked, "ack", 0);
-        held.holding &= !pack_is(asked->type, "release");
-        last.length = (size_t)(end - last.bytes);
+        const char *reason = pack_is(asked->type, "welcome") ? refusal(asked) : NULL;
+        if (reason) {
+            send_note("error", reason);
+            return SENSOR_REFUSED;
+        }
+        act(asked);
     }
     if (asked->seq == last.seq && asked->crc == last.crc)
-        line_send(last.bytes, last.length);
+        line_send(last.reply, last.length);
     return pack_is(asked->type, "end") ? SENSOR_DONE : SENSOR_RUNNING;
 }
+
+void sensor_extend(const sensor_extension *extension) { searches = extension; }
 
 void sensor_start(const sensor_config *settings)
 {
     config = settings;
-    last.exists = held.holding = held.started = false;
+    last.exists = held.holding = held.started = searching = false;
+    if (searches)
+        searches->start(config);
     send_hello();
 }
 
@@ -246,7 +275,7 @@ sensor_status sensor_step(void)
         return SENSOR_RUNNING;
     }
     request asked = parse((size_t)length);
-    if (asked.unsupported || (pack_is(asked.type, "welcome") && asked.version != 1)) {
+    if (asked.unsupported) {
         send_note("error", "the C sensor cannot read a message");
         return SENSOR_REFUSED;
     }

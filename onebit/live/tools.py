@@ -30,4 +30,5 @@ def bridge(port: str, baud: int, link: LinkOptions, notify: Notify) -> dict[str,
     with closing(SerialLine(port, baud)) as line, connect(link) as connection:
         notify(f"joining {port} to {connection.endpoint}")
         decisions, garbled = run_bridge(line, connection, link.timeout, notify)
-    return {"decisions": decisions, "garbled": garbled}
+    traffic = {"bytes_in": line.bytes_in, "bytes_out": line.bytes_out}
+    return {"decisions": decisions, "garbled": garbled, **traffic}

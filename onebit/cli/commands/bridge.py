@@ -10,7 +10,13 @@ from onebit.live.options import LinkOptions
 
 
 def command(
-    port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev/ttyUSB0.")],
+    port: Annotated[
+        str,
+        typer.Argument(
+            metavar="PORT",
+            help="Such as /dev/ttyUSB0, or a pyserial URL such as socket://HOST:PORT.",
+        ),
+    ],
     *,
     baud: Annotated[int, flag("The line's speed.", min=1)] = 115200,
     as_json: Json = False,

@@ -1,0 +1,31 @@
+/* Lets the sensor run searches: it converts into a ring buffer, and streams the decisions.
+ * Link this and ../search, and implement the three functions of search.h. */
+#ifndef ONEBIT_CONVERTER_H
+#define ONEBIT_CONVERTER_H
+
+#include <stdint.h>
+
+/* The ring buffer: a packet is one reply. A reply adds about 100 bytes, so keep packets large. */
+#ifndef CONVERTER_PACKETS
+#define CONVERTER_PACKETS 4 /* a power of two */
+#endif
+#ifndef CONVERTER_PACKET_BYTES
+#define CONVERTER_PACKET_BYTES 2048 /* at least 8 for each sample of a frame */
+#endif
+
+/* Call one of these before sensor_start. */
+
+/* A recording is converted when asked. After `seek`, search_hold takes that sample. */
+void converter_use_recording(void (*seek)(uint64_t sample));
+
+/* A live source is converted by converter_tick. `idle` waits for a tick, as by WFI. */
+void converter_use_live(void (*idle)(void));
+
+/* Call once per sample period, from a timer's interrupt on the sensor's core. While the ring is
+ * full, whole frames go by unconverted, and the log gets a gap of just that length. */
+void converter_tick(void);
+
+/* The live source has ended. Call it where converter_tick is called. */
+void converter_stop(void);
+
+#endif

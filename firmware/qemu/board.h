@@ -1,0 +1,17 @@
+/* The board's two CMSDK UARTs and its first timer. */
+#ifndef ONEBIT_BOARD_H
+#define ONEBIT_BOARD_H
+
+#include <stdint.h>
+
+#define BOARD_HERTZ 25000000u
+#define BOARD_TIMER ((volatile uint32_t *)0x40000000) /* control, value, reload */
+
+void board_start(void);
+
+/* Write "name value" as a line on the second UART. The first is the sensor's line. */
+void board_report(const char *name, uint64_t value);
+
+static inline uint32_t board_ticks(void) { return ~BOARD_TIMER[1]; }
+
+#endif

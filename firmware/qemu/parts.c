@@ -1,0 +1,59 @@
+/* The analogue parts, modelled: a recording of 12-bit counts, a DAC with a code for each count,
+ * and an ideal comparator. A port to a real board replaces this file. */
+#include "parts.h"
+
+#include "converter.h"
+#include "hal.h"
+#include "search.h"
+
+#define FRAME 16
+#define CENTRE 2048
+#define DAC_BITS 17 /* enough for the sum of a whole frame */
+
+extern const struct {
+    uint32_t length, checksum;
+    uint16_t samples[];
+} recording;
+
+static uint32_t next;
+static int32_t frame[FRAME], input, threshold;
+
+static void seek(uint64_t sample) { next = (uint32_t)sample; }
+
+sensor_config parts_start(void)
+{
+    converter_use_recording(seek);
+    return (sensor_config){.name = "qemu", .frame = FRAME, .high = 2 * CENTRE, .dac_bits = DAC_BITS,
+                           .dac_step = 1, .length = recording.length, .identity = recording.checksum};
+}
+
+bool search_hold(void)
+{
+    input = recording.samples[next++] - CENTRE;
+    return false;
+}
+
+void search_set_dac(uint32_t code) { threshold = (int32_t)code - (1 << (DAC_BITS - 1)); }
+bool search_read_comparator(void) { return input >= threshold; }
+
+hal_frame hal_hold(uint64_t start)
+{
+    hal_frame state = {0};
+    for (unsigned j = 0; j < FRAME; j++) {
+        bool valid = start + j < recording.length;
+        frame[j] = valid ? recording.samples[start + j] - CENTRE : 0;
+        state.valid += valid;
+    }
+    state.last = start + FRAME >= recording.length;
+    return state;
+}
+
+void hal_load_row(const uint8_t *row)
+{
+    input = 0;
+    for (unsigned j = 0; j < FRAME; j++)
+        input += row[j / 8] >> j % 8 & 1 ? frame[j] : -frame[j];
+}
+
+void hal_set_dac(uint32_t code) { search_set_dac(code); }
+bool hal_read_comparator(void) { return search_read_comparator(); }

@@ -1,0 +1,92 @@
+"""Run a signal through the emulated Cortex-M4, the bridge and a controller, and check it."""
+
+import argparse
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import onebit
+
+TICKS_PER_INSTRUCTION = 1.6  # an instruction takes 2⁶ ns under -icount, and the timer is at 25 MHz
+SEARCHES = ("sar", "lsb-first", "predictive")
+
+
+def emulate(
+    image: Path, codes: NDArray[Any], options: dict[str, Any]
+) -> tuple[onebit.Result, dict[str, int]]:
+    """The decoded log, and what the bridge and the board counted."""
+    samples = codes.astype("<u2").tobytes()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        socket.create_server(("127.0.0.1", 0)) as line,
+        onebit.serve(logs=folder, **options) as controller,
+    ):
+        recording = Path(folder, "recording")
+        recording.write_bytes(
+            np.array([len(codes), zlib.crc32(samples)], "<u4").tobytes() + samples
+        )
+        qemu = [
+            *["qemu-system-arm", "-M", "mps2-an386", "-nodefaults", "-display", "none"],
+            *["-no-reboot", "-icount", "shift=6", "-kernel", str(image)],
+            *["-device", f"loader,file={recording},addr=0x21000000,force-raw=on"],
+            *["-chardev", f"socket,id=line,fd={line.fileno()},server=on,wait=on,nodelay=on"],
+            *["-serial", "chardev:line", "-serial", f"file:{folder}/counts"],
+        ]
+        bridge = [sys.executable, "-m", "onebit", "bridge", "--json", "--timeout", "60"]
+        bridge += [f"socket://127.0.0.1:{line.getsockname()[1]}", "--connect", controller.endpoint]
+        with subprocess.Popen(qemu, pass_fds=[line.fileno()], stderr=subprocess.PIPE) as board:
+            try:
+                done = subprocess.run(bridge, capture_output=True, text=True, check=False)
+                if done.returncode:
+                    board.kill()
+                    sys.exit(done.stderr + board.communicate()[1].decode())
+                board.wait(10)
+            finally:
+                board.kill()
+        counts = map(str.split, Path(folder, "counts").read_text().splitlines())
+        return controller.result("qemu"), json.loads(done.stdout) | {k: int(v) for k, v in counts}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("image", type=Path)
+    parser.add_argument("--input", default="ecg", help="It is scaled to 12 bits.")
+    parser.add_argument("--samples", type=int, help="Use only the first so many.")
+    parser.add_argument("--method", default="predictive")
+    for name in ("--order", "--deadline", "--stages"):
+        parser.add_argument(name, type=int)
+    options = vars(parser.parse_args())
+    image, signal = options.pop("image"), onebit.read_signal(options.pop("input")).samples
+    signal = signal.ravel()[: options.pop("samples")]
+    codes = np.minimum(np.floor((signal - signal.min()) / (np.ptp(signal) or 1) * 4096), 4095)
+    result, counts = emulate(image, codes, options)
+
+    n = len(codes)
+    print(f"{result.method} on {n:,} samples of 12 bits. For each sample:")
+    print(f"  decisions     {result.decisions / n:.2f}")
+    print(f"  bytes         {counts['bytes_in'] / n:.2f} out, {counts['bytes_out'] / n:.2f} in")
+    if result.method in SEARCHES:
+        mean, worst = (counts[key] / TICKS_PER_INSTRUCTION for key in ("ticks", "worst_ticks"))
+        print(f"  instructions  {mean / n:.0f}, and {worst:.0f} at worst")
+        if wrong := np.count_nonzero(np.floor(result.estimate) != codes):
+            sys.exit(f"{wrong:,} codes are wrong")
+        print("every code is right")
+    else:
+        error = np.sqrt(np.mean((result.estimate - codes) ** 2))
+        print(f"  rms error     {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except onebit.OnebitError as refusal:
+        print(refusal, file=sys.stderr)
+        sys.exit(2)

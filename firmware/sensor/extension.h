@@ -1,0 +1,27 @@
+/* How ../converter plugs into the sensor, which thus builds without it. A port needs none of this. */
+#ifndef ONEBIT_EXTENSION_H
+#define ONEBIT_EXTENSION_H
+
+#include "pack.h"
+#include "sensor.h"
+
+typedef struct {
+    pack_item type;
+    uint64_t session, seq, frame, count, sample, again, row, version;
+    uint32_t crc;
+    const uint8_t *codes;
+    size_t rows, width;     /* of the codes */
+    reader search, carried; /* each stands before that map of a welcome; `at` is NULL without one */
+    bool unsupported;
+} request;
+
+typedef struct {
+    void (*start)(const sensor_config *config);
+    bool (*welcome)(const request *asked); /* false if it cannot run that search */
+    /* Finish the reply that runs from `head` to `out`. Returns it, in a buffer of its own. */
+    uint8_t *(*convert)(const request *asked, uint8_t *head, uint8_t *out, size_t *length);
+} sensor_extension;
+
+void sensor_extend(const sensor_extension *searches);
+
+#endif
