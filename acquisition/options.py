@@ -97,6 +97,10 @@ SPECIFIC_OPTIONS = (
     *("resolution", "deadline", "order"),
 )
 _SEED = (0, 2**64 - 1)
+_MATRIX = (
+    "The entries of A: gaussian, or rademacher for ±1. Or your own A, as an array or a .npy file, "
+    "which both ends need."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +122,7 @@ class SensorOptions:
     norm_bound: float | None = option(
         None, float, "The paper's r ≥ ‖f‖₂, instead of a range. Nothing is centred.", *_POSITIVE
     )
-    matrix: str = option("gaussian", str, "The entries of A: gaussian, or rademacher for ±1.")
+    matrix: Any = option("gaussian", str, _MATRIX)
     seed: int = option(0, int, "Seeds the matrix, the dither and the noise.", *_SEED)
     front_end: Any = option(
         None,
@@ -173,6 +177,7 @@ class ControllerOptions:
         None, int, "Frames held at once. By default it suits the method.", 1, limits.BATCH_FRAMES
     )
     seed: int | None = option(None, int, "Seeds the dither. By default, the sensor's seed.", *_SEED)
+    matrix: Any = option("gaussian", str, _MATRIX)
     resolution: int | None = option(
         None, int, "A search's bits: 2^N cells over the range. By default the DAC's, or 12.", 1, 24
     )

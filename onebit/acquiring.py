@@ -37,7 +37,7 @@ def acquire(
     input_range: tuple[float, float] | None = None,
     norm_bound: float | None = None,
     target_error: float | None = None,
-    matrix: str = "gaussian",
+    matrix: str | os.PathLike[str] | ArrayLike = "gaussian",
     solver: str = "fast",
     batch: int | None = None,
     resolution: int | None = None,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -109,6 +109,6 @@ def _of_log(path: Path) -> dict[str, Any]:
         "damage": damage[:100],
         "warnings": totals.warnings,
         "time": header.time,
-        "sensor": asdict(sensor),
+        "sensor": asdict(replace(sensor, matrix_entries=None)),
         "settings": asdict(header.settings),
     }

@@ -42,7 +42,7 @@ def make_sensor(
     source = _open(given)
     options = replace(options, front_end=with_faults(options.front_end, {}))
     if is_search(method):
-        if options.matrix != SensorOptions.matrix:
+        if not isinstance(options.matrix, str) or options.matrix != SensorOptions.matrix:
             raise OnebitError("a search has no use for `matrix`: leave it out")
         if isinstance(source, Instrument):  # a frame is then only the unit of a message
             options = replace(options, frame=options.frame or default_frame[0])

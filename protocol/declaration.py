@@ -1,6 +1,6 @@
 """What a sensor says of itself, in its hello and in the header of its log."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod, sqrt
 from typing import Any
 
@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from protocol import limits
 from protocol.errors import FormatError
-from protocol.matrix import KINDS, MeasurementMatrix
-from protocol.schema import Seed
+from protocol.matrix import KINDS, OWN_MATRIX, MeasurementMatrix, OwnMatrix
+from protocol.schema import Reals, Seed
 
 SMALLEST_MESSAGE = 256
 
@@ -101,6 +101,8 @@ class Declaration:
     matrix: str
     seed: Seed
     matrix_digest: int
+    # A user's own A, row by row. It is in the log, and not in a hello.
+    matrix_entries: Reals | None = field(default=None, compare=False, repr=False)
     max_batch: int
     max_message: int
     datasheet: Datasheet = Datasheet()
@@ -119,7 +121,7 @@ class Declaration:
         limits.check(
             "the sensor's largest message", self.max_message, SMALLEST_MESSAGE, limits.COUNT
         )
-        if not isinstance(self.matrix, str) or self.matrix not in KINDS:
+        if not isinstance(self.matrix, str) or self.matrix not in (*KINDS, OWN_MATRIX):
             raise FormatError(f"unknown matrix {self.matrix!r}. Known: {', '.join(KINDS)}")
         if self.rate is not None:
             limits.check("the sample rate", self.rate, limits.SMALLEST, limits.LARGEST)
@@ -127,6 +129,8 @@ class Declaration:
             limits.check("the signal's size", prod(self.shape), 1, limits.COUNT)
         if len(self.frame) != (1 if self.shape is None else len(self.shape)):
             raise FormatError(f"frames of shape {self.frame} do not fit a signal of {self.shape}")
+        if self.matrix_entries is not None and len(self.matrix_entries) % self.size:
+            raise FormatError(f"the matrix does not have the frame's {self.size} columns")
         self._check_range()
 
     def _check_range(self) -> None:
@@ -150,6 +154,12 @@ class Declaration:
         """What the sensor subtracts from every sample."""
         return 0.0 if self.input_range is None else sum(self.input_range) / 2
 
+    @property
+    def matrix_rows(self) -> int:
+        """How many rows of A a frame can use."""
+        entries = self.matrix_entries
+        return limits.FRAME_DECISIONS if entries is None else len(entries) // self.size
+
     def radius(self, valid_samples: int) -> float:
         """r, the bound on the norm of a centred frame."""
         if self.input_range is None:
@@ -165,6 +175,13 @@ class Declaration:
 
     def open_matrix(self) -> MeasurementMatrix:
         """A, checked against the sensor's digest of it."""
+        if self.matrix == OWN_MATRIX:
+            if self.matrix_entries is None:
+                raise FormatError(f"{self.name} has a matrix of its own: give the same `matrix`")
+            own = OwnMatrix(self.matrix_entries.reshape(-1, self.size))
+            if own.digest() != self.matrix_digest:
+                raise FormatError(f"{self.name} has another matrix: give both ends the same file")
+            return own
         generator = MeasurementMatrix(self.matrix, self.seed, self.size)
         if generator.digest() != self.matrix_digest:
             raise FormatError(

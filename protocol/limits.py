@@ -5,6 +5,7 @@ from protocol.errors import FormatError
 FRAME_SAMPLES = 4096
 FRAME_DECISIONS = 10**7
 BLOCK_ENTRIES = 2**27
+MATRIX_ENTRIES = 2**22  # of a user's own A, which must fit in the header
 DICTIONARY_ENTRIES = 2**27
 MESSAGE_BYTES = 64 * 2**20
 BATCH_FRAMES = 65535

@@ -1,5 +1,9 @@
-"""The measurement matrix A, which is never sent: both ends generate its rows from the seed."""
+"""The measurement matrix A, which is never sent: both ends generate its rows from the seed.
 
+Or it is the user's own, and each end is given it.
+"""
+
+import hashlib
 import threading
 import zlib
 from functools import cache
@@ -9,7 +13,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.errors import FormatError
+
 KINDS = ("gaussian", "rademacher")
+OWN_MATRIX = "own"
 GAUSSIAN_UNIT = 4096
 _DIGEST_ROWS = 4
 _CACHE_BYTES = 16 * 2**20
@@ -91,3 +98,20 @@ class MeasurementMatrix:
             return np.asarray(gaussian_table()[words.view("<u2")[:, : self._columns]])
         bits = np.unpackbits(words.view(np.uint8), axis=1, count=self._columns, bitorder="little")
         return (2 * bits.astype(np.int16) - 1).astype(np.int16)
+
+
+class OwnMatrix(MeasurementMatrix):
+    """A user's own A."""
+
+    def __init__(self, entries: NDArray[np.float64]) -> None:
+        self._entries = np.array(entries, "<f8")
+        self._entries.flags.writeable = False
+
+    def rows(self, first: int, count: int) -> NDArray[np.float64]:
+        if first + count > len(self._entries):
+            raise FormatError(f"the matrix has {len(self._entries):,} rows, not {first + count:,}")
+        return self._entries[first : first + count]
+
+    def digest(self) -> int:
+        """The first 31 bits of the SHA-256 of its entries."""
+        return int.from_bytes(hashlib.sha256(self._entries.data).digest()[:4], "big") >> 1

@@ -6,7 +6,6 @@ import numpy as np
 
 from acquisition.estimation.batch import Batch
 from acquisition.estimation.plan import Plan, allowance
-from protocol import limits
 from reconstruction.arrays import Flags, Indices, Vector
 from reconstruction.estimator import Prior
 
@@ -87,7 +86,7 @@ class SharedSchedule(Schedule):
         self._cap = allowance(rate, seen + borrowable) - record.decisions_before
         self._budget = allowance(rate, seen + self._ahead) - record.decisions_before
         most = _LARGEST_SHARE * settings.stages + 64 * sensor.size // settings.block_size
-        self._most_blocks = min(most, limits.FRAME_DECISIONS // settings.block_size)
+        self._most_blocks = min(most, sensor.matrix_rows // settings.block_size)
         history = prior.get("hardness", np.zeros(3))
         self._history = history if history.shape == (3,) else np.zeros(3)
         self._level = np.inf

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from acquisition.estimation import coverage
 from acquisition.estimation.error_budget import (
     Budget,
     FaultModel,
@@ -191,11 +192,16 @@ class Batch:
         `after` is the index at which the batch before ended, if that is known.
         """
         sensor, record = self._plan.header.sensor, self.record
-        estimates = np.zeros((len(self.blocks), sensor.size))
+        estimates, unseen = np.zeros((len(self.blocks), sensor.size)), np.zeros(len(self.blocks))
         for group in self._groups:
             group.estimator.conclude()
             where = group.members if group.columns is None else np.ix_(group.members, group.columns)
-            estimates[where] = group.estimator.estimates
+            own_estimates, radius = group.estimator.estimates, group.estimator.problem.radius
+            if sensor.matrix_entries is not None:
+                blind = coverage.blind_directions(self._plan, group.columns)
+                own_estimates = own_estimates.copy()
+                unseen[group.members] = coverage.allow_for(blind, radius, own_estimates)
+            estimates[where] = own_estimates
         estimates += sensor.centre
         floor = self._floor()
         own = self._by_cause(
@@ -205,6 +211,8 @@ class Batch:
         )
         budget = combine(own, floor)
         error = total(budget) if floor else self.predicted_error
+        if unseen.any():
+            error = total(budget := coverage.with_unseen(budget, unseen))
         found = self._troubles(error, floor, budget)
         troubles = troubles_of(self._plan.header, record, self.blocks, error, found, short, after)
         figures = self._teacher().estimator.calibration()

@@ -1,6 +1,9 @@
 """From the controller's options and a sensor's hello to a plan, with every default resolved."""
 
 import time
+from dataclasses import replace
+
+import numpy as np
 
 from acquisition.estimation.plan import (
     BATCH_BYTES,
@@ -14,10 +17,12 @@ from acquisition.estimation.search_plan import SearchPlan, SearchPlanner
 from acquisition.fingerprint import code_digest
 from acquisition.geometry import frame_count
 from acquisition.options import ControllerOptions, check_applicable, check_budget
+from acquisition.own_matrix import own_matrix
 from acquisition.searches import NAMES, is_search
 from protocol import limits
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
+from protocol.matrix import OWN_MATRIX
 from protocol.messages import Hello
 from protocol.records import OWN_DICTIONARY, Header, Settings
 from reconstruction import dictionaries, methods
@@ -59,6 +64,7 @@ class ProjectionPlanner:
             BudgetRequest(1, options.measurements, options.stages, has_target=False)
         )
         self._digest = code_digest(options.method) if callable(options.method) else None
+        self._matrix = own_matrix(options.matrix)
         self.own: Dictionary | None = None
         if isinstance(options.dictionary, str):
             dictionaries.check_name(options.dictionary)
@@ -68,7 +74,7 @@ class ProjectionPlanner:
 
     def plan(self, hello: Hello) -> Plan:
         """Resolve every default for this sensor."""
-        sensor = hello.sensor
+        sensor = self._with_matrix(hello.sensor)
         options, n, kind = self._options, sensor.size, len(sensor.frame) - 1
         if self.own is not None:
             self.own.check_size(n)
@@ -85,6 +91,15 @@ class ProjectionPlanner:
             n, measurements, options.stages, options.target_error is not None, kind > 0
         )
         blocks = self.method.plan_blocks(budget)
+        needed, rows = blocks.block_size * blocks.stages, sensor.matrix_rows
+        if self._matrix is not None and needed > rows:
+            if measurements is not None or rows < (options.stages or 1):
+                raise OnebitError(
+                    f"a frame's budget is {needed:,}, but `matrix` has only {rows:,} rows"
+                )
+            blocks = self.method.plan_blocks(
+                BudgetRequest(n, rows, options.stages, options.target_error is not None, kind > 0)
+            )
         batch = self._batch(sensor, blocks.block_size)
         settings = Settings(
             method=self.method.name,
@@ -106,6 +121,21 @@ class ProjectionPlanner:
         )
         header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
         return Plan(header, self.method, self.own).with_constants(blocks.constants)
+
+    def _with_matrix(self, sensor: Declaration) -> Declaration:
+        """Check that both ends have the same A, and add a user's own to the declaration."""
+        own = self._matrix
+        if own is not None and (sensor.matrix != OWN_MATRIX or own.shape[1] != sensor.size):
+            raise OnebitError(f"{sensor.name} has another matrix: give both ends the same file")
+        sensor = replace(sensor, matrix_entries=None if own is None else own.reshape(-1))
+        sensor.open_matrix()
+        rms = 1.0 if own is None else float(np.sqrt(np.mean(own**2)))
+        if "solver" in self.method.options and not 0.5 <= rms <= 2:
+            raise OnebitError(
+                f"{self.method.name}'s dither is for entries of rms 1, but `matrix` has "
+                f"{rms:.3g}: divide it by that, or use method bayes"
+            )
+        return sensor
 
     def _batch(self, sensor: Declaration, block_size: int) -> int:
         fits = (min(sensor.max_message, limits.MESSAGE_BYTES) - REQUEST_OVERHEAD) // 16

@@ -96,7 +96,7 @@ class SearchPlanner:
     def plan(self, hello: Hello) -> SearchPlan:
         """Resolve every default for this sensor."""
         self._check_sensor(hello)
-        options, sensor = self._options, hello.sensor
+        options, sensor = self._options, replace(hello.sensor, matrix_entries=None)
         sensor = replace(sensor, datasheet=hello.search_datasheet or sensor.datasheet)
         span, first_code, stride = levels_for(sensor)
         stretch = options.batch or max(1, _STRETCH_SAMPLES // sensor.size)

@@ -142,7 +142,6 @@ class Server:
 
     def _admit(self, peer: bytes, hello: Hello) -> None:
         name = hello.sensor.name
-        hello.sensor.open_matrix()
         plan = self._planner.plan(hello)
         if plan.batch_bytes > self._memory:
             raise OnebitError(

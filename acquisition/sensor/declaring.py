@@ -6,6 +6,7 @@ from math import isqrt, prod
 
 from acquisition.fingerprint import code_digest
 from acquisition.options import SensorOptions
+from acquisition.own_matrix import own_matrix
 from acquisition.sensor.datasheet import datasheet_of
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.hardware import Instrument
@@ -29,9 +30,13 @@ def declare(
     default_frame: tuple[int, int] = DEFAULT_FRAME,
 ) -> Declaration:
     """Check a source against the options, and resolve what they leave open."""
+    if (own := own_matrix(options.matrix)) is not None:
+        options = fit_to_dictionary(options, source.shape or (0,), own.shape[1])
     shape, input_range, digest = source.shape, options.input_range, None
     frame = _frame_shape(shape, options.frame, default_frame)
     limits.check("the number of samples in a frame", prod(frame), 1, limits.FRAME_SAMPLES)
+    if own is not None and own.shape[1] != prod(frame):
+        raise OnebitError(f"`matrix` has {own.shape[1]} columns, but a frame {prod(frame)} samples")
     if isinstance(source, Instrument):
         _check_for_hardware(options)
     elif source.shape is not None:
@@ -45,7 +50,8 @@ def declare(
         frame=frame,
         input_range=input_range,
         norm_bound=options.norm_bound,
-        matrix=options.matrix,
+        matrix=options.matrix if own is None else matrix.OWN_MATRIX,
+        matrix_entries=None if own is None else own.reshape(-1),
         seed=options.seed,
         matrix_digest=0,
         max_batch=1 if isinstance(source, Instrument) else max(1, int(held) // prod(frame)),
@@ -55,7 +61,11 @@ def declare(
         rate=rate,
         unit=unit,
     )
-    generator = matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)
+    generator = (
+        matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)
+        if own is None
+        else matrix.OwnMatrix(own)
+    )
     datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
     declaration = replace(declaration, matrix_digest=generator.digest(), datasheet=datasheet)
     return declaration if options.front_end is None else _identify(declaration, options.front_end)
@@ -95,7 +105,7 @@ def _check_for_hardware(options: SensorOptions) -> None:
 def fit_to_dictionary(
     options: SensorOptions, shape: tuple[int, ...], size: int | None
 ) -> SensorOptions:
-    """Unless the frame is given, take it from a user's own dictionary of `size` rows."""
+    """Unless the frame is given, take it from a dictionary or matrix for `size` samples."""
     if size is None or options.frame is not None or size == prod(shape) <= _WHOLE_SAMPLES:
         return options
     return replace(options, frame=size if len(shape) == 1 else isqrt(size))

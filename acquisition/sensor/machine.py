@@ -51,7 +51,7 @@ class Sensor:
         search_datasheet = self._for_search.datasheet if self._for_search else None
         self.hello = messages.Hello(
             versions=messages.VERSIONS,
-            sensor=declaration,
+            sensor=replace(declaration, matrix_entries=None),
             instance=instance,
             searches=searches if self._for_search else None,
             search_datasheet=None
