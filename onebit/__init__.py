@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from acquisition.searches.running import OwnSearch as OwnSearch
     from acquisition.sensor.hardware import Hardware as Hardware
     from onebit.acquiring import acquire as acquire
+    from onebit.captures.importing import import_capture as import_capture
     from onebit.decoding import decode as decode
     from onebit.export.exporting import export_vectors as export_vectors
     from onebit.inspecting import inspect as inspect
@@ -61,6 +62,7 @@ _HOMES = {
     "SweepResult": "onebit.studies.findings",
     "acquire": "onebit.acquiring",
     "decode": "onebit.decoding",
+    "import_capture": "onebit.captures.importing",
     "export_vectors": "onebit.export.exporting",
     "inspect": "onebit.inspecting",
     "measurement_matrix": "onebit.matrices",

@@ -5,6 +5,7 @@ from typing import Any
 
 from acquisition.log.walk import frames_asked
 from acquisition.options import number
+from onebit.captures.exported import RECORDS_FILE, write_blank_records
 from onebit.export import vectors, writers
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path, make_folder
@@ -70,5 +71,8 @@ def export_vectors(
         )
     for write in (writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex):
         write(found, folder)
+    (folder / RECORDS_FILE).unlink(missing_ok=True)
+    if frames is None:
+        write_blank_records(as_path(log, "`log`"), folder)
     writers.write_vcd(found, folder, decision_rate, scalar)
     return {**found.arrays, **found.constants}

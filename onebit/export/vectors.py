@@ -18,7 +18,7 @@ from onebit.files.recording import Recording
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
-from protocol.matrix import GAUSSIAN_UNIT
+from protocol.matrix import GAUSSIAN_UNIT, OWN_MATRIX
 from protocol.records import Block, Header
 from reconstruction.methods import METHODS
 from reconstruction.parallel import one_blas_thread
@@ -126,9 +126,10 @@ def _of_search(
 def _of_projections(reader: LogReader, header: Header, frames: range) -> Iterator[_Block]:
     matrix, unit = header.sensor.open_matrix(), _row_unit(header.sensor)
     for frame, block, index in _blocks(reader, header, frames):
+        rows = matrix.rows(block.row, block.total) * unit
         more: dict[str, NDArray[Any]] = {
             "row_numbers": block.row + np.arange(block.total),
-            "rows": (matrix.rows(block.row, block.total) * unit).astype(np.int16),
+            "rows": rows if header.sensor.matrix == OWN_MATRIX else rows.astype(np.int16),
             "packed": np.packbits(block.decisions[index] > 0, bitorder="little"),
         }
         yield frame, block.block, block.thresholds[index], block.decisions[index], more

@@ -9,17 +9,10 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 from numpy.typing import NDArray
 
+from onebit.captures.capture import COLUMNS
 from onebit.export.vectors import Vectors
 from protocol.errors import OnebitError
 
-_COLUMNS = {
-    "frames": "frame",
-    "blocks": "block",
-    "row_numbers": "row",
-    "codes": "code",
-    "thresholds": "threshold",
-    "decisions": "decision",
-}
 _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
 
 
@@ -41,7 +34,7 @@ def write_csv(vectors: Vectors, folder: Path) -> None:
     """A line for each decision; and the method's tables, if there are any."""
     columns = {
         title: _plain(vectors.arrays[name])
-        for name, title in _COLUMNS.items()
+        for name, title in COLUMNS.items()
         if name in vectors.arrays
     }
     with (folder / "vectors.csv").open("w") as file:
@@ -80,7 +73,7 @@ def write_hex(vectors: Vectors, folder: Path) -> None:
     )
     (folder / "vectors.vh").write_text("".join(lines))
     for name, array in vectors.arrays.items():
-        signs = name == "rows" and vectors.constants["ROW_UNIT"] == 1
+        signs = name == "rows" and vectors.sensor.matrix == "rademacher"
         with (folder / f"{name}.hex").open("w") as file:
             file.writelines(f"{word}\n" for word in (_bit_rows(array) if signs else _words(array)))
 
@@ -121,7 +114,7 @@ def write_vcd(vectors: Vectors, folder: Path, decision_rate: float, scalar: bool
     ticks, units = half * 10**exponent, ("s", "ms", "us", "ns", "ps", "fs")
     scale = f"{10 ** (-exponent % 3)} {units[-(-exponent // 3)]}"
     signals = {
-        title: vectors.arrays[name] for name, title in _COLUMNS.items() if name in vectors.arrays
+        title: vectors.arrays[name] for name, title in COLUMNS.items() if name in vectors.arrays
     }
     widths = {
         title: max(1, int(values.max()).bit_length())

@@ -1,0 +1,1 @@
+"""Logs from what a bench recorded, or from an export."""

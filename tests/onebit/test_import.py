@@ -1,0 +1,89 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import onebit
+from tests.support import cli, snr_db
+
+SIGNAL = 1 + np.sin(np.arange(45) / 3)
+A = np.random.default_rng(0).normal(size=(300, 8))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ssr", "stages": 3},
+        {"method": "bayes", "bits_per_sample": 6, "batch": 2, "front_end": "lmx331"},
+        {"method": "linear", "matrix": A},
+        {"method": "predictive", "bits_per_sample": 7, "batch": 2},
+    ],
+)
+def test_an_export_imports_to_the_same_estimate(options):
+    onebit.acquire(SIGNAL, frame=8, log="log", **options)
+    onebit.export_vectors("log", "out")
+    for number, source in enumerate(["out", "out/vectors.csv"]):
+        onebit.import_capture(source, f"{number}.oblog")
+        assert np.array_equal(
+            onebit.decode(f"{number}.oblog").estimate, onebit.decode("log").estimate
+        )
+    onebit.export_vectors("log", "out", frames=range(1))
+    with pytest.raises(onebit.OnebitError, match="part of a log"):
+        onebit.import_capture("out", "part")
+
+
+def test_a_bench_with_its_own_thresholds_and_frames_of_unequal_length():
+    frames, rows = np.repeat([0, 1], [300, 251]), np.concatenate([A, A[:251]])
+    projections = np.einsum("ij,ij->i", rows, SIGNAL[:16].reshape(2, 8)[frames])
+    thresholds = projections + np.random.default_rng(1).normal(0, 0.1, len(rows))
+    decisions = projections >= thresholds
+    np.savez("bench.npz", frames=frames, rows=rows, thresholds=thresholds, decisions=decisions)
+    result = onebit.import_capture("bench.npz", "log", input_range=(0, 2))
+    assert snr_db(SIGNAL[:16], result.estimate) > 45
+    assert (result.complete, result.warnings) == (True, [])
+    np.save("a.npy", A)
+    table = np.column_stack([frames, thresholds, decisions])
+    np.savetxt("bench.csv", table, delimiter=",", header="frame,threshold,decision", comments="")
+    done = cli("import", "bench.csv", "--log", "again", "--matrix", "a.npy", "--input-range", 0, 2)
+    assert done.returncode == 0, done.stderr
+    assert np.array_equal(onebit.decode("again").estimate, result.estimate)
+
+
+def test_a_search_needs_only_its_decisions():
+    options = {"method": "predictive", "input_range": (0, 2)}
+    result = onebit.acquire(SIGNAL, log="log", **options)
+    decisions = np.concatenate([block.bits for block in onebit.read_log("log")])
+    np.savez("whole.npz", decisions=decisions)
+    assert np.array_equal(
+        onebit.import_capture("whole.npz", "a", **options).estimate, result.estimate
+    )
+    np.savez("cut.npz", decisions=decisions[:-1])
+    with pytest.raises(onebit.OnebitError, match="ends inside a sample"):
+        onebit.import_capture("cut.npz", "b", **options)
+    assert not Path("b").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("threshold,decision\n0,1\n0,2\n", "line 3: decisions must be"),
+        ("threshold,decision\n0,-1\n\n0,0\n", "line 4: decisions must be"),
+        ("threshold,decision\nnan,1\n", "line 2: thresholds must be finite"),
+        ("threshold,decision\n0,1,1\n", "line 2: it has 3 values"),
+        ("threshold,decision\nx,1\n", "line 2"),
+        ("volts,decision\n0,1\n", "line 1: name each column"),
+        ("frame,threshold,decision\n0,0,1\n2,0,1\n", "line 3: frames must rise"),
+        ("code,decision\n3,1\n", "give the front end's DAC"),
+        ("", "empty"),
+        ({"thresholds": [0.0], "decisions": [1, 0]}, r"thresholds has shape \(1,\)"),
+        ({"thresholds": [0, np.inf], "decisions": [1, 0]}, r"thresholds\[1\]"),
+    ],
+)
+def test_bad_captures_name_the_line_or_the_array(content, cause):
+    if isinstance(content, str):
+        Path("bench.npz").write_text(content)
+    else:
+        np.savez("bench.npz", **content)
+    with pytest.raises(onebit.OnebitError, match=cause):
+        onebit.import_capture("bench.npz", "log", frame=2, input_range=(0, 1))
+    assert not Path("log").exists()
