@@ -83,14 +83,14 @@ def test_the_controller_is_told_the_datasheet_and_no_true_fault():
     assert replace(declared[0], source_digest=declared[1].source_digest) == declared[1]
 
 
-def median(label):
-    runs = [acquire(*CASES[label], seed) for seed in range(21)]
+def median(label, count=21):
+    runs = [acquire(*CASES[label], seed) for seed in range(count)]
     return np.median([snr for snr, _ in runs]), [result for _, result in runs]
 
 
 @pytest.mark.slow
 def test_bayes_comes_near_the_bound_and_calibrates_itself():
-    plain, results = median("noise 0.001")
+    plain, results = median("noise 0.001", 63)  # the median of 21 varies by 0.3 dB
     assert plain > bound_db(0.001, 3000) - 1.5
     assert not any(result.warnings for result in results)
     offset, results = median("and an undeclared offset of 0.02")

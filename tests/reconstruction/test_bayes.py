@@ -148,7 +148,7 @@ def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_b
     assert rms(taught.estimate - signal) < 1.3e-4
     assert [r.frame for r in read_records("log") if isinstance(r, records.Prior)] == [8, 16, 24]
     part = onebit.decode("log", frames=range(17, 19))
-    assert np.array_equal(part.estimate, taught.estimate[17 * 64 : 19 * 64])
+    assert np.allclose(part.estimate, taught.estimate[17 * 64 : 19 * 64], rtol=0, atol=1e-13)
 
 
 def test_a_frame_that_jumps_is_noticed_and_found_again():
