@@ -8,6 +8,7 @@ from acquisition.controller.work import Work
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.search_follower import SearchFollower
 from acquisition.estimation.search_plan import SearchPlan
+from acquisition.searches.running import load_kernels
 from protocol import messages, records
 from protocol.errors import FormatError
 from protocol.messages import Convert, Reply, Request, Welcome
@@ -17,6 +18,8 @@ from protocol.records import Record
 class SearchWork(Work):
     def __init__(self, plan: SearchPlan) -> None:
         super().__init__()
+        if plan.own is None:  # now, since a live sensor's buffer fills from the first request on
+            load_kernels()
         self.plan, self._follower = plan, SearchFollower(plan)
         self._checked: Outcome | None = None  # of the record that is being logged
 

@@ -37,18 +37,18 @@ void search_learn(search *state, int32_t width)
     state->level += (value - state->level) >> least(young - 1, 8);
 
     int64_t total = 0;
-    uint32_t turn = state->age;
-    for (search_stage *stage = state->stages, *end = stage + state->settings.order; stage < end; stage++) {
-        int32_t old = stage->backward, f = forward >> shift, b = old >> shift;
-        int64_t cross = stage->cross + (int64_t)f * b, power = stage->power + (int64_t)f * f + (int64_t)b * b;
-        if (!(turn++ & 3)) {
-            stage->k = ratio(cross, power + 4096);
+    for (uint32_t m = 0, age = state->age, order = state->settings.order; m < order; m++) {
+        int32_t old = state->backward[m], k = state->k[m], f = forward >> shift, b = old >> shift;
+        int64_t cross = state->sums[m].cross + (int64_t)f * b;
+        int64_t power = state->sums[m].power + (int64_t)f * f + (int64_t)b * b;
+        if (!((age + m) & 3)) {
+            k = ratio(cross, power + 4096), state->k[m] = (int16_t)k;
             cross -= cross >> 6, power -= power >> 6;
         }
-        stage->cross = cross, stage->power = power, stage->backward = backward;
-        total += (int64_t)stage->k * backward;
-        backward = reflect(old, stage->k, forward);
-        forward = reflect(forward, stage->k, old);
+        state->sums[m].cross = cross, state->sums[m].power = power, state->backward[m] = backward;
+        total += (int64_t)k * backward;
+        backward = reflect(old, k, forward);
+        forward = reflect(forward, k, old);
     }
     state->guess = (int32_t)clamp(state->level + (total >> 15), 0, state->settings.span << state->up);
 }

@@ -6,7 +6,9 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define SEARCH_MOST_ORDER 32
+#ifndef SEARCH_MOST_ORDER
+#define SEARCH_MOST_ORDER 32 /* each takes 22 bytes of the state; a higher order is refused */
+#endif
 #define SEARCH_MOST_DECISIONS 64 /* for one sample */
 
 /* The hardware layer: a port implements these three. */
@@ -29,16 +31,15 @@ typedef struct {
 } search_carried;
 
 typedef struct {
-    int64_t cross, power;
-    int32_t backward, k;
-} search_stage;
-
-typedef struct {
     search_settings settings;
     search_carried carried;
     uint32_t age;
     int32_t up, last, level, fast, slow, guess, pace, planned;
-    search_stage stages[SEARCH_MOST_ORDER];
+    struct {
+        int64_t cross, power;
+    } sums[SEARCH_MOST_ORDER]; /* this and the next two are for each stage of the lattice */
+    int32_t backward[SEARCH_MOST_ORDER];
+    int16_t k[SEARCH_MOST_ORDER];
 } search;
 
 typedef struct {

@@ -26,5 +26,14 @@ def c_sensor(tool, tmp_path_factory):
     """Built with AddressSanitizer and UndefinedBehaviorSanitizer."""
     out = tmp_path_factory.mktemp("firmware")
     flags = "CFLAGS=-g -fsanitize=address,undefined -fno-sanitize-recover=all"
-    tool("make", "-C", ROOT / "firmware", f"OUT={out}", flags, needs=["cc"])
+    tool(
+        "make",
+        "-C",
+        ROOT / "firmware",
+        f"OUT={out}",
+        flags,
+        out / "sensor",
+        out / "check_search",
+        needs=["cc"],
+    )
     return out / "sensor"

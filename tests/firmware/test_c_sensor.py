@@ -1,14 +1,9 @@
-"""The C sensor as a real process on a pseudo-terminal, behind `onebit bridge`."""
+"""The C sensor under the methods that take projections."""
 
 import json
 import os
-import pty
 import random
-import select
-import subprocess
-import threading
-import tty
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import msgpack
@@ -17,59 +12,8 @@ import pytest
 from cobs import cobs
 
 import onebit
+from tests.firmware.wire import LIKE_C, launch, open_terminal, wired
 from tests.support import ROOT, crc, free_endpoint, shared, snr_db, wait_for_line
-
-BITS, SHIFT = 20, 5
-DAC = onebit.FrontEnd(
-    dac_bits=BITS, dac_range=(-(2 ** (BITS - 1 - SHIFT)), 2 ** (BITS - 1 - SHIFT))
-)
-LIKE_C = {"matrix": "rademacher", "front_end": DAC}
-
-
-def open_terminal(stack):
-    ends = pty.openpty()
-    tty.setraw(ends[1])
-    for end in ends:
-        stack.callback(os.close, end)
-    return ends[0], os.ttyname(ends[1])
-
-
-def launch(stack, c_sensor, port, samples, frame):
-    np.savetxt("samples.txt", samples, "%d")
-    settings = [frame, int(samples.min()), int(samples.max()), BITS, 1, SHIFT]
-    process = subprocess.Popen(
-        [c_sensor, port, "samples.txt", *map(str, settings)], stderr=subprocess.PIPE, text=True
-    )
-    stack.enter_context(process)
-    stack.callback(process.kill)
-    return process
-
-
-@contextmanager
-def wired(c_sensor, start, samples, frame, endpoint, damage=0.0):
-    """The sensor and the bridge, joined by a wire that changes or drops a byte now and then."""
-    with ExitStack() as stack:
-        (near, bridge_port), (far, sensor_port) = open_terminal(stack), open_terminal(stack)
-        stop, rng = threading.Event(), random.Random(0)
-
-        def carry():
-            while not stop.is_set():
-                for end in select.select([near, far], [], [], 0.05)[0]:
-                    data = bytearray(os.read(end, 4096))
-                    if rng.random() < damage:
-                        index = rng.randrange(len(data))
-                        data[index : index + 1] = rng.choice([b"", b"\0", bytes([data[index] ^ 8])])
-                    os.write(near + far - end, data)
-
-        wire = threading.Thread(target=carry)
-        wire.start()
-        stack.callback(wire.join)
-        stack.callback(stop.set)
-        bridge = start("bridge", bridge_port, "--connect", endpoint, "--json", "--timeout", 60)
-        wait_for_line(bridge, "joining")
-        sensor = launch(stack, c_sensor, sensor_port, samples, frame)
-        yield bridge
-        assert (sensor.communicate(timeout=60)[1], sensor.returncode) == ("", 0)
 
 
 @pytest.mark.slow
@@ -151,3 +95,40 @@ def test_the_core_fits_a_cortex_m0_without_heap_or_floating_point(tool):
     needed = tool("arm-none-eabi-nm", "-u", out / "sensor-m0.o").stdout.split()[1::2]
     assert all(name.startswith(("hal_", "mem", "strlen", "__aeabi_l")) for name in needed)
     assert "hal_read_comparator" in needed
+
+
+@pytest.mark.slow
+def test_with_a_12_bit_dac_it_is_as_good_as_the_python_sensor(c_sensor, start):
+    ecg, endpoint = np.round(onebit.read_signal("ecg").samples[:512]), free_endpoint()
+    options = ["--method", "bayes", "--bits-per-sample", 10]
+    controller = start("controller", "--bind", endpoint, "--once", *options)
+    with wired(c_sensor, start, ecg, 64, endpoint, more=[int(ecg.min()), int(ecg.max()), 12, 2, 0]):
+        assert controller.wait(timeout=200) == 0
+    dac = onebit.FrontEnd(dac_bits=12, dac_range=(-4096, 4096))
+    options = LIKE_C | {"front_end": dac, "frame": 64, "batch": 1}
+    python = onebit.acquire(ecg, method="bayes", bits_per_sample=10, **options)
+    estimate = onebit.decode("logs/firmware.oblog").estimate
+    assert snr_db(ecg, estimate) > snr_db(ecg, python.estimate) - 1 > 40
+
+
+def test_a_port_that_knows_only_hal_h_builds(tool):
+    Path("port.c").write_text(
+        """#include "hal.h"
+        #include "sensor.h"
+        hal_frame hal_hold(uint64_t start) { return (hal_frame){1, false, start > 9}; }
+        void hal_load_row(const uint8_t *row) { (void)row; }
+        void hal_set_dac(uint32_t code) { (void)code; }
+        bool hal_read_comparator(void) { return true; }
+        void hal_send(const uint8_t *bytes, uint16_t count) { (void)bytes, (void)count; }
+        int hal_receive(uint32_t milliseconds) { return (void)milliseconds, -1; }
+        int main(void) {
+            static const sensor_config config = {"old", 1, 0, 9, 0, 8, 0, 1, 0, 0, 0, 1};
+            sensor_start(&config);
+            return (int)sensor_step();
+        }"""
+    )
+    core = ROOT / "firmware" / "sensor"
+    for flags in ([], ["-DSENSOR_NO_MATRIX"]):
+        strict = ["-std=c99", "-Wall", "-Wextra", "-Werror", *flags]
+        tool("cc", *strict, f"-I{core}", *core.glob("*.c"), "port.c", "-o", "port")
+        assert tool("./port").returncode == 0

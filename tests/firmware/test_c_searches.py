@@ -1,0 +1,174 @@
+"""The searches in C: alone, in the sensor, on an emulated Cortex-M4; and one in Verilog."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import onebit
+from acquisition.searches import NAMES
+from protocol import records
+from tests.firmware.wire import wired
+from tests.support import ROOT, free_endpoint, read_records
+
+TWELVE_BITS = [0, 4096, 12, 1, 0]
+
+
+def hard_codes(count, bits, seed):
+    """Stretches of tones, noise, silence and full-scale squares, with jumps between them."""
+    rng, top, t = np.random.default_rng(seed), 2**bits - 1, np.arange(700)
+    kinds = [
+        lambda: np.sin(t * rng.uniform(0, 3)) * 1.2 ** -rng.uniform(-1, 40),
+        lambda: rng.uniform(-1, 1, 700),
+        lambda: np.full(700, rng.choice([-1, 0, 1])),
+        lambda: (-1) ** (t // rng.integers(1, 90)),
+    ]
+    pieces = [kinds[rng.integers(4)]() for _ in range(count // 700 + 1)]
+    return np.clip(np.round((np.concatenate(pieces)[:count] + 1) * top / 2), 0, top)
+
+
+def logged_decisions(log):
+    return np.concatenate(
+        [r.decisions for r in read_records(log) if isinstance(r, records.Converted)]
+    )
+
+
+@pytest.mark.parametrize("count", [20_000, pytest.param(1_050_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("bits", "options"),
+    [
+        *((24, {"method": name}) for name in NAMES),
+        (12, {"method": "predictive", "deadline": 13, "order": 32}),
+        (16, {"method": "predictive", "bits_per_sample": 5.3}),
+        (10, {"method": "lsb-first", "bits_per_sample": 2}),
+    ],
+)
+def test_the_library_takes_pythons_decisions(c_sensor, count, bits, options):
+    codes, half = hard_codes(count, bits, bits), 2 ** (bits - 1)
+    dac = onebit.FrontEnd(dac_bits=bits, dac_range=(-half, half))
+    onebit.acquire(codes, input_range=(0, 2 * half), front_end=dac, log="log", **options)
+    s = next(iter(read_records("log"))).settings.search
+    settings = [s.span, s.step, s.first_code, s.stride, s.order, s.deadline, s.rate, s.length]
+    command = [c_sensor.with_name("check_search"), NAMES.index(s.name), *settings, 64 * s.stretch]
+    text = " ".join(map(str, codes.astype(int).tolist())).encode()
+    done = subprocess.run(list(map(str, command)), input=text, capture_output=True, check=True)
+    assert np.array_equal(np.frombuffer(done.stdout, "u1") == ord("1"), logged_decisions("log") > 0)
+
+
+def test_the_library_fits_a_cortex_m0_without_heap_or_floating_point(tool):
+    out, gcc = Path.cwd(), "arm-none-eabi-gcc"
+    sizes = tool("make", "-s", "-C", ROOT / "firmware", f"OUT={out}", "search-m0", needs=[gcc])
+    code, data, zeroed = map(int, sizes.stdout.splitlines()[-1].split()[:3])
+    assert (code <= 4096, data + zeroed) == (True, 0)
+    needed = tool("arm-none-eabi-nm", "-u", out / "search-m0.o").stdout.split()[1::2]
+    assert all(name.startswith(("search_", "mem")) for name in needed)
+    stack = {
+        line.split()[0].rpartition(":")[2]: int(line.split()[1])
+        for report in out.glob("*.su")
+        for line in report.read_text().splitlines()
+    }
+    converting = stack.pop("search_convert") + max(stack["search_learn"], stack["search_allow"])
+    Path("size.c").write_text('#include "search.h"\nchar fits[sizeof(search) <= ROOM ? 1 : -1];')
+    for order, room in ((32, 1024), (16, 1024 - max(converting, *stack.values()))):
+        flags = f"-DSEARCH_MOST_ORDER={order}", f"-DROOM={room}", f"-I{ROOT}/firmware/search"
+        tool(gcc, "-mcpu=cortex-m0", *flags, "-c", "size.c")
+
+
+@pytest.mark.slow
+def test_the_sensor_streams_a_recording_through_damage_and_names_clipped_frames(c_sensor, start):
+    codes = hard_codes(9001, 12, 1)
+    codes[70] = 5000
+    with (
+        onebit.serve(method="predictive", batch=100) as controller,
+        wired(c_sensor, start, codes, 16, controller.endpoint, 0.05, TWELVE_BITS),
+    ):
+        result = controller.result("firmware", timeout=100)
+    assert np.array_equal(np.floor(result.estimate), np.minimum(codes, 4095))
+    assert "frame 4:" in " ".join(result.warnings)
+
+
+def voiced(seconds):
+    """At 8 kHz, and about as hard as speech: 7.5 decisions per sample."""
+    t, rng = np.arange(8000 * seconds), np.random.default_rng(0)
+    return np.round(2048 + 1200 * np.sin(t / 7) * np.sin(t / 900) + rng.normal(0, 33, len(t)))
+
+
+def live(c_sensor, start, codes, damage=0.0, meanwhile=lambda controller: controller):
+    endpoint = free_endpoint()
+    command = ("controller", "--bind", endpoint, "--once", "--method", "predictive")
+    controller = start(*command)
+    with wired(
+        c_sensor, start, codes, 16, endpoint, damage, [*TWELVE_BITS, 115200, 8000]
+    ) as bridge:
+        assert meanwhile(controller).wait(timeout=100) == 0
+    return onebit.decode("logs/firmware.oblog"), json.loads(bridge.communicate(timeout=20)[0])
+
+
+@pytest.mark.slow
+def test_a_live_source_fits_a_line_that_its_codes_would_not(c_sensor, start):
+    result, line = live(c_sensor, start, codes := voiced(6))
+    assert np.array_equal(np.floor(result.estimate), codes)
+    assert line["bytes_in"] <= 1.15 * result.decisions / 8
+
+
+@pytest.mark.slow
+def test_with_damage_and_a_stopped_controller_each_sample_is_right_or_in_a_gap(c_sensor, start):
+    def stop_it(controller):
+        log, deadline = Path("logs/firmware.oblog"), time.monotonic() + 60
+        while not (log.exists() and log.stat().st_size > 4000) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        controller.send_signal(signal.SIGSTOP)
+        time.sleep(2.5)
+        controller.send_signal(signal.SIGCONT)
+        return controller
+
+    result, _ = live(c_sensor, start, codes := voiced(12), 0.004, stop_it)
+    kept = ~np.isnan(result.estimate)
+    assert np.array_equal(np.floor(result.estimate[kept]), codes[: len(kept)][kept])
+    assert 8000 < np.count_nonzero(~kept) < len(codes) - 16000
+    assert result.warnings
+
+
+@pytest.mark.slow
+def test_the_c_sensor_answers_a_replay_of_a_python_search(c_sensor, start):
+    codes, endpoint = hard_codes(1500, 12, 2), free_endpoint()
+    dac = onebit.FrontEnd(dac_bits=12, dac_range=(-2048, 2048))
+    options = {"matrix": "gaussian", "front_end": dac, "input_range": (0, 4096), "frame": 16}
+    python = onebit.acquire(codes, method="predictive", log="log", **options)
+    replay = start("replay", "log", "--bind", endpoint, "--json")
+    with wired(c_sensor, start, codes, 16, endpoint, more=TWELVE_BITS):
+        out, errors = replay.communicate(timeout=60)
+        assert replay.returncode == 0, errors
+    assert json.loads(out)["agreed"] == python.decisions
+
+
+def make(tool, target, *needs, arguments=""):
+    places = f"OUT={Path.cwd()}", f"PYTHON={sys.executable}", f"ARGS={arguments}"
+    return tool("make", "-s", "-C", ROOT / "firmware", *places, target, needs=needs).stdout
+
+
+@pytest.mark.slow
+def test_an_emulated_cortex_m4_runs_a_search_and_the_papers_loop(tool):
+    needs = "arm-none-eabi-gcc", "qemu-system-arm"
+    said = make(tool, "qemu", *needs)
+    assert "every code is right" in said
+    assert 300 < int(re.search(r"instructions +(\d+)", said)[1]) <= 2000
+    said = make(tool, "qemu", *needs, arguments="--method ssr --samples 32 --stages 10")
+    assert float(re.search(r"rms error +([\d.]+)", said)[1]) < 20
+
+
+@pytest.mark.slow
+def test_the_verilog_search_runs_in_the_loop_and_synthesises(tool):
+    pytest.importorskip("cocotb")
+    np.save("codes.npy", codes := hard_codes(14000, 12, 3)[::29])
+    make(tool, "rtl", "iverilog", arguments=f"--input {Path.cwd()}/codes.npy")
+    result = onebit.decode("rtl.oblog")
+    assert result.method == "lsb-first"
+    assert np.abs(result.estimate - codes).max() <= 0.5
+    assert "SB_LUT4" in make(tool, "synthesis", "yosys")
