@@ -3,13 +3,13 @@
 import os
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol import limits
 from protocol.errors import OnebitError
-from reconstruction.arrays import Matrix
 
 
-def own_matrix(given: object) -> Matrix | None:
+def own_matrix(given: object) -> NDArray[np.float64] | None:
     """The `matrix` option as a checked array; or None if it names a kind."""
     if isinstance(given, str) and not given.lower().endswith(".npy"):
         return None

@@ -126,7 +126,7 @@ def test_refining_stops_where_double_precision_does():
         ([1], {"dictionary": "fourier"}, "Known: identity"),
         ([1], {"solver": "ecos"}, "Known: fast, cvxpy"),
         ([1], {"matrix": "hadamard"}, "Known: gaussian, rademacher"),
-        ([1], {"matrix": np.eye(2)}, "Known: gaussian, rademacher"),
+        ([1], {"matrix": np.ones(2)}, "must be gaussian, rademacher, or"),
         ([1], {"dictionary": OWN, "frame": 8}, "16×40, but a frame has 8"),
         ([1], {"dictionary": OWN.T}, "rank"),
         ([1], {"measurements": 9, "bits_per_sample": 9}, "only one"),
