@@ -151,7 +151,7 @@ def compare(
 
     Examples
     --------
-    >>> found = onebit.compare(onebit.read_signal("ecg"), budgets=[1, 8], samples=512)
+    >>> found = onebit.compare(onebit.read_signal("ecg"), budgets=[1, 8])
     >>> [one.method for one in found.best]
     ['bayes', 'predictive']
     """

@@ -41,7 +41,7 @@ class Posterior:
         flip: float,
         front_end: FrontEndEstimate | None = None,
     ) -> None:
-        """With a `front_end` about the front end, its two unknowns follow the frame's."""
+        """With an estimate of the `front_end`, its two unknowns follow the frame's."""
         self._front_end, self._own = front_end, slice(size)
         self._meter = front_end and NoiseMeter(noise, front_end.noise, flip)
         size += UNKNOWNS if front_end else 0

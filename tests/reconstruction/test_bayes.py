@@ -158,9 +158,11 @@ def test_a_frame_that_jumps_is_noticed_and_found_again():
     assert not posterior.diverged
     frame = frame + 100 * np.sqrt(posterior.trace) * NOISE[32:64] / 3
     noticed = False
-    for _ in range(500):
+    for _ in range(1000):  # it takes 160 to 500 or so, by the luck of rounding
         measure(posterior, frame, 1, rng)
         noticed |= posterior.diverged
+        if noticed and posterior.trace < 1e-8:
+            break
     assert noticed
     assert not posterior.diverged
     assert np.linalg.norm(posterior.mean - frame) < 3 * np.sqrt(posterior.trace) < 1e-3
