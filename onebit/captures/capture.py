@@ -28,6 +28,7 @@ class Capture:
     path: Path
     arrays: dict[str, NDArray[Any]]
     lines: list[int] | None = None
+    passed_over: tuple[str, ...] = ()  # the titles of other columns
 
     def require(self, good: Any, name: str, rule: str) -> None:
         """Refuse the first entry that is not `good`, and say where it stands."""
@@ -85,18 +86,24 @@ def _from_csv(path: Path) -> Capture:
     names = {title: name for name, title in COLUMNS.items()} | {name: name for name in COLUMNS}
     values, lines = list[list[float]](), list[int]()
     with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        reader = csv.reader(file)
+        start = file.read(4096)
+        file.seek(0)
+        reader = csv.reader(
+            file, delimiter=max(",;\t", key=start.lstrip().partition("\n")[0].count)
+        )
         rows = (row for row in reader if "".join(row).strip())
         try:
             titles = [title.strip().lower() for title in next(rows, [])]
-            if set(titles) - names.keys() or len(set(map(names.get, titles))) < len(titles):
+            kept = {names[title]: i for i, title in enumerate(titles) if title in names}
+            if titles and not 0 < len(kept) == sum(title in names for title in titles):
                 raise ValueError(f"name each column once, from {', '.join(COLUMNS.values())}")
             for row in rows:
                 if len(row) != len(titles):
                     raise ValueError(f"it has {len(row)} values for {len(titles)} columns")
-                values.append(list(map(float, row)))
+                values.append([float(row[i]) for i in kept.values()])
                 lines.append(reader.line_num)
         except (ValueError, csv.Error) as error:
             raise OnebitError(f"{path}, line {reader.line_num}: {error}"[:400]) from None
-    table = np.array(values).reshape(len(values), len(titles))
-    return Capture(path, {names[title]: table[:, i] for i, title in enumerate(titles)}, lines)
+    table = np.array(values).reshape(len(values), len(kept))
+    others = tuple(title for title in titles if title and title not in names)
+    return Capture(path, dict(zip(kept, table.T, strict=True)), lines, others)

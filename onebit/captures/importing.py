@@ -76,6 +76,7 @@ def import_capture(
                 _write(projection_records(found, options), draft)
         result = decode(draft, method=method)
         draft.rename(target)
+    result.warnings.extend(f"the column {title} was passed over" for title in found.passed_over)
     return result
 
 

@@ -71,7 +71,7 @@ def test_a_search_needs_only_its_decisions():
         ("threshold,decision\nnan,1\n", "line 2: thresholds must be finite"),
         ("threshold,decision\n0,1,1\n", "line 2: it has 3 values"),
         ("threshold,decision\nx,1\n", "line 2"),
-        ("volts,decision\n0,1\n", "line 1: name each column"),
+        ("volts,bit\n0,1\n", "line 1: name each column"),
         ("frame,threshold,decision\n0,0,1\n2,0,1\n", "line 3: frames must rise"),
         ("code,decision\n3,1\n", "give the front end's DAC"),
         ("", "empty"),
@@ -87,3 +87,15 @@ def test_bad_captures_name_the_line_or_the_array(content, cause):
     with pytest.raises(onebit.OnebitError, match=cause):
         onebit.import_capture("bench.npz", "log", frame=2, input_range=(0, 1))
     assert not Path("log").exists()
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_other_separators_and_columns(separator):
+    Path("bench.csv").write_text("Note,Decision,\na,1,\nb,0,\n".replace(",", separator))
+    result = onebit.import_capture(
+        "bench.csv", "log", method="sar", resolution=2, input_range=(0, 4)
+    )
+    assert (result.estimate.tolist(), result.warnings) == (
+        [2.5],
+        ["the column note was passed over"],
+    )
