@@ -23,7 +23,7 @@ def main() -> None:
     log, picture, comparison = folder / "ssr.oblog", folder / "ecg.png", folder / "compare.png"
     command("run", "ecg", "--log", log)
     command("decode", log, "--reference", "ecg")
-    onebit.decode(log).plot(onebit.read_signal("ecg")).savefig(picture, dpi=100)
+    onebit.decode(log).plot(onebit.read_signal("ecg").samples).savefig(picture, dpi=100)
     command("compare", "ecg", "--plot", comparison)
     print(f"\nlog       {log}\npictures  {picture}, {comparison}")
 
