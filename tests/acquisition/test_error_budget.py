@@ -103,6 +103,7 @@ def test_a_warning_names_the_likely_cause(part, text):
     assert text in " ".join(onebit.acquire(ECG, method="linear", front_end=part).warnings)
 
 
+@pytest.mark.slow
 def test_calibration_has_its_unit_and_a_declared_noise_is_not_shown_as_measured():
     np.save("in.npy", wave(128))
     onebit.acquire(

@@ -42,6 +42,7 @@ def serve(source=SIGNAL, sensing=(), **options):
         return controller.result("a")
 
 
+@pytest.mark.slow
 def test_an_edited_method_gets_a_new_log_and_the_old_log_says_that_it_is_anothers():
     first = serve(method=SignLms, out="out")
     serve(method=Edited, out="out")

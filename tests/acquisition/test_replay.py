@@ -107,6 +107,7 @@ def replay_board(method, faults, **options):
 
 
 @pytest.mark.parametrize("method", ["linear", "predictive"])
+@pytest.mark.slow
 def test_a_noisy_board_passes_with_a_margin_and_an_offset_is_told_from_a_stuck_bit(method):
     with pytest.raises(onebit.OnebitError, match=r"differs: .* at the DAC code \d+, with a margin"):
         replay_board(method, {})

@@ -162,6 +162,7 @@ def test_flac_jpeg_and_deep_colour():
         assert np.array_equal(onebit.read_signal(name, "B").samples, pixels[:, :, 2])
 
 
+@pytest.mark.slow
 def test_what_is_too_large_is_refused_under_a_memory_cap():
     Image.new("1", (10_001, 10_000)).save("big.png")
     Path("long.csv").write_text("1\n2\n" + "3" * 2_000_000)

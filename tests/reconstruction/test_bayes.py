@@ -161,7 +161,7 @@ def test_a_frame_that_jumps_is_noticed_and_found_again():
     for _ in range(1000):  # it takes 160 to 500 or so, by the luck of rounding
         measure(posterior, frame, 1, rng)
         noticed |= posterior.diverged
-        if noticed and posterior.trace < 1e-8:
+        if noticed and posterior.trace < 1e-14:
             break
     assert noticed
     assert not posterior.diverged

@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 
 SCRIPT = """
+import pytest
+
 from onebit.monitoring import forward_logging
 from reconstruction.compiled import kernel
 forward_logging(print)
@@ -21,6 +23,7 @@ def run(**options):
     return subprocess.check_output(command, env=environment, text=True, **options).splitlines()
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_an_emptied_cache_costs_only_time_and_is_said():
     said = run(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)))
     assert ["compiling" in said[0], "cannot be kept" in said[1], said[2]] == [True, True, "2"]

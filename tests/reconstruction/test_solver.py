@@ -59,6 +59,7 @@ def test_lp_matches_the_oracle(seed):
 
 
 @pytest.mark.parametrize("solve", [solve_ssr, solve_lp])
+@pytest.mark.slow
 def test_a_large_stage_matches_the_oracle(solve):
     """From n = 200 the solver has a third working set, and works partly in single precision."""
     rng = np.random.default_rng(0)

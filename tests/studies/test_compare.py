@@ -45,6 +45,7 @@ def test_one_grid_mixes_methods_that_take_different_options():
         onebit.sweep(wave(64), "other.csv", method=["sar", "linear"], order=4)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_sine_finds_the_least_that_reaches_an_enob():
     grid = ("--method", "sar", "--resolution", "8..12", "--energy-per-decision", "1e-12")
     (answer,) = cli_json("sweep", "sine", *grid, "--enob", 9.5)["fewest"]

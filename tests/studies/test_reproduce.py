@@ -44,6 +44,7 @@ def test_the_full_sizes_are_the_papers():
     assert phantom.Phantom(256, 32, stages=20).note("ssr") == "T = 20, as printed"
 
 
+@pytest.mark.slow
 def test_the_phantom_is_put_together_from_its_tiles_even_if_one_was_deleted():
     subject, table = phantom.Phantom(16, 8), Path("t.csv")
     subject.design().run(table, Threads())
