@@ -25,7 +25,6 @@ def loop(method: str, signal: Vector, bits: int) -> Vector:
 
 
 CONVERTERS: dict[str, Callable[[Vector, int], Vector]] = {
-    "predictive": partial(loop, "predictive"),
     "bayes": partial(loop, "bayes"),
     "linear": partial(loop, "linear"),
     "SAR": lambda signal, bits: sar(signal, extremes(signal), bits),
@@ -55,7 +54,7 @@ def main() -> None:
     panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
     for axes, label in zip(panels, plotted, strict=False):
         for name in CONVERTERS:
-            style = "s--" if name[0] in "SΣp" else "o-"
+            style = "s--" if name[0] in "SΣ" else "o-"
             axes.plot(
                 BUDGETS, [snr[label, name, b] for b in BUDGETS], style, markersize=3, label=name
             )

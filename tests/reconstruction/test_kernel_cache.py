@@ -6,9 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPT = """
 import pytest
 
+SCRIPT = """
 from onebit.monitoring import forward_logging
 from reconstruction.compiled import kernel
 forward_logging(print)
