@@ -97,9 +97,7 @@ class ProjectionPlanner:
                 raise OnebitError(
                     f"a frame's budget is {needed:,}, but `matrix` has only {rows:,} rows"
                 )
-            blocks = self.method.plan_blocks(
-                BudgetRequest(n, rows, options.stages, options.target_error is not None, kind > 0)
-            )
+            blocks = self.method.plan_blocks(replace(budget, measurements=rows))
         batch = self._batch(sensor, blocks.block_size)
         settings = Settings(
             method=self.method.name,

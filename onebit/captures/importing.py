@@ -13,7 +13,7 @@ from onebit.captures.bench import Playback, projection_records
 from onebit.captures.capture import read_capture
 from onebit.captures.exported import RECORDS_FILE, refilled
 from onebit.decoding import decode
-from onebit.files.paths import as_path, check_writable
+from onebit.files.paths import as_path, check_new_log
 from onebit.result import Result
 from protocol.errors import OnebitError
 from protocol.log_writer import LogWriter
@@ -52,9 +52,7 @@ def import_capture(
     array([2.5, 1.5])
     """
     path, target = as_path(capture, "`capture`"), as_path(log, "`log`")
-    check_writable(target)
-    if os.path.lexists(target):
-        raise OnebitError(f"{target} exists, and a log is never overwritten: pick another name")
+    check_new_log(target)
     found = read_capture(path := path / "vectors.npz" if path.is_dir() else path)
     method, blank = options.get("method"), path.with_name(RECORDS_FILE)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:

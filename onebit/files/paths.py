@@ -30,3 +30,10 @@ def make_folder(path: Path) -> None:
     except OSError as error:
         raise OnebitError(f"cannot make the folder {path}: {error.strerror}") from None
     check_writable(path / "anything")
+
+
+def check_new_log(path: Path) -> None:
+    """Refuse, before any work, a log that cannot be written or that exists."""
+    check_writable(path)
+    if os.path.lexists(path):
+        raise OnebitError(f"{path} exists, and a log is never overwritten: pick another name")

@@ -1,7 +1,6 @@
 """The loop between two processes: this one is the sensor, and its child the controller."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ from acquisition.searches.running import load_kernels
 from onebit.delivery import Timing, deliver
 from onebit.files.opening import open_input
 from onebit.files.output import Output
-from onebit.files.paths import check_writable
+from onebit.files.paths import check_new_log
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
 from onebit.live.sensing import announce_clipping, answer, name_for
@@ -45,9 +44,7 @@ def run(
     """Acquire a file over loopback, and score the estimate once the loop is over."""
     require_posix()
     if log is not None:
-        check_writable(log)
-        if os.path.lexists(log):
-            raise OnebitError(f"{log} exists, and a log is never overwritten: pick another name")
+        check_new_log(log)
     with (
         _controller(control, log, page is not None) as child,
         open_input(source, reading, notify) as recording,
