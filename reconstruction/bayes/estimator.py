@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
-from reconstruction.bayes.calibration import UNKNOWNS, FrontEndEstimate, extend
+from reconstruction.bayes.terms import UNKNOWNS, FrontEndEstimate, extend
 from reconstruction.bayes.coefficients import Coefficients, RedundantCoefficients, basis_for
 from reconstruction.bayes.posterior import CHUNK, Posterior
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage

@@ -7,7 +7,7 @@ import numpy as np
 
 from reconstruction.arrays import Matrix, Signs, Vector
 from reconstruction.bayes import sites
-from reconstruction.bayes.calibration import UNKNOWNS, FrontEndEstimate, NoiseMeter
+from reconstruction.bayes.terms import UNKNOWNS, FrontEndEstimate, NoiseMeter
 from reconstruction.bayes.coefficients import Coefficients
 
 CHUNK = 16  # decisions taken in at once
