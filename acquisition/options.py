@@ -94,7 +94,7 @@ _POSITIVE = (limits.SMALLEST, limits.LARGEST)
 # The controller's options that not every method takes.
 SPECIFIC_OPTIONS = (
     *("measurements", "stages", "dictionary", "sparsity", "solver"),
-    *("resolution", "deadline", "order"),
+    *("resolution", "deadline", "order", "calibration"),
 )
 _SEED = (0, 2**64 - 1)
 _MATRIX = (
@@ -190,6 +190,9 @@ class ControllerOptions:
     )
     order: int | None = option(
         None, int, "The earlier samples that predictive's guess uses. By default 16.", 1, 32
+    )
+    calibration: Any = option(
+        None, str, "What calibrate measured of this front end, or the file that holds it."
     )
 
     def __post_init__(self) -> None:

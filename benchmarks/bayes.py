@@ -1,8 +1,7 @@
-"""`bayes`: accuracy, self-knowledge and speed"""
+"""`bayes`: accuracy and self-knowledge"""
 
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -55,16 +54,11 @@ def rows() -> Iterator[list[str]]:
         f"{median_snr_db(256, 10, 512, 32, 21):.1f} dB",
     ]
     for label, signal in recordings():
-        acquire = partial(onebit.acquire, signal, method="bayes", bits_per_sample=8)
-        runs = [timed(acquire) for _ in range(3)]
-        ratios = error_ratios(signal, runs[0][1])
+        ratios = error_ratios(signal, onebit.acquire(signal, method="bayes", bits_per_sample=8))
         yield [
             f"{label}: true over predicted error, all frames",
             f"{ratios.min():.2f} to {ratios.max():.2f}",
         ]
-        if label == "speech":
-            seconds = np.median([run[0] for run in runs]) * 8000 / len(signal)
-            yield ["speech: time for a second of sound, median of 3", f"{seconds:.1f} s"]
 
     ecg = onebit.read_signal("ecg").samples
     with tempfile.TemporaryDirectory() as folder:

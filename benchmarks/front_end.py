@@ -9,13 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import onebit
-from acquisition.options import SensorOptions
-from acquisition.sensor.comparator import FaultyComparator
-from acquisition.sensor.declaring import declare
-from acquisition.sensor.source import ArraySource
+from benchmarks.calibration import OPTIONS, SOUND, TONE, other_signals
 from benchmarks.measuring import table
+from benchmarks.signals import snr_db
 from onebit import FrontEnd
-from protocol.messages import Compare
 from reconstruction.arrays import Vector
 
 NOISE = FrontEnd(noise=0.001)
@@ -27,14 +24,18 @@ CASES = {
     "noise 0.003, declared as 0.001": (FrontEnd(noise=0.003, datasheet=NOISE), 3000),
     "1% of decisions flipped": (FrontEnd(flip=0.01), 1000),
 }
-SWEEPS: dict[str, Any] = {
-    "noise": np.logspace(-5, -1, 5),
-    "offset": np.logspace(-5, -1, 5),
-    "dac_bits": [6, 8, 12, 16, 20],
-    "flip": [0.001, 0.003, 0.01, 0.03, 0.1],
-    "weight_error": np.logspace(-5, -1, 5),
-    "droop": np.logspace(-8, -4, 5),
+SWEEPS: dict[str, tuple[str, Any]] = {
+    "noise": ("noise (V)", (1e-5, 1e-4, 1e-3, 1e-2)),
+    "offset": ("offset (V)", (1e-4, 1e-3, 1e-2, 3e-2)),
+    "hysteresis": ("hysteresis (V)", (1e-4, 1e-3, 3e-3, 1e-2)),
+    "weight_error": ("weight error (rms)", (1e-4, 1e-3, 1e-2, 3e-2)),
+    "droop": ("droop per decision", (1e-7, 1e-6, 1e-5, 1e-4)),
+    "dac_inl": ("the DAC's bow (steps)", (0.3, 3, 10, 30)),
+    "dac_gain_error": ("the DAC's gain error", (1e-4, 1e-3, 1e-2, 3e-2)),
+    "flip": ("share of decisions flipped", (1e-4, 1e-3, 1e-2, 3e-2)),
+    "dac_bits": ("the DAC's bits", (8, 10, 12, 16)),
 }
+BUDGETS = {"bayes": 12, "linear": 24, "ssr": 140, "sar": None, "predictive": None}
 PICTURE = Path("docs", "front_end.png")
 
 
@@ -67,28 +68,23 @@ def bound_db(noise: float, measurements: int) -> float:
     return float(-10 * np.log10(np.pi / 2 * noise**2 * 50 / measurements))
 
 
-def sar_db(front_end: FrontEnd, seed: int, bits: int = 20) -> float:
-    """A SAR converter with the same comparator and DAC. Its samples of ±2 are scaled to ±8."""
-    signal = frame(seed)
-    sensor = declare(
-        ArraySource(signal),
-        SensorOptions(frame=1, norm_bound=8, front_end=front_end, seed=seed),
-        name="sar",
+def sweep_db(front_end: FrontEnd) -> dict[str, tuple[float, float]]:
+    """Each method's SNR on the example ECG through this front end: as it is, and calibrated."""
+    signal, common = (
+        other_signals()["`ecg`"][:512],
+        {"front_end": front_end, "input_range": (-1, 1)},
     )
-    comparator, dac = (
-        FaultyComparator(replace(front_end, weight_error=0), sensor),
-        sensor.datasheet.dac,
-    )
-    estimate, members = np.zeros((50, 1)), np.arange(50)
-    for bit in range(min(bits, front_end.dac_bits or bits)):
-        thresholds = estimate if dac is None else dac.codes(estimate)
-        request = Compare(
-            frame=0, members=members, block=bit, row=bit, offset=0, thresholds=thresholds
+    figures, projections = {}, common | OPTIONS
+    of_taps = onebit.calibrate(TONE[:1024], **projections)
+    of_search = onebit.calibrate(TONE[:1024], method="sar", **common)
+    for method, budget in BUDGETS.items():
+        options = projections | {"bits_per_sample": budget} if budget else common
+        plain, calibrated = (
+            snr_db(signal, onebit.acquire(signal, method=method, calibration=c, **options).estimate)
+            for c in (None, of_taps if budget else of_search)
         )
-        estimate = (
-            estimate + comparator.decide(4 * signal[:, None], np.ones((1, 1)), request) * 4 / 2**bit
-        )
-    return float(-20 * np.log10(np.linalg.norm(estimate[:, 0] / 4 - signal)))
+        figures[method] = plain, calibrated
+    return figures
 
 
 def rows() -> Iterator[list[str]]:
@@ -109,27 +105,20 @@ def rows() -> Iterator[list[str]]:
 def main() -> None:
     """Tabulate some cases, and plot each fault alone."""
     table(["front end", "m", "SNR", "Cramér–Rao bound", "runs with a warning"], rows())
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    for axes, (fault, values) in zip(
-        figure.subplots(2, 3, sharey=True).ravel(), SWEEPS.items(), strict=True
-    ):
-        dac = {"dac_range": (-8, 8)} if fault == "dac_bits" else {}
-        ends = [FrontEnd.from_mapping({fault: value} | dac) for value in values]
-        for method, measurements in (("bayes", 1000), ("linear", 1000), ("ssr", 6000)):
-            snr = [
-                np.median([acquire(end, measurements, s, method)[0] for s in range(9)])
-                for end in ends
-            ]
-            axes.plot(
-                values, snr, "o-", label=f"{method}, {measurements // 50} decisions per sample"
-            )
-        snr = [np.median([sar_db(end, seed) for seed in range(9)]) for end in ends]
-        axes.plot(values, snr, "s--", label="SAR, up to 20")
-        axes.set(xlabel=fault, xscale="linear" if dac else "log")
-        if dac:
-            axes.set_xticks(values)
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    panels = figure.subplots(3, 3, sharey=True).ravel()
+    for axes, (fault, (label, values)) in zip(panels, SWEEPS.items(), strict=True):
+        points = [sweep_db(replace(SOUND, **{fault: value})) for value in values]
+        for index, (method, budget) in enumerate(BUDGETS.items()):
+            plain, calibrated = zip(*(point[method] for point in points), strict=True)
+            name = f"{method}, {budget} per sample" if budget else f"{method}, every bit of the DAC"
+            axes.plot(values, plain, "x--", color=f"C{index}", linewidth=1)
+            axes.plot(values, calibrated, "o-", color=f"C{index}", markersize=4, label=name)
+        axes.set(xlabel=label, xscale="linear" if fault == "dac_bits" else "log")
         axes.grid(alpha=0.3)
-    figure.supylabel("SNR (dB), median of 9")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.supylabel("SNR (dB)")
+    handles = figure.axes[0].get_legend_handles_labels()
+    title = "solid: calibrated on one tone; dashed: not calibrated"
+    figure.legend(*handles, loc="outside upper center", ncols=3, title=title)
     figure.savefig(PICTURE, dpi=90)
     print(f"\nThe plot is {PICTURE}")

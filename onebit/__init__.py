@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from acquisition.searches.running import OwnSearch as OwnSearch
     from acquisition.sensor.hardware import Hardware as Hardware
     from onebit.acquiring import acquire as acquire
+    from onebit.calibrations.calibrating import calibrate as calibrate
+    from onebit.calibrations.calibration import Calibration as Calibration
     from onebit.captures.importing import import_capture as import_capture
     from onebit.decoding import decode as decode
     from onebit.export.exporting import export_vectors as export_vectors
@@ -61,6 +63,8 @@ _HOMES = {
     "SineFigures": "onebit.sine",
     "SweepResult": "onebit.studies.findings",
     "acquire": "onebit.acquiring",
+    "calibrate": "onebit.calibrations.calibrating",
+    "Calibration": "onebit.calibrations.calibration",
     "decode": "onebit.decoding",
     "import_capture": "onebit.captures.importing",
     "export_vectors": "onebit.export.exporting",

@@ -44,6 +44,7 @@ def acquire(
     deadline: int | None = None,
     order: int | None = None,
     front_end: object = None,
+    calibration: object = None,
     seed: int = 0,
     rate: float | None = None,
     log: str | os.PathLike[str] | None = None,
@@ -75,7 +76,7 @@ def acquire(
     options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
     with one_blas_thread(), keeping_good_samples(signal) as source, ExitStack() as stack:
         sensor, plan = prepare(source, **options)
-        collector, totals = Collector(plan.header), Totals(notes=list(plan.notes))
+        collector, totals = Collector(plan.header), Totals.of(plan, plan.notes)
         logbook = None
         if log is not None:
             logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))

@@ -7,6 +7,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from acquisition.calibration_file import as_table
 from acquisition.decoder.search_steps import search_runs
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
@@ -90,7 +91,7 @@ def _of_log(path: Path) -> dict[str, Any]:
         else:
             totals.add_logged(header, counted())
         size, torn = reader.size, reader.size - reader.position
-    sensor = header.sensor
+    sensor, part = header.sensor, header.settings.calibration
     return {
         "kind": "log",
         "method": header.settings.method,
@@ -110,5 +111,5 @@ def _of_log(path: Path) -> dict[str, Any]:
         "warnings": totals.warnings,
         "time": header.time,
         "sensor": asdict(replace(sensor, matrix_entries=None)),
-        "settings": asdict(header.settings),
+        "settings": asdict(header.settings) | {"calibration": part and as_table(part)},
     }

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, check_finite
-from onebit.files.opening import open_signal
+from onebit.files.opening import announce, open_signal
 from onebit.files.reading import InputOptions
+from onebit.monitoring import Notify, ignore
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -54,7 +55,15 @@ def read_signal(
     >>> onebit.read_signal("ecg").samples[:3]
     array([-86., -87., -87.])
     """
-    with open_signal(path, InputOptions(channel=channel, rate=rate, decimal=decimal)) as recording:
+    return read_all(path, InputOptions(channel=channel, rate=rate, decimal=decimal))
+
+
+def read_all(
+    path: str | os.PathLike[str], reading: InputOptions, notify: Notify = ignore
+) -> Signal:
+    """A whole file, with every sample checked."""
+    with open_signal(path, reading) as recording:
+        announce(str(path), recording, notify)
         samples = recording.read(0, recording.shape[0])
     try:
         check_finite(samples, 0)

@@ -22,4 +22,7 @@ def spell_budget(budget: Mapping[str, float], unit: str) -> str:
 def spell_calibration(calibration: Mapping[str, float]) -> str:
     """What was found of a front end, in volts. A noise that was only declared is left out."""
     found = {name: volts for name, volts in calibration.items() if name != "noise"}
-    return ", ".join(f"{name.replace('_', ' ')} {volts:.3g} V" for name, volts in found.items())
+    return ", ".join(
+        f"{name.replace('_', ' ')} {value:.3g} {'per decision' if name == 'droop' else 'V'}"
+        for name, value in found.items()
+    )

@@ -34,6 +34,10 @@ class Dac:
         nearest = np.floor((thresholds - self.low) / self.step + 0.5)
         return np.asarray(np.clip(nearest, 0, top), np.min_scalar_type(top))
 
+    def swing(self, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
+        """From −1 to 1 over the DAC's range."""
+        return np.clip((thresholds - self.low) / (self.step * 2 ** (self.bits - 1)) - 1, -1, 1)
+
     def thresholds(self, codes: NDArray[Any]) -> NDArray[np.float64]:
         """What the codes stand for."""
         return np.asarray(self.low + codes * self.step, float)
@@ -89,6 +93,13 @@ class Datasheet:
         limits.check("the declared flip rate", self.flip, 0, 0.499)
         limits.check("the gain", self.gain, limits.SMALLEST, limits.LARGEST)
 
+    @property
+    def dac_range(self) -> tuple[float, float] | None:
+        """In volts."""
+        if (dac := self.dac) is None:
+            return None
+        return self.gain * dac.low, self.gain * (dac.low + dac.step * 2**dac.bits)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Declaration:
@@ -110,6 +121,7 @@ class Declaration:
     source_digest: bytes | None = None  # of a recording; a live source has none
     signal_digest: bytes | None = None  # of the samples alone, if `source_digest` covers more
     front_end_digest: bytes | None = None  # of the code of a user's own front end
+    part: str | None = field(default=None, compare=False)  # tells simulated parts apart
     rate: float | None = None  # in Hz
     unit: str = ""
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from protocol import limits
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
+from protocol.measured_part import MeasuredPart
 from protocol.messages import check_run
 from protocol.schema import Counts, CountTable, Reals, Seed, SignRow, SignTable, Thresholds
 from protocol.search_settings import Carried, SearchSettings
@@ -43,6 +44,7 @@ class Settings:
     batch: int
     short_batches: bool | None = None  # a live batch may have fewer frames than `batch`
     search: SearchSettings | None = None
+    calibration: MeasuredPart | None = None
     required: tuple[str, ...] | None = None  # keys that a reader must know, or refuse the log
 
     def __post_init__(self) -> None:
@@ -69,9 +71,8 @@ class Settings:
         changed = replace(
             self, relaxation=parameters.pop("relaxation", None), parameters=parameters
         )
-        required = [
-            key for key in ("relaxation", "short_batches", "search") if getattr(changed, key)
-        ]
+        optional = ("relaxation", "short_batches", "search", "calibration")
+        required = [key for key in optional if getattr(changed, key)]
         required += [f"parameters.{name}" for name in parameters]
         return replace(changed, required=tuple(required) or None)
 
@@ -98,6 +99,8 @@ class Header:
             limits.check("the samples in a stretch", search.stretch * n, 1, limits.STRETCH_SAMPLES)
             if self.sensor.input_range is None or len(self.sensor.frame) != 1:
                 raise FormatError("a search needs a 1-D signal with an input_range")
+        elif settings.calibration and settings.calibration.frame != self.sensor.frame:
+            raise FormatError(f"the calibration is not for frames of {self.sensor.frame}")
         if settings.dictionary == OWN_DICTIONARY:
             entries = n * (settings.dictionary_atoms or 0)
             limits.check(

@@ -11,3 +11,4 @@ Singles: TypeAlias = NDArray[np.float32]
 Signs: TypeAlias = NDArray[np.int8]
 Indices: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Cube = NDArray[np.float64]  # a matrix for each frame

@@ -31,8 +31,8 @@ _ssyrk = _routine("blas", "ssyrk", 10)
 _dtrsv = _routine("blas", "dtrsv", 8)
 _dpotrf = _routine("lapack", "dpotrf", 5)
 _spotrf = _routine("lapack", "spotrf", 5)
-_dpotri = _routine("lapack", "dpotri", 5)
 
+Floats = np.typing.NDArray[np.floating[Any]]
 _UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
 
 
@@ -93,26 +93,17 @@ def add_single_gram(rows: Matrix, weights: Vector, gram: Matrix) -> None:
 
 
 @kernel
-def add_product(a: Matrix, b: Matrix, out: Matrix, factor: float, transpose: np.bool_) -> float:
-    """Add factor·AB to `out`, or factor·AᵀB."""
+def add_product(a: Floats, b: Floats, out: Floats, factor: float, transpose: np.bool_) -> float:
+    """Add factor·AB to `out`, or factor·AᵀB. All three have the same precision."""
     sizes = _by_reference(out.shape[1], len(out), len(b), a.shape[1], factor, 1.0)
     modes = _by_reference(_PLAIN, _TRANSPOSED if transpose else _PLAIN, 0, 0, 0.0, 0.0)
     at, mode, x, y = sizes.ctypes.data, modes.ctypes.data, a.ctypes.data, b.ctypes.data
-    _dgemm(
-        mode,
-        mode + 8,
-        at,
-        at + 8,
-        at + 16,
-        at + 32,
-        y,
-        at,
-        x,
-        at + 24,
-        at + 40,
-        out.ctypes.data,
-        at,
-    )
+    o, alpha, beta = out.ctypes.data, at + 32, at + 40
+    if out.itemsize == 4:
+        sizes.view(np.float32)[8], sizes.view(np.float32)[10] = factor, 1.0
+        _sgemm(mode, mode + 8, at, at + 8, at + 16, alpha, y, at, x, at + 24, beta, o, at)
+    else:
+        _dgemm(mode, mode + 8, at, at + 8, at + 16, alpha, y, at, x, at + 24, beta, o, at)
     return float(sizes[5] + modes[5])
 
 
@@ -170,16 +161,4 @@ def cholesky_solve(factor: Matrix, vector: Vector) -> float:
     at, f, v = cells.ctypes.data, factor.ctypes.data, vector.ctypes.data
     _dtrsv(at, at + 8, at + 16, at + 24, f, at + 24, v, at + 32)
     _dtrsv(at, at + 16, at + 16, at + 24, f, at + 24, v, at + 32)
-    return float(cells[5])
-
-
-@kernel
-def cholesky_inverse(factor: Matrix) -> float:
-    """Replace L by the whole of (LLᵀ)⁻¹."""
-    cells = _by_reference(_UPPER, len(factor), 0, 0, 0.0, 0.0)
-    at = cells.ctypes.data
-    _dpotri(at, at + 8, factor.ctypes.data, at + 8, at + 16)
-    for i in range(len(factor)):
-        for j in range(i):
-            factor[j, i] = factor[i, j]
     return float(cells[5])

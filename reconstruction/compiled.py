@@ -41,6 +41,11 @@ def outer_kernel(function: Callable[P, R]) -> Callable[P, R]:
     return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """A part of a kernel. It is compiled within its caller, and follows its rule for sums."""
+    return _compile(function, inline="always")
+
+
 def _compile(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled: Any = numba.njit(**options)(function)
@@ -85,11 +90,10 @@ class _SafeCache(FunctionCache):  # type: ignore[misc]
             _say_once(logging.WARNING, _NOT_KEPT.format(getattr(error, "strerror", None) or error))
 
 
-def _dot(a: Vector, b: Vector) -> float:
+@inlined
+def dot(a: Vector, b: Vector) -> float:
+    """a·b, which for short vectors is faster than BLAS."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
-
-
-dot = _compile(_dot, inline="always")  # so that it follows its caller's rule for sums

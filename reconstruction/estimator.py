@@ -41,6 +41,9 @@ class Problem:
     noise: float = 0.0  # declared, rms, in the units of A·f
     flip: float = 0.0  # declared
     dac: DacScale | None = None
+    droop: float = 0.0  # declared, per decision
+    bow: float = 0.0  # declared: the DAC's, in the units of A·f
+    pooled: bool = False  # the frames may teach each other, since all of them will be solved
     analogue: bool = False  # the front end may have faults that are not declared
     memo: dict[str, Any] = field(default_factory=dict)  # for work that serves every batch
     constants: Mapping[str, float] = field(default_factory=dict)  # the method's own, as logged
@@ -63,14 +66,17 @@ class Stage:
     index: int  # from 0
     matrix: Matrix  # A⁽ⁱ⁾, q×n
     members: Indices  # k positions among the estimator's frames, rising
+    first_row: int = 0  # of A: the decisions that a frame has been held for
 
 
 class Estimator(ABC):
-    """The state of some frames of one batch. Frames do not influence each other.
+    """The state of some frames of one batch. Unless `pooled`, they do not influence each other.
 
     Each frame meets its blocks in order, but frames need not keep step. `update` must depend on
     nothing but its arguments and earlier updates, because the decoder never calls `thresholds`.
     """
+
+    finds: frozenset[str] = frozenset()  # faults that it estimates, so its error includes them
 
     def __init__(self, problem: Problem, frames: Sequence[int], prior: Prior) -> None:
         count = len(frames)
@@ -82,6 +88,7 @@ class Estimator(ABC):
         self.diverged: Flags = np.zeros(count, bool)  # the decisions contradict the method's model
         self.noisy: Flags = np.zeros(count, bool)  # they show more noise than was declared
         self.unchecked: Flags = np.zeros(count, bool)  # it wants a block to test its own prediction
+        self.leading: Flags = np.zeros(count, bool)  # the others should wait to learn from it
         self.fragile: Flags = np.zeros(count, bool)  # one flipped decision may mislead it unseen
         self.biased: Flags = np.zeros(count, bool)  # they lean one way, as an offset makes them
         # Set by the caller: the rms error that declared faults may give a frame's thresholds.
@@ -112,7 +119,7 @@ class Estimator(ABC):
         """Finish any work put off until the last block."""
 
     def calibration(self) -> dict[str, float]:
-        """What the decisions showed of the front end, in the units of A·f."""
+        """What the decisions showed of the front end: droop, and the rest in the units of A·f."""
         return {}
 
     def firmware_tables(self, stage: Stage) -> tuple[dict[str, Indices], dict[str, int]]:

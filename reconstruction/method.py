@@ -58,8 +58,10 @@ class Method:
     known_constants: tuple[str, ...] = ()  # a log with any other is refused
     allows_for_centre: bool = False  # it uses `Setup.sparse_about`
     check: Callable[[int, str, int | None], None] = lambda size, matrix, dac_bits: None
+    reads_thresholds: bool = True  # `update` does not just assume those that it asked for
     shares_budget: bool = False  # its predicted error is good enough to move decisions by
     calibrates: bool = False  # it pools what a batch's frames show of an analogue front end
+    pools: Callable[[Mapping[str, float]], bool] = lambda constants: False  # see `Plan.pools`
     exports_tables: bool = False  # its estimator has `firmware_tables`
     options: tuple[str, ...] = ("dictionary", "solver")  # those that not every method takes
 

@@ -23,7 +23,7 @@ def own_method(make: Callable[[int, float], Any]) -> Method:
         plan_blocks=lambda budget: short_blocks(budget, max(1, budget.size // 4), 24, 96),
         decodes=None,
         dictionary=("identity", "identity"),
-        options=(),
+        options=("calibration",),
     )
 
 

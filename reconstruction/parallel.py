@@ -70,7 +70,7 @@ def one_thread() -> Iterator[None]:
 
 def spread(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call `function` on every item. The caller works too, so it never waits on a busy pool."""
-    if _alone.get():
+    if _alone.get() or not items:
         for item in items:
             function(item)
         return

@@ -27,11 +27,15 @@ class Schedule:
 
     def next(self) -> DueBlock | None:
         """The next block, or None when the batch is done."""
-        return self._furthest_behind(self._unfinished() & (self._batch.blocks < self._batch.stages))
+        able = self._unfinished() & (self._batch.blocks < self._batch.stages)
+        return self._furthest_behind(self._leading(able) if self._leading(able).any() else able)
 
     def learnt(self) -> Prior:
         """What the next batch's schedule should know."""
         return {}
+
+    def _leading(self, able: Flags) -> Flags:
+        return able & self._batch.leading
 
     def _unfinished(self) -> Flags:
         batch = self._batch
@@ -107,7 +111,9 @@ class SharedSchedule(Schedule):
         wanted = able & (
             (errors > self._level) | self._recovering() & (batch.blocks < 2 * batch.stages)
         )
-        if not wanted.any() and able.any():
+        if (leading := self._leading(able)).any():
+            wanted = leading
+        elif not wanted.any() and able.any():
             self._level = self._lower(errors[able], batch.samples[able], spent)
             wanted = able & (errors > self._level)
         step = self._furthest_behind(wanted)

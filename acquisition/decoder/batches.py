@@ -53,6 +53,9 @@ def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iter
         count = max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))
         if plan.method.calibrates and sensor.datasheet.analogue:  # its frames go together
             count = len(frames)
+        if plan.pools(batch.opening.record, batch.opening.prior):
+            yield [batch.opening, *batch.blocks, batch.closing]
+            continue
         count = most or count
         for start in range(0, len(frames), count):
             part = replace(batch.opening, frames=frames[start : start + count])

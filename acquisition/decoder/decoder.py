@@ -28,7 +28,7 @@ class Decoder:
         skip: Callable[[Frames], bool] = lambda record: False,
     ) -> None:
         self.plan, self.frames = plan, frames
-        self.totals = Totals()
+        self.totals = Totals() if isinstance(plan, Plan) and plan.reinterprets else Totals.of(plan)
         self.complete = True  # nothing that was asked for is damaged, missing or short
         self._walk = LogWalk(plan.header, frames, skip)
 

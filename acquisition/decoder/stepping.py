@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from acquisition.estimation.plan import Plan
 from acquisition.log.walk import LogWalk, whole_batches
 from protocol.log_reader import Damage
 from protocol.records import Block, Record
+from reconstruction.arrays import Matrix, Vector
 from reconstruction.estimator import Estimator, Stage
 
 
@@ -22,13 +24,11 @@ class Snapshot:
     frame: int
     start: int  # of the frame, in the flattened signal
     block: Block  # with this frame alone
-    estimator: Estimator
-    stage: Stage
-
-    @property
-    def position(self) -> int:
-        """The frame's place in the estimator's arrays."""
-        return int(self.stage.members[0])
+    estimator: Estimator  # it may have moved on since
+    stage: Stage  # as the estimator saw it, which is through any calibration
+    rows: Matrix  # of A
+    estimate: Vector  # centred
+    predicted_error: float
 
     @property
     def thresholds(self) -> NDArray[Any]:
@@ -46,14 +46,45 @@ def steps(
         record = logged.opening.record
         if wanted := [frame for frame in logged.opening.frames if frame in frames]:
             batch = Batch(plan, matrix, record, logged.opening.prior)
-            for frame in wanted:
-                yield from _steps_of(batch, frame - record.frame, logged.blocks)
+            members = [frame - record.frame for frame in wanted]
+            if batch.pooled:
+                yield from _steps_together(batch, members, logged.blocks)
+            else:
+                for member in members:
+                    yield from _steps_alone(batch, member, logged.blocks)
 
 
-def _steps_of(batch: Batch, member: int, blocks: list[Block]) -> Iterator[Snapshot]:
-    frame, start = batch.record.frame + member, int(batch.record.starts[member])
+def _steps_alone(batch: Batch, member: int, blocks: list[Block]) -> Iterator[Snapshot]:
     for block in blocks:
         mine = block.members == member
         if mine.any() and batch.blocks[member] == block.block:
-            batch.update(own := block.only(mine))
-            yield Snapshot(frame, start, own, *batch.stage_for(np.array([member]), block.block))
+            batch.update(block.only(mine))
+            yield _snapshot(batch, member, block)
+
+
+def _steps_together(batch: Batch, members: list[int], blocks: list[Block]) -> Iterator[Snapshot]:
+    """For frames that learn from each other, so that none can be solved alone."""
+    snapshots: dict[int, list[Snapshot]] = {member: [] for member in members}
+    for block in blocks:
+        due = [
+            m for m in block.members.tolist() if m in snapshots and batch.blocks[m] == block.block
+        ]
+        batch.update(block)
+        for member in due:
+            snapshots[member].append(_snapshot(batch, member, block))
+    return chain.from_iterable(snapshots.values())
+
+
+def _snapshot(batch: Batch, member: int, block: Block) -> Snapshot:
+    estimator, stage = batch.stage_for(np.array([member]), block.block)
+    position = stage.members[0]
+    return Snapshot(
+        batch.record.frame + member,
+        int(batch.record.starts[member]),
+        block.only(block.members == member),
+        estimator,
+        stage,
+        batch.rows(member, block.block),
+        estimator.estimates[position].copy(),
+        float(estimator.predicted_error[position]),
+    )

@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
+from acquisition.estimation.correction import Correction
+from protocol.declaration import Datasheet
 from protocol.records import Header, Record
 
 _KEPT_ON_RESUME = ("batch", "short_batches", "parameters", "required")
@@ -26,6 +29,29 @@ class BasePlan(ABC):
     @abstractmethod
     def batch_bytes(self) -> int:
         """About how much memory the controller needs for this acquisition."""
+
+    @property
+    def shares_budget(self) -> bool:
+        """Whether hard frames may get what easy ones save."""
+        return False
+
+    @property
+    def corrects_hysteresis(self) -> bool:
+        """Whether the method can use a threshold that is known only after its decision."""
+        return False
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """The header's calibration, if it has one."""
+        part = self.header.settings.calibration
+        return part and Correction(self.header.sensor.datasheet, part, self.corrects_hysteresis)
+
+    @cached_property
+    def datasheet(self) -> Datasheet:
+        """The sensor's, less what a calibration corrects."""
+        if self.correction is None:
+            return self.header.sensor.datasheet
+        return self.correction.datasheet(self.header.settings.search is not None)
 
     def opening(self) -> Iterator[Record]:
         """The records with which the log begins."""

@@ -23,6 +23,7 @@ from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.plan import Plan, allowance
 from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from acquisition.geometry import block_size_for
+from protocol.declaration import Tolerances
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames
@@ -50,7 +51,7 @@ class Batch:
     def __init__(self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior) -> None:
         self.record = record
         self._plan, self._matrix, self._prior = plan, matrix, prior
-        count = len(record.starts)
+        count, self.pooled = len(record.starts), plan.pools(record, prior)
         self.samples: Indices = record.valid.prod(axis=1, dtype=np.int64)
         self.blocks: Indices = np.zeros(count, np.int64)  # taken in so far
         self.block_size: Indices = np.zeros(count, np.int64)
@@ -72,15 +73,16 @@ class Batch:
         columns = None
         if extent != frame:
             columns = np.arange(prod(frame)).reshape(frame)[tuple(map(slice, extent))].reshape(-1)
-        problem = _problem(plan, extent, columns)
+        problem = _problem(plan, extent, columns, self.pooled)
         frames: Sequence[int] = (self.record.frame + members).tolist()
         self.block_size[members], self.stages[members] = problem.block_size, problem.stages
         self.group[members], self._position[members] = len(self._groups), np.arange(len(members))
         if columns is not None:  # only what is known of the front end holds for any frame
             prior = {key: value for key, value in prior.items() if key == CALIBRATION}
-        datasheet = plan.header.sensor.datasheet
         estimator = plan.method.estimator(problem, frames, prior)
-        self._groups.append(_Group(members, columns, estimator, FaultModel(datasheet, estimator)))
+        self._groups.append(
+            _Group(members, columns, estimator, FaultModel(plan.datasheet, estimator))
+        )
 
     def _gather(self, name: str) -> np.typing.NDArray[np.generic]:
         parts = [getattr(group.estimator, name) for group in self._groups]
@@ -112,6 +114,11 @@ class Batch:
         return np.asarray(self._gather("unchecked"), bool)
 
     @property
+    def leading(self) -> Flags:
+        """The frames that the others should wait to learn from."""
+        return np.asarray(self._gather("leading"), bool)
+
+    @property
     def off_target(self) -> Flags:
         """Where a target error is set, is not yet met, and can still be approached."""
         target = target_errors(self._plan.header, self.samples)
@@ -138,23 +145,30 @@ class Batch:
         """Where a block starts in A. A short frame may use only its first rows."""
         return block * self._plan.header.settings.block_size
 
+    def rows(self, member: int, block: int) -> Matrix:
+        """The part of A that a frame meets in a block."""
+        group = self._groups[self.group[member]]
+        rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
+        return rows if group.columns is None else np.ascontiguousarray(rows[:, group.columns])
+
     def stage_for(self, members: Indices, block: int) -> tuple[Estimator, Stage]:
         """The estimator of some frames of one group, and what it needs for a block."""
         index = int(self.group[members[0]])
         group = self._groups[index]
         if self._stage is None or self._stage[0] != (index, block):
             self._stage = None  # hold one block of A at a time
-            rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
-            if group.columns is not None:
-                rows = np.ascontiguousarray(rows[:, group.columns])
+            rows = self.rows(int(members[0]), block)
+            if correction := self._plan.correction:
+                rows = correction.rows(rows, group.columns)
             self._stage = (index, block), rows
         positions = members if len(self._groups) == 1 else self._position[members]
-        return group.estimator, Stage(block, self._stage[1], positions)
+        return group.estimator, Stage(block, self._stage[1], positions, self.first_row(block))
 
     def thresholds(self, members: Indices, block: int) -> Matrix:
         """The method's thresholds for frames of one group that are all due this block."""
         estimator, stage = self.stage_for(members, block)
-        return estimator.thresholds(stage)
+        wanted, correction = estimator.thresholds(stage), self._plan.correction
+        return correction.nominal(wanted, stage.first_row) if correction else wanted
 
     def update(self, block: Block, wanted: Flags | None = None) -> None:
         """Take in a whole block, for those of its frames that have had every block before it."""
@@ -169,14 +183,16 @@ class Batch:
             raise FormatError(f"block {block.block} does not use the rows that the header fixes")
         thresholds, decisions = self._plan.header.sensor.applied(block.thresholds), block.decisions
         due = self.blocks[members] == block.block
-        if wanted is not None:
+        if wanted is not None and not self.pooled:
             due &= wanted[members]
         if not due.all():
             members, thresholds, decisions = members[due], thresholds[due], decisions[due]
         if len(members):
             estimator, stage = self.stage_for(members, block.block)
             group, self.blocks[members] = self._groups[self.group[members[0]]], block.block + 1
-            if self._plan.header.sensor.datasheet.tolerances:
+            if correction := self._plan.correction:
+                thresholds = correction.effective(thresholds, block.row, decisions)
+            if self._plan.datasheet.tolerances:
                 spent = (self.blocks * self.block_size)[group.members]
                 estimator.disturbance = group.faults.disturbance(spent)
             estimator.update(stage, thresholds, decisions)
@@ -206,7 +222,9 @@ class Batch:
         floor = self._floor()
         own = self._by_cause(
             lambda group: split_own_error(
-                group.estimator.predicted_error, group.estimator.problem.radius, sensor.datasheet
+                group.estimator.predicted_error,
+                group.estimator.problem.radius,
+                self._plan.datasheet,
             )
         )
         budget = combine(own, floor)
@@ -216,7 +234,8 @@ class Batch:
         found = self._troubles(error, floor, budget)
         troubles = troubles_of(self._plan.header, record, self.blocks, error, found, short, after)
         figures = self._teacher().estimator.calibration()
-        volts = {name: sensor.datasheet.gain * value for name, value in figures.items()}
+        gain = sensor.datasheet.gain
+        volts = {name: x if name == "droop" else gain * x for name, x in figures.items()}
         estimates[troubles["missing"]] = np.nan
         error = np.where(troubles["missing"], np.nan, error)
         decisions = self.blocks * self.block_size
@@ -251,9 +270,9 @@ class Batch:
         return {**self._prior, **{key: learnt[key] for key in learnt.keys() & {CALIBRATION}}}
 
 
-def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Problem:
+def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None, pooled: bool) -> Problem:
     sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
-    dac = sensor.datasheet.dac
+    dac, tolerances = sensor.datasheet.dac, plan.datasheet.tolerances or Tolerances()
     block_size, stages = block_size_for(plan.header, size), settings.stages
     if columns is not None and settings.bits_per_sample is not None:
         stages = min(stages, allowance(settings.bits_per_sample, size) // block_size)
@@ -269,9 +288,12 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None) -> Pr
         sparsity=settings.sparsity if columns is None else None,  # s describes a whole frame
         solver=settings.solver,
         seed=settings.seed,
-        noise=sensor.datasheet.noise,
+        noise=plan.datasheet.noise,
         flip=sensor.datasheet.flip,
         dac=DacScale(dac.bits, dac.low, dac.step) if dac else None,
+        droop=tolerances.droop,
+        bow=tolerances.dac_inl * dac.step if dac else 0.0,
+        pooled=pooled and columns is None,
         analogue=sensor.datasheet.analogue,
         memo=plan.memo if columns is None else {},
         constants=settings.constants,

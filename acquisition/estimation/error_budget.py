@@ -95,9 +95,11 @@ class FaultModel:
         offsets = sum(self._offsets.values(), np.zeros(len(norms)))
         offsets *= self._estimator.error_from_offset(offsets) > 0  # unless the method finds them
         bow = self._offsets.get("dac_inl", 0) * np.minimum(2 * (norms / self._half) ** 2, 1)
+        bow *= "bow" not in self._estimator.finds
         return np.asarray(offsets + np.hypot(bow, self._droop(decisions) * norms))
 
     def _droop(self, decisions: Indices) -> Vector:
         """The share of a frame that is gone by its last decision."""
-        rate = self._tolerances.droop if self._tolerances else 0.0
+        found = "droop" in self._estimator.finds
+        rate = self._tolerances.droop if self._tolerances and not found else 0.0
         return np.asarray(1 - (1 - rate) ** decisions, float)

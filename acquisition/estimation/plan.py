@@ -11,16 +11,18 @@ import numpy as np
 from acquisition.estimation.base_plan import BasePlan
 from protocol import limits
 from protocol.errors import LaterVersionError
-from protocol.records import DictionaryChunk, Record
+from protocol.records import DictionaryChunk, Frames, Record
 from reconstruction import dictionaries, methods
 from reconstruction.arrays import Matrix
 from reconstruction.dictionaries import Dictionary
+from reconstruction.estimator import Prior
 from reconstruction.method import Method, Setup
 
 REQUEST_OVERHEAD = 160  # bytes of a Compare besides its arrays
 BATCH_BYTES = 512 * 2**20  # the most that one batch takes unless the user sets its size
 _LARGEST_BATCH_BYTES = 16 * 2**30
 _CHUNK_ENTRIES = 2**20
+_FEWEST_POOLED = 32  # with fewer, a frame would mostly learn from itself, and grow too sure
 _CENTRED = (
     "subtracting the centre of the range hides any sparsity in this dictionary: "
     "give a range that is symmetric about 0, or norm_bound"
@@ -55,6 +57,10 @@ class Plan(BasePlan):
         return self.method.name
 
     @property
+    def corrects_hysteresis(self) -> bool:
+        return self.method.reads_thresholds
+
+    @property
     def batch_bytes(self) -> int:
         n, settings = self.header.sensor.size, self.header.settings
         shared = 8 * n * (settings.block_size + 16 * n) + 16 * 2**20
@@ -72,8 +78,19 @@ class Plan(BasePlan):
 
     @property
     def shares_budget(self) -> bool:
-        """Whether hard frames may get what easy ones save."""
         return self.method.shares_budget and self.header.settings.bits_per_sample is not None
+
+    def pools(self, record: Frames, prior: Prior) -> bool:
+        """Whether a batch's frames teach each other, having no earlier batch to learn from.
+
+        Any frame of such a batch decodes only with all the others.
+        """
+        return (
+            self.method.pools(self.header.settings.constants)
+            and not (prior or self.reinterprets)
+            and len(self.header.sensor.frame) == 1
+            and len(record.starts) >= _FEWEST_POOLED
+        )
 
     def opening(self) -> Iterator[Record]:
         """The header, and a user's own dictionary."""

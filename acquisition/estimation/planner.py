@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from acquisition.calibration_file import measured_part
+from acquisition.estimation.correction import check_fits
 from acquisition.estimation.plan import (
     BATCH_BYTES,
     REQUEST_OVERHEAD,
@@ -70,12 +72,14 @@ class ProjectionPlanner:
             dictionaries.check_name(options.dictionary)
         elif options.dictionary is not None:
             self.own = dictionaries.from_matrix(options.dictionary)
-        self.dictionary_size = self.own.size if self.own else None
+        self._calibration = part = measured_part(options.calibration)
+        self.dictionary_size = self.own.size if self.own else part and len(part.weights)
 
     def plan(self, hello: Hello) -> Plan:
         """Resolve every default for this sensor."""
         sensor = self._with_matrix(hello.sensor)
         options, n, kind = self._options, sensor.size, len(sensor.frame) - 1
+        check_fits(self._calibration, sensor)
         if self.own is not None:
             self.own.check_size(n)
         dac = sensor.datasheet.dac
@@ -115,6 +119,7 @@ class ProjectionPlanner:
             solver=options.solver,
             seed=sensor.seed if options.seed is None else options.seed,
             batch=batch,
+            calibration=self._calibration,
             short_batches=(sensor.shape is None and options.batch is None and batch > 1) or None,
         )
         header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())

@@ -1,5 +1,7 @@
 """Follow a search through its logged decisions. The controller and the decoder share this."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from acquisition.estimation.error_budget import largest, total
@@ -51,6 +53,8 @@ class SearchFollower:
         sensor, grid = plan.header.sensor, plan.grid
         firsts = np.arange(0, record.samples, sensor.size)
         values = grid.values(trace.centres)
+        if plan.correction:
+            values = plan.correction.samples(values)
         budget = {
             cause: np.sqrt(np.add.reduceat(errors**2, firsts))
             for cause, errors in self._errors(record, trace, values).items()
@@ -67,7 +71,8 @@ class SearchFollower:
         ), trace
 
     def _errors(self, record: Converted, trace: running.Trace, values: Vector) -> dict[str, Vector]:
-        sensor, size = self._plan.header.sensor, self._plan.grid.size
+        sensor = replace(self._plan.header.sensor, datasheet=self._plan.datasheet)
+        size = self._plan.grid.size
         errors = {DECISIONS: trace.errors * size}
         if sensor.datasheet.noise or sensor.datasheet.tolerances:
             times = (record.start + np.arange(record.samples)) / sensor.size

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from acquisition.calibration_file import measured_part
 from acquisition.estimation.base_plan import BasePlan
+from acquisition.estimation.correction import Correction, check_fits
 from acquisition.estimation.search_errors import fault_errors
 from acquisition.fingerprint import code_digest
 from acquisition.options import ControllerOptions, check_applicable
@@ -65,7 +67,8 @@ class SearchPlanner:
     @staticmethod
     def options_taken(method: object) -> set[str]:
         """Which of SPECIFIC_OPTIONS a search takes."""
-        return {"resolution", "deadline", *(["order"] if method == NAMES[PREDICTIVE] else [])}
+        own = ["order"] if method == NAMES[PREDICTIVE] else []
+        return {"resolution", "deadline", "calibration", *own}
 
     def __init__(self, options: ControllerOptions) -> None:
         if (name := implemented(options.method)) is not None:
@@ -91,6 +94,7 @@ class SearchPlanner:
                 f"a search needs at least {_LEAST_RATE} decisions per sample, not "
                 f"{options.bits_per_sample:g}: for so few, use method bayes"
             )
+        self._calibration = measured_part(options.calibration)
         self._listed = name_in_hello(self._own) if self._own else self._name
 
     def plan(self, hello: Hello) -> SearchPlan:
@@ -98,6 +102,7 @@ class SearchPlanner:
         self._check_sensor(hello)
         options, sensor = self._options, replace(hello.sensor, matrix_entries=None)
         sensor = replace(sensor, datasheet=hello.search_datasheet or sensor.datasheet)
+        check_fits(self._calibration, sensor, for_search=True)
         span, first_code, stride = levels_for(sensor)
         stretch = options.batch or max(1, _STRETCH_SAMPLES // sensor.size)
         search = SearchSettings(
@@ -117,6 +122,7 @@ class SearchPlanner:
             method=self._name,
             method_digest=code_digest(self._own) if self._own else None,
             search=search,
+            calibration=self._calibration,
             bits_per_sample=options.bits_per_sample,
             target_error=options.target_error,
             batch=search.stretch,
@@ -165,6 +171,9 @@ class SearchPlanner:
                 )
         step = -(-span // 2**bits)
         if options.target_error:
+            if part := self._calibration:
+                left = Correction(sensor.datasheet, part, hysteresis=False).datasheet(True)
+                sensor = replace(sensor, datasheet=left)
             step = max(step, _step_for(options.target_error, sensor, Grid.of(sensor, search)))
         return min(step, (span + 1) // 2)
 

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.estimation.base_plan import BasePlan
+from acquisition.estimation.budget_review import BudgetReview
 from acquisition.estimation.outcome import DECISIONS, Outcome, rms_error
 from acquisition.estimation.troubles import TROUBLES, Troubles, describe, troubles_of
-from acquisition.geometry import block_size_for, end_of
+from acquisition.geometry import block_size_for, end_of, frame_count
 from protocol.log_reader import Damage
 from protocol.records import Converted, Frames, Header, Record, Released
 
@@ -32,6 +34,16 @@ class Totals:
     notes: list[str] = field(default_factory=list)  # warnings about no frame in particular
     troubles: dict[str, list[range]] = field(default_factory=dict)
     _budget: dict[str, float] = field(default_factory=dict)  # each cause's ℓ₂ error
+    _review: BudgetReview | None = None
+
+    @classmethod
+    def of(cls, plan: BasePlan, notes: Iterable[str] = ()) -> "Totals":
+        """Empty totals for this plan's acquisition."""
+        sensor, settings, totals = plan.header.sensor, plan.header.settings, cls(notes=list(notes))
+        if plan.shares_budget and sensor.shape and not settings.target_error:
+            budget = (settings.bits_per_sample or 0) * math.prod(sensor.shape)
+            totals._review = BudgetReview(budget, frame_count(sensor.shape, sensor.frame))
+        return totals
 
     def add(self, outcome: Outcome) -> None:
         """Count one batch."""
@@ -41,6 +53,7 @@ class Totals:
         worst = per_sample if outcome.worst is None else outcome.worst
         self.worst_per_sample = max(self.worst_per_sample, float(worst.max()))
         self.calibration = outcome.calibration or self.calibration
+        self._review_batch(outcome.record, outcome.predicted_error, int(outcome.decisions.sum()))
         self._count(
             outcome.record, outcome.predicted_error, outcome.troubles, outcome.budget_norms()
         )
@@ -76,8 +89,14 @@ class Totals:
                 self.worst_per_sample = max(
                     self.worst_per_sample, _worst_per_sample(header, batch, entry)
                 )
+                spent = int(entry.blocks.sum()) * header.settings.block_size
+                self._review_batch(batch, entry.errors, spent)
                 self._count(batch, entry.errors, troubles, budget)
                 after = end_of(batch, header.sensor)
+
+    def _review_batch(self, record: Frames, errors: NDArray[np.float64], decisions: int) -> None:
+        if self._review and (error := rms_error(errors, record.valid.prod(axis=1, dtype=int))):
+            self._review.add(record, error, decisions)
 
     def _count(
         self,
@@ -129,7 +148,8 @@ class Totals:
         names = sorted(
             self.troubles, key=lambda name: order.get(name.partition(":")[0], len(order))
         )
-        return [*self.notes, *(f"{name_frames(self.troubles[n])}: {describe(n)}" for n in names)]
+        lines = [f"{name_frames(self.troubles[name])}: {describe(name)}" for name in names]
+        return [*self.notes, *lines, *(self._review.advice() if self._review else ())]
 
 
 def _worst_per_sample(header: Header, batch: Frames, released: Released) -> float:

@@ -68,7 +68,7 @@ class SensorWorker(threading.Thread):
         self.plan, self.sensor = plan, hello.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.totals = Totals(notes=list(self.plan.notes))
+        self.totals = Totals.of(self.plan, self.plan.notes)
         self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
@@ -159,7 +159,7 @@ class SensorWorker(threading.Thread):
 
     def _catch_up(self, log: Path, frames: int) -> None:
         """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
-        self.totals = Totals(notes=list(self.plan.notes))
+        self.totals = Totals.of(self.plan, self.plan.notes)
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
                 plan = replace(self.plan, header=read_header(reader))

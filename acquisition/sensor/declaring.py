@@ -81,7 +81,7 @@ def declare_for_search(sensor: Declaration, front_end: object) -> Declaration | 
 def _identify(sensor: Declaration, front_end: object) -> Declaration:
     """Add the front end to the digests, so that one log never mixes two."""
     if isinstance(front_end, FrontEnd):
-        name = front_end.identity()
+        name, sensor = front_end.identity(), replace(sensor, part=front_end.part(sensor.seed))
     else:
         name, sensor = (
             repr(type(front_end)),

@@ -1,5 +1,6 @@
 """`FrontEnd`: the faults of a simulated comparator and threshold DAC."""
 
+import hashlib
 import math
 import re
 from collections.abc import Mapping
@@ -12,6 +13,10 @@ from protocol.errors import OnebitError
 
 _ANY = (-limits.LARGEST, limits.LARGEST)
 _SIZE = (0, limits.LARGEST)
+_FIXED_FAULTS = (
+    *("weight_error", "offset", "hysteresis", "droop"),
+    *("dac_offset", "dac_gain_error", "dac_inl"),
+)
 _FIT_DEVIATIONS = 3  # of a projection, which is at most r
 
 
@@ -108,6 +113,11 @@ class FrontEnd:
     def identity(self) -> str:
         """Differs between front ends. A field added since 0.2 counts only where it is set."""
         return re.sub(r", (dac_offset=0\.0(?!\d)|energy_per_\w+=None)", "", repr(self))
+
+    def part(self, seed: int) -> str:
+        """A name for the part that this seed draws. It covers the faults that calibration fits."""
+        faults = [getattr(self, name) for name in _FIXED_FAULTS]
+        return hashlib.sha256(repr([seed, *faults]).encode()).hexdigest()[:16]
 
     def gain_for(self, radius: float, for_search: bool = False) -> float:
         """The gain, resolved for frames of norm up to `radius`; or for a search, such samples."""

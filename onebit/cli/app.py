@@ -14,7 +14,7 @@ from onebit.cli.flags import Command, Group, with_option_flags
 _PANELS = {
     "Commands": ("run", "controller", "sensor", "decode", "inspect", "report", "keygen", "health"),
     "Studies": ("compare", "sweep"),
-    "Hardware": ("sine", "bridge", "replay", "export", "import"),
+    "Hardware": ("sine", "calibrate", "bridge", "replay", "export", "import"),
 }
 
 app = typer.Typer(

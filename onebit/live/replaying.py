@@ -240,8 +240,8 @@ def _projection_stages(plan: Plan, reader: LogReader, frames: range) -> Iterator
             row=step.block.row,
             thresholds=step.thresholds,
             decisions=step.block.decisions[0],
-            estimate=step.estimator.estimates[step.position] + plan.header.sensor.centre,
-            predicted_error=float(step.estimator.predicted_error[step.position]),
+            estimate=step.estimate + plan.header.sensor.centre,
+            predicted_error=step.predicted_error,
         )
 
 

@@ -91,18 +91,16 @@ def decode_for_report(log: Path, reference: Recording | None, method: object) ->
         frames = sorted(plan.header.first_frame + int(frame) for frame in chosen)
         courses: dict[int, Course] = {}
         for step in steps(plan, reader, frames):
-            problem, estimator = step.estimator.problem, step.estimator
+            problem = step.estimator.problem
             corner = np.unravel_index(step.start - first, shape)
             where = tuple(slice(c, c + side) for c, side in zip(corner, problem.shape, strict=True))
             frame = (result.estimate if truth is None else truth)[where].ravel() - sensor.centre
             course = courses.setdefault(step.frame, Course(problem.radius))
             course.spent.append((step.block.block + 1) * step.block.total / problem.size)
-            course.predicted.append(float(estimator.predicted_error[step.position]))
+            course.predicted.append(step.predicted_error)
             if truth is not None:
-                course.true.append(
-                    float(np.linalg.norm(estimator.estimates[step.position] - frame))
-                )
-            course.misses.append(sensor.applied(step.thresholds) - step.stage.matrix @ frame)
+                course.true.append(float(np.linalg.norm(step.estimate - frame)))
+            course.misses.append(sensor.applied(step.thresholds) - step.rows @ frame)
             course.signs.append(step.block.decisions[0].astype(float))
     return DecodedLog(log.name, plan.header, result, truth, scores, courses)
 

@@ -5,27 +5,32 @@ of D, so that x = Dᵀf is one way to write f. Putting the prior on Dᵀf direct
 direction once for every atom near it, and the posterior would collapse.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Vector
-from reconstruction.bayes import levels, sites
-from reconstruction.blas import add_gram
+from reconstruction.bayes import levels
+from reconstruction.bayes.inverse import invert
 from reconstruction.dictionaries import Dictionary
 
 _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·V·Sᵀ invertible
 _OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
 
 
-@dataclass(frozen=True)
+_NOT_DENSE = np.zeros((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
 class Basis:
     """Unit atoms in rows, ordered so that neighbours tend to have like levels."""
 
     atoms: Matrix
     orthonormal: bool
     energy: float  # about the most ‖x‖² that a frame in the unit ball needs
+    shape: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # see `Lesson`
+    powers: Vector = field(default_factory=lambda: np.zeros(0))
 
 
 @lru_cache(maxsize=8)
@@ -47,44 +52,75 @@ def basis_for(dictionary: Dictionary, shape: tuple[int, ...]) -> Basis:
     return Basis(atoms, orthonormal, energy)
 
 
+def coefficients_in(basis: Basis) -> "Coefficients":
+    """The prior of a frame of which nothing is known."""
+    prior = Coefficients(basis) if basis.orthonormal else RedundantCoefficients(basis)
+    if len(basis.powers):
+        prior.start_from(basis.powers)
+    return prior
+
+
 class Coefficients:
     """The sites of one frame's coefficients, for a posterior that is kept in them."""
 
-    def __init__(self, basis: Basis, shape: Indices) -> None:
-        self._atoms, self._shape = basis.atoms, shape
-        self._energy = basis.energy
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self._atoms = basis, basis.atoms
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
-        self._settled = False  # the decisions outweigh every site, so learning can stop
+        self._rests = np.zeros(len(levels.CHAINS), np.int64)
         self._careful = False  # see `levels.learn`
-        self.change = np.inf
+        self.reset(np.zeros(basis.atoms.shape[1]), 1.0)
+
+    @classmethod
+    def fitted(cls, basis: Basis, samples: Vector, noise: float) -> tuple[float, "Coefficients"]:
+        """The log evidence of a frame seen in white noise of this variance, and a prior for it."""
+        prior = cls(basis)
+        table, seen = prior._table, basis.atoms @ samples
+        table[levels.PRECISION], table[levels.BACKGROUND] = 0.0, 1e6 * noise
+        *_, evidence = prior._fit(seen, np.full(len(seen), noise), 1.0)
+        table[levels.SHIFT] = 0.0
+        table[levels.PRECISION] = 1 / np.maximum(table[levels.BACKGROUND], seen**2 - 4 * noise)
+        return evidence, prior
 
     def reset(self, mean: Vector, trace: float) -> None:
         """Forget what was learnt, and spread this much variance evenly around the mean."""
         precision = len(self._atoms) / trace
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = precision, 1 / precision
         self._table[levels.SHIFT] = precision * self._express(mean)
-        self._spikes[:] = 0
-        self._settled, self.change = False, np.inf
+        self._spikes[:] = self._rests[:] = 0
+        self.settled = False  # the decisions outweigh every site, so learning can stop
+        self.change = np.inf  # as `levels.learn` last returned it
+
+    def start_from(self, variances: Vector) -> None:
+        """Take each coefficient to have zero mean and this variance."""
+        self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
-        if not self._settled:
-            state = (self._table, self._spikes, self._shape, self._energy, self._weakest(trace))
-            means, variances = self.marginals(mean, covariance)
-            self.change, influence = levels.learn(means, variances, *state, self._careful)
+        if not self.settled:
+            self.change, influence, _ = self._fit(*self.marginals(mean, covariance), trace)
             if influence < 0.01:
-                self._settled, self.change = True, 0.0
+                self.settled, self.change = True, 0.0
+
+    def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
+        basis, state = self.basis, (self._table, self._spikes, self._rests)
+        steps = levels.BOLD_STEPS if len(basis.powers) else levels.STEPS
+        limits = basis.energy, self._weakest(trace), self._careful, steps
+        return levels.learn(means, variances, *state, basis.shape, *limits)
+
+    def cavity(self) -> tuple[Vector, float]:
+        """What the decisions alone said of the frame when it last learnt, and their variance."""
+        variance = float(self._table[levels.CAVITY_VARIANCE].mean())
+        return self._table[levels.CAVITY_MEAN] @ self._atoms, variance
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
         """Each coefficient's mean and variance."""
         return mean, covariance.diagonal().copy()
 
-    def add_to(self, precision: Matrix, pull: Vector, mean: Vector) -> None:
-        """Add the prior's precision, and its gradient at the mean."""
+    def factor(self, mean: Vector) -> tuple[Vector, Matrix, Vector]:
+        """The prior's precision, as a diagonal plus a dense part, and its gradient at the mean."""
         own = self._table[levels.PRECISION]
-        np.einsum("ii->i", precision)[:] += own
-        pull += self._table[levels.SHIFT] - own * mean
+        return own, _NOT_DENSE, self._table[levels.SHIFT] - own * mean
 
     def _express(self, mean: Vector) -> Vector:
         return mean
@@ -100,29 +136,29 @@ class RedundantCoefficients(Coefficients):
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
-        if not (self._careful or self._settled):
-            miss = mean - (self._table[levels.SHIFT] / self._table[levels.PRECISION]) @ self._atoms
+        if not (self._careful or self.settled):
+            miss = mean - self._centres() @ self._atoms
             self._careful = bool(miss @ self._inverse @ miss > _OVERSHOOT**2 * len(mean))
         super().learn(mean, covariance, trace)
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
         """x = m + VSᵀC⁻¹(f − Sm), plus a part that f does not show."""
-        width = 1 / self._table[levels.PRECISION]
-        centre, inverse = width * self._table[levels.SHIFT], self._inverse
+        width, centre, inverse = 1 / self._table[levels.PRECISION], self._centres(), self._inverse
         informed = self._atoms @ (inverse - inverse @ covariance @ inverse)
-        explained = np.clip(width * np.einsum("ij,ij->i", informed, self._atoms), 1e-7, 0.9999)
+        explained = (width * np.einsum("ij,ij->i", informed, self._atoms)).clip(1e-7, 0.9999)
         moved = width * (self._atoms @ (inverse @ (mean - centre @ self._atoms)))
         return centre + moved, width * (1 - explained)
 
-    def add_to(self, precision: Matrix, pull: Vector, mean: Vector) -> None:
-        """Add the prior's precision, and its gradient at the mean."""
-        width, spread = 1 / self._table[levels.PRECISION], np.zeros(precision.shape)
-        add_gram(self._atoms, width, spread)
-        self._inverse = np.empty_like(spread)
-        if not sites.invert(spread, self._inverse):
-            self._inverse = np.eye(len(mean)) / width.max()
-        precision += self._inverse
-        pull += self._inverse @ ((width * self._table[levels.SHIFT]) @ self._atoms - mean)
+    def factor(self, mean: Vector) -> tuple[Vector, Matrix, Vector]:
+        """The prior's precision, which is all dense, and its gradient at the mean."""
+        width, n = 1 / self._table[levels.PRECISION], len(mean)
+        self._inverse = np.empty((n, n))
+        if not invert((self._atoms.T * width) @ self._atoms, self._inverse):
+            self._inverse = np.eye(n) / width.max()
+        return np.zeros(n), self._inverse, self._inverse @ (self._centres() @ self._atoms - mean)
+
+    def _centres(self) -> Vector:
+        return np.asarray(self._table[levels.SHIFT] / self._table[levels.PRECISION])
 
     def _express(self, mean: Vector) -> Vector:
         if not mean.any():

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from reconstruction.arrays import Indices, Matrix, Vector
-from reconstruction.compiled import kernel, outer_kernel
+from reconstruction.compiled import dot, inlined, outer_kernel
 
 LEVELS = 4.0 * 0.5 ** np.arange(112)
 _PREFERENCE = LEVELS**0.1 / np.sum(LEVELS**0.1)  # too high a guess is cheap, too low is not
@@ -30,6 +30,8 @@ CHAINS = np.array(
         (0.02, 0.02, 0.002, 1, 1),
     ]
 )
+_SHAPE_ODDS = 3.0  # the log odds, before any decision, that a frame follows the stream
+_ODDS_PER_REST, _LONGEST_REST = 8.0, 4
 
 # The rows of a table with a column for each coefficient: its site exp(−½τx² + νx), the level of
 # its chain, and its cavity, which is what the decisions and the other coefficients say of it.
@@ -37,34 +39,47 @@ PRECISION, SHIFT, BACKGROUND, CAVITY_MEAN, CAVITY_VARIANCE = range(5)
 
 # Each update moves a variance this far in its logarithm, and down by a bounded factor. Cavities
 # are not independent as the chains take them to be, and bolder steps make the prior oscillate.
-_DAMPING, _FASTEST_FALL, _DEEPEST = 0.55, 2.5, 1e-4
+# A frame that follows a known shape can be bolder.
+STEPS, BOLD_STEPS = (0.55, 2.5), (0.7, 5.0)
+# The levels that are considered: from the largest expected square, and from the least cavity.
+_HIGHEST, _DEEPEST = 8.0, 1e-4
 
 
-@kernel
-def _likelihoods(table: Matrix) -> Matrix:
-    """Of each coefficient's cavity under each level that can still be told from zero."""
+@inlined
+def _likelihoods(table: Matrix) -> tuple[Matrix, int, float]:
+    """Of each cavity under each level that is neither far too large nor too small to matter.
+
+    Returns them with the first such level, and the logarithm of the scale that was taken out.
+    """
     mean, variance, count = table[CAVITY_MEAN], table[CAVITY_VARIANCE], table.shape[1]
     # Cavities rise and fall together, since each is mostly the other coefficients' uncertainty.
     # A shortfall that they share is therefore no evidence that all coefficients vanish.
-    common, smallest = 0.0, np.inf
+    common, smallest, largest = 0.0, np.inf, 0.0
     for j in range(count):
         total = variance[j] + table[BACKGROUND, j]
         common += (min(mean[j] ** 2 / total, 6.0) * variance[j] + table[BACKGROUND, j]) / total
-        smallest = min(smallest, variance[j])
+        smallest, largest = min(smallest, variance[j]), max(largest, mean[j] ** 2 + variance[j])
     common = min(max(common / count, 0.01), 1.0)
-    depth = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
-    out = np.empty((count, depth))
+    stop = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
+    first = min(max(int(math.log(LEVELS[0] / (_HIGHEST * largest)) / math.log(2)), 0), stop - 3)
+    levels, depth = LEVELS[first:stop], stop - first
+    out, scale = np.empty((count, depth)), 0.0
     for j in range(count):
         square, noise = mean[j] ** 2, common * variance[j]
-        best = square / (noise + LEVELS[0])
+        best = square / (noise + levels[0])
+        scale -= 0.5 * best
         for k in range(depth):
-            inverse = 1 / (noise + LEVELS[k])
-            misfit = 0.5 * (square * inverse - best)
-            out[j, k] = math.exp(-misfit) * math.sqrt(noise * inverse) if misfit < 80 else 1e-60
-    return out
+            inverse = 1 / (noise + levels[k])
+            # exp(−x) as the 256th power of a series in x/256, since `math.exp` does not vectorise.
+            x = min(0.5 * (square * inverse - best), 140.0) / 256
+            power = 1 - x * (1 - 0.5 * x * (1 - x / 3))
+            for _ in range(8):
+                power *= power
+            out[j, k] = power * math.sqrt(noise * inverse)
+    return out, first, scale
 
 
-@kernel
+@inlined
 def _forward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) -> float:
     """Set `belief` to each state's chance given the coefficients so far. Returns log evidence."""
     count, depth = emission.shape
@@ -82,7 +97,7 @@ def _forward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) -> 
     return evidence
 
 
-@kernel
+@inlined
 def _backward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) -> None:
     """Turn `belief` into each state's chance given all coefficients."""
     count, depth = emission.shape
@@ -103,37 +118,61 @@ def _backward(emission: Matrix, chain: Vector, start: Vector, belief: Matrix) ->
             anywhere += start[k] * padded[k + 1]
 
 
-@kernel
-def _infer(likelihood: Matrix, table: Matrix, spikes: Vector, shape: Indices) -> Matrix:
-    """Each coefficient's chance of each level. Updates the background and the spike counts."""
+@inlined
+def _shift(values: Vector, offset: int, out: Vector) -> None:
+    """out[k] = values[k + offset], or the nearer end."""
+    depth = len(values)
+    first, stop = min(max(-offset, 0), depth), min(max(depth - offset, 0), depth)
+    inner, source = out[first:stop], values[first + offset :]
+    out[:first], out[stop:] = values[0], values[depth - 1]
+    for k in range(len(inner)):
+        inner[k] = source[k]
+
+
+@inlined
+def _infer(
+    table: Matrix, all_spikes: Vector, rests: Indices, shape: Indices
+) -> tuple[Matrix, int, float]:
+    """Each coefficient's chance of each level given the cavities, and their log evidence.
+
+    Updates the background, and `all_spikes`, which counts the spikes at each level. `shape`, if not
+    empty, is the stream's level for each coefficient. A chain that is far behind sits out the next
+    few calls, which `rests` counts.
+    """
+    likelihood, first, scale = _likelihoods(table)
     count, depth = likelihood.shape
     start, rate, spike = np.empty(depth), np.empty(depth), np.zeros(count)
-    share = weight = 0.0
+    share, weight, spikes = 0.0, 0.0, all_spikes[first:]
     for k in range(depth):
-        rate[k] = spikes[k] + _SPIKE_PSEUDOCOUNT * _SPIKE_SHARE * _PREFERENCE[k]
+        rate[k] = spikes[k] + _SPIKE_PSEUDOCOUNT * _SPIKE_SHARE * _PREFERENCE[first + k]
         rate[k] /= count + _SPIKE_PSEUDOCOUNT
         share, weight, spikes[k] = share + rate[k], weight + _PREFERENCE[k], 0.0
     for k in range(depth):
         start[k] = _PREFERENCE[k] / weight
     for j in range(count):
-        table[BACKGROUND, j] = 0.0
-        for k in range(depth):
-            spike[j] += rate[k] * likelihood[j, k]
+        table[BACKGROUND, j], spike[j] = 0.0, dot(rate, likelihood[j])
 
     chains = len(CHAINS) if len(shape) else 3
     emission, belief = np.empty((chains, count, depth)), np.empty((chains, count, depth))
-    odds, best = np.empty(chains), -np.inf
+    odds, best = np.full(chains, -np.inf), -np.inf
     for c in range(chains):
+        if rests[c]:
+            rests[c] -= 1
+            continue
         spiky = CHAINS[c, SPIKES]
         for j in range(count):
-            offset = shape[j] if CHAINS[c, SHAPED] else 0
+            own, extra = emission[c, j], spiky * spike[j] + 1e-70
+            _shift(likelihood[j], shape[j] if CHAINS[c, SHAPED] else 0, own)
             for k in range(depth):
-                plain = likelihood[j, min(max(k + offset, 0), depth - 1)]
-                emission[c, j, k] = (1 - spiky * share) * plain + spiky * spike[j] + 1e-70
-        odds[c] = _forward(emission[c], CHAINS[c], start, belief[c])
+                own[k] = (1 - spiky * share) * own[k] + extra
+        odds[c] = (
+            _forward(emission[c], CHAINS[c], start, belief[c]) + _SHAPE_ODDS * CHAINS[c, SHAPED]
+        )
         best = max(best, odds[c])
     weight = 0.0
     for c in range(chains):
+        if odds[c] > -np.inf:
+            rests[c] = int(min((best - odds[c]) / _ODDS_PER_REST, _LONGEST_REST))
         odds[c] = math.exp(odds[c] - best) if odds[c] > best - 7 else 0.0
         weight += odds[c]
 
@@ -143,23 +182,23 @@ def _infer(likelihood: Matrix, table: Matrix, spikes: Vector, shape: Indices) ->
             _backward(emission[c], CHAINS[c], start, belief[c])
             spiky = CHAINS[c, SPIKES]
             for j in range(count):
-                offset, spiked = shape[j] if CHAINS[c, SHAPED] else 0, 0.0
+                offset, spiked, mean = shape[j] if CHAINS[c, SHAPED] else 0, 0.0, 0.0
+                own, emitted, extra = belief[c, j], emission[c, j], spiky * spike[j]
                 for k in range(depth):
-                    level, chance = (
-                        min(max(k + offset, 0), depth - 1),
-                        belief[c, j, k] * odds[c] / weight,
-                    )
-                    as_spike = chance * spiky * spike[j] / emission[c, j, k]
-                    chances[j, level] += chance - as_spike
-                    table[BACKGROUND, j] += chance * level
-                    spiked += as_spike
+                    chance = own[k] * odds[c] / weight
+                    as_spike = chance * extra / emitted[k]
+                    own[k], spiked = chance - as_spike, spiked + as_spike
+                    mean += chance * min(max(k + offset, 0), depth - 1)
+                table[BACKGROUND, j] += mean
                 for k in range(depth):
-                    part = spiked * rate[k] * likelihood[j, k] / spike[j]
+                    chances[j, min(max(k + offset, 0), depth - 1)] += own[k]
+                for k in range(depth):
+                    part = spiked / spike[j] * rate[k] * likelihood[j, k]
                     chances[j, k] += part
                     spikes[k] += part
     for j in range(count):
-        table[BACKGROUND, j] = LEVELS[0] * math.exp(-math.log(2) * table[BACKGROUND, j])
-    return chances
+        table[BACKGROUND, j] = LEVELS[first] * math.exp(-math.log(2) * table[BACKGROUND, j])
+    return chances, first, scale + best + math.log(weight)
 
 
 @outer_kernel
@@ -168,35 +207,37 @@ def learn(
     variance: Vector,
     table: Matrix,
     spikes: Vector,
+    rests: Indices,
     shape: Indices,
     energy: float,
     weakest: float,
     careful: bool,
-) -> tuple[float, float]:
+    steps: tuple[float, float],
+) -> tuple[float, float, float]:
     """Fit each coefficient's site again, given its posterior mean and variance.
 
-    `spikes` counts the spikes at each level; `shape`, if not empty, is the stream's level for each
-    coefficient. The variances sum to at most `energy`, and no site's precision falls below
-    `weakest`. Returns the rms change that the logarithms of the variances called for, and the
-    largest share of precision that a site gives.
+    The variances sum to at most `energy`, and no site's precision falls below `weakest`. Returns
+    the rms change that the logarithms of the variances called for, the largest share of
+    precision that a site gives, and the log evidence of the cavities.
 
     In a redundant dictionary many atoms correct the same residual at once. That finds sparsity
     quickly, but can overshoot ever further. If `careful`, a mean goes no larger a share of its way
     than its growing variance does, and what `weakest` adds only holds it where it is.
     """
-    count = len(mean)
+    count, (damping, fastest_fall) = len(mean), steps
     for j in range(count):
         own = table[PRECISION, j]
         cavity = table[CAVITY_VARIANCE, j] = variance[j] / max(1 - own * variance[j], 1e-7)
         table[CAVITY_MEAN, j] = mean[j] + cavity * (own * mean[j] - table[SHIFT, j])
-    chances = _infer(_likelihoods(table), table, spikes, shape)
+    chances, first, evidence = _infer(table, spikes, rests, shape)
+    levels = LEVELS[first:]
     change = influence = 0.0
     wanted, removed, total = np.empty(count), np.empty(count), 0.0
     for j in range(count):
         centre, cavity = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j]
         lost = lost_square = 0.0  # moments of the share of the cavity's mean that a level removes
         for k in range(chances.shape[1]):
-            part = cavity / (cavity + LEVELS[k])
+            part = cavity / (cavity + levels[k])
             lost += chances[j, k] * part
             lost_square += chances[j, k] * part * part
         spread = (1 - lost) * cavity + centre * centre * max(lost_square - lost * lost, 0.0)
@@ -205,10 +246,10 @@ def learn(
     for j in range(count):
         centre, cavity, lost = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j], removed[j]
         ratio = math.log(wanted[j] / max(total / energy, 1.0) / variance[j])
-        new_variance = variance[j] * max(math.exp(_DAMPING * ratio), 1 / _FASTEST_FALL)
-        pace = _DAMPING
+        new_variance = variance[j] * max(math.exp(damping * ratio), 1 / fastest_fall)
+        pace = damping
         if careful and ratio > 0:
-            pace = math.expm1(_DAMPING * ratio) / math.expm1(ratio)
+            pace = math.expm1(damping * ratio) / math.expm1(ratio)
         new_mean = mean[j] + pace * ((1 - lost) * centre - mean[j])
         fitted = max(1 / new_variance - 1 / cavity, 1e-3 / cavity)
         own = table[PRECISION, j] = max(fitted, weakest)
@@ -218,4 +259,4 @@ def learn(
         if not (careful and own > fitted):  # no further refit could give it what it calls for
             change += min(ratio * ratio, 9.0)
         influence = max(influence, lost, own * new_variance)
-    return math.sqrt(change / count), influence
+    return math.sqrt(change / count), influence, evidence

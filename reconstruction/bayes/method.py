@@ -7,6 +7,7 @@ def _constants(setup: Setup) -> dict[str, float]:
     # Behind a DAC the posterior gets narrower than a step, and only an analogue front end's extra
     # thresholds then check it. So a DAC counts as analogue, whatever the sensor says.
     constants = {"analogue": 1.0} if setup.has_dac else {}
+    constants["learns"] = 1.0  # a basis, droop and the bow. A log without it decodes as it was made
     return constants | ({"origin": setup.sparse_about} if setup.sparse_about else {})
 
 
@@ -17,12 +18,13 @@ BAYES = Method(
     decodes=None,
     frame=(128, 8),
     dictionary=("dct", "gradient"),
-    batch=(64, 1024),
+    batch=(128, 1024),
     frame_bytes=lambda size: size * (36 * size + 1536),
     constants=_constants,
-    known_constants=("analogue", "origin", "overshoot", "return_odds"),  # the last two are retired
+    known_constants=("analogue", "origin", "learns", "overshoot", "return_odds"),  # two retired
     allows_for_centre=True,
     shares_budget=True,
     calibrates=True,
-    options=("dictionary",),
+    pools=lambda constants: bool(constants.get("learns")),
+    options=("dictionary", "calibration"),
 )

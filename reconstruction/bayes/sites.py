@@ -9,18 +9,20 @@ import math
 
 import numpy as np
 
-from reconstruction.arrays import Matrix, Signs, Singles, Vector
-from reconstruction.blas import add_product, cholesky, cholesky_inverse, single_gram, single_product
-from reconstruction.compiled import dot, kernel, outer_kernel
+from reconstruction.arrays import Cube, Indices, Matrix, Signs, Singles, Vector
+from reconstruction.bayes.inverse import invert, invert_roughly
+from reconstruction.blas import add_product, single_gram, single_product
+from reconstruction.compiled import dot, inlined, kernel, outer_kernel
 
 # The rows of a table with a column for each site. GAP is d at the anchor, a recent mean. NOISE
 # includes what single precision may make of the gap, which matters if f lies on a threshold.
-# MARGIN and VARIANCE are y·d and its variance as they were predicted before the decision.
-SIGN, GAP, NOISE, MARGIN, VARIANCE, PRECISION, SHIFT = range(7)
-# Evidence that the posterior is too narrow: the correlation that a chase shows, and how often a
-# decision that was all but certain then goes the other way.
-_DRIFT, _UPSETS = 0.4, 0.3
+SIGN, GAP, NOISE, PRECISION, SHIFT = range(5)
+# What was predicted of a decision before it was taken in: y·d, the variance of d, and y's chance.
+MARGIN, VARIANCE, CHANCE = range(3)
+# The sites that are no longer kept are `folded`: a matrix with their precision, and in one more row
+# their gradient at the anchor.
 _DAMPING = 0.9
+_FURTHEST = 2.0  # of the mean; only a frame over range, or a fit gone wrong, comes near
 
 
 @kernel
@@ -46,84 +48,94 @@ def _tilt(
 
 @outer_kernel
 def absorb(
-    points: Matrix,
-    covariance: Matrix,
-    rows: Matrix,
-    thresholds: Vector,
+    frames: Indices,
+    rows: Cube,
+    thresholds: Matrix,
     signs: Signs,
+    means: Matrix,
+    anchors: Matrix,
+    covariances: Cube,
     kept_rows: Singles,
-    table: Matrix,
-    first: int,
-    noise: float,
+    tables: Cube,
+    counts: Indices,
+    noises: Vector,
     flip: float,
-    doubt: float,
-) -> tuple[float, int, float]:
-    """Take in a few decisions one by one, and keep their sites from column `first` on.
+) -> Cube:
+    """Take a few decisions into each of these frames, one by one, and keep their sites.
 
-    `points` holds the mean, the anchor, and a trailing average of the mean. If the model is right,
-    decisions are uncorrelated with the direction in which the mean has been moving, and the
-    ones certain but for `doubt` come true.
-    Returns the log odds that they give against it, how many were certain,
-    and the new trace of the covariance.
+        μ ← μ + g·Pa,   P ← P − (k/v)·Pa·(Pa)ᵀ,   with v = aᵀPa
+
+    The first four arguments have an entry for each member; the others, for each frame of the
+    batch. Returns what was predicted of the decisions.
     """
-    count, n = rows.shape
-    mean, anchor, trail = points[0], points[1], points[2]
-    gains, heading = np.zeros((count, n)), np.empty(n)
-    add_product(rows, covariance, gains, 1.0, np.bool_(False))
-    for j in range(n):
-        heading[j] = mean[j] - trail[j]
-        trail[j] += heading[j] * min(1.0, 2 * count / n)
-    length = math.sqrt(dot(heading, heading)) + 1e-150
-    odds, certain, upsets = 0.0, 0, flip + _UPSETS * (1 - 2 * flip)
-    for i in range(count):
-        row, gain = rows[i], gains[i]
-        before = dot(row, gain)
-        for k in range(i):
-            overlap = dot(gains[k], row)
+    members, count, n = rows.shape
+    predictions, gains = np.empty((members, CHANCE + 1, count)), np.empty((count, n))
+    for member, frame in enumerate(frames):
+        mean, anchor, table, noise = means[frame], anchors[frame], tables[frame], noises[frame]
+        gains[:] = 0.0
+        add_product(rows[member], covariances[frame], gains, 1.0, np.bool_(False))
+        for i in range(count):
+            row, gain, sign = rows[member, i], gains[i], float(signs[member, i])
+            before, site = dot(row, gain), counts[frame] + i
+            for k in range(i):
+                earlier = gains[k]
+                overlap = dot(earlier, row)
+                for j in range(n):
+                    gain[j] -= overlap * earlier[j]
+            variance = max(dot(row, gain), 1e-12 * before, 1e-60)
+            centre, moved = dot(row, mean) - thresholds[member, i], 0.0
+            slope, shrink, chance = _tilt(centre, variance, sign, noise, flip)
+            weight, kept = math.sqrt(shrink / variance), kept_rows[frame, site]
             for j in range(n):
-                gain[j] -= overlap * gains[k, j]
-        variance = max(dot(row, gain), 1e-12 * before, 1e-60)
-        centre, moved = dot(row, mean) - thresholds[i], 0.0
-        slope, shrink, chance = _tilt(centre, variance, float(signs[i]), noise, flip)
-        weight = math.sqrt(shrink / variance)
+                moved += row[j] * (mean[j] - anchor[j])
+                mean[j] += slope * gain[j]
+                gain[j] *= weight
+                kept[j] = row[j]
+            precision = table[PRECISION, site] = shrink / (variance * (1 - shrink))
+            table[SHIFT, site] = slope / (1 - shrink) + precision * centre
+            table[SIGN, site], table[GAP, site] = sign, centre - moved
+            table[NOISE, site] = noise + 3e-6 * (math.sqrt(before) + abs(centre) + abs(moved))
+            predicted = predictions[member, :, i]
+            predicted[MARGIN], predicted[VARIANCE] = sign * centre, variance
+            predicted[CHANCE] = chance
+        add_product(gains, gains, covariances[frame], -1.0, np.bool_(True))
+        counts[frame] += count
+    return predictions
+
+
+@inlined
+def _move_anchor(
+    mean: Vector, anchor: Vector, rows: Singles, table: Matrix, folded: Matrix
+) -> None:
+    n = len(mean)
+    step = np.empty(n)
+    for i in range(n):
+        step[i], anchor[i] = mean[i] - anchor[i], mean[i]
+    for i in range(n):
+        folded[n, i] -= dot(folded[i], step)
+    for i in range(len(rows)):
+        moved = 0.0
         for j in range(n):
-            moved += row[j] * (mean[j] - anchor[j])
-            mean[j] += slope * gain[j]
-            gain[j] *= weight
-            kept_rows[first + i, j] = row[j]
-        precision = shrink / (variance * (1 - shrink))
-        table[SIGN, first + i], table[GAP, first + i] = signs[i], centre - moved
-        table[NOISE, first + i] = noise + 3e-6 * (math.sqrt(before) + abs(centre) + abs(moved))
-        table[MARGIN, first + i], table[VARIANCE, first + i] = signs[i] * centre, variance
-        table[PRECISION, first + i] = precision
-        table[SHIFT, first + i] = slope / (1 - shrink) + precision * centre
-        surprise = 2 * (1 - chance) * signs[i] * dot(row, heading) / length
-        if chance < doubt + flip:
-            odds, certain = odds + math.log(upsets / max(chance, 0.002)), certain + 1
-        elif chance > 1 - doubt - flip:
-            odds, certain = odds + math.log((1 - upsets) / chance), certain + 1
-        else:
-            odds += _DRIFT * surprise - 0.5 * (_DRIFT * surprise) ** 2
-    add_product(gains, gains, covariance, -1.0, np.bool_(True))
-    trace = 0.0
-    for j in range(n):
-        trace += covariance[j, j]
-    return odds, certain, trace
+            moved += rows[i, j] * step[j]
+        table[GAP, i] += moved
 
 
 @outer_kernel
 def revise(
-    step: Vector,
+    mean: Vector,
+    anchor: Vector,
     covariance: Matrix,
     trace: float,
     rows: Singles,
     table: Matrix,
+    folded: Matrix,
     flip: float,
 ) -> int:
-    """Move the anchor by `step` to the mean, and fit every site again given all the others.
+    """Move the anchor to the mean, and fit every kept site again given all the others.
 
-    Returns how many decisions the mean contradicts by more than noise and doubt explain.
+    Returns how many decisions the mean then contradicts by more than noise and doubt explain.
     """
+    _move_anchor(mean, anchor, rows, table, folded)
     count, n = rows.shape
     scaled, gains = np.empty((n, n), np.float32), np.empty((count, n), np.float32)
     for i in range(n):
@@ -132,11 +144,9 @@ def revise(
     single_product(rows, scaled, gains)
     contradicted = 0
     for i in range(count):
-        marginal, moved = np.float32(0), 0.0
+        marginal, gap = np.float32(0), table[GAP, i]
         for j in range(n):
             marginal += rows[i, j] * gains[i, j]
-            moved += rows[i, j] * step[j]
-        gap = table[GAP, i] = table[GAP, i] + moved
         sign, old, shift = table[SIGN, i], table[PRECISION, i], table[SHIFT, i]
         noise = table[NOISE, i]
         variance = max(float(marginal), 1e-6) * trace
@@ -150,45 +160,104 @@ def revise(
     return contradicted
 
 
-@outer_kernel
-def accumulate(rows: Singles, table: Matrix, trace: float, precision: Matrix, pull: Vector) -> None:
-    """Add Σ τaaᵀ to the lower triangle of `precision`, and the gradient at the anchor to `pull`."""
-    count, n = rows.shape
-    weighted, gram = np.empty((count, n), np.float32), np.empty((n, n), np.float32)
-    for i in range(count):
-        # Denormal numbers would slow the product down, and a weight this small does nothing.
-        root = np.float32(math.sqrt(max(table[PRECISION, i] * trace, 1e-20)))
-        slope = table[SHIFT, i] - table[PRECISION, i] * table[GAP, i]
+@inlined
+def _add_sites(
+    which: Indices, rows: Singles, table: Matrix, trace: float, base: Matrix, out: Matrix
+) -> None:
+    """Set `out` to `base` times these sites: add Σ τaaᵀ, and in the last row Σ (ν − τd)·a."""
+    n = rows.shape[1]
+    weighted, gram = np.empty((len(which), n), np.float32), np.zeros((n, n), np.float32)
+    pull, used = np.zeros(n), 0
+    for site in which:
+        precision, row = table[PRECISION, site], rows[site]
+        slope = table[SHIFT, site] - precision * table[GAP, site]
         for j in range(n):
-            weighted[i, j] = root * rows[i, j]
-            pull[j] += slope * rows[i, j]
-    single_gram(weighted, gram)
+            pull[j] += slope * row[j]
+        if precision * (trace + table[NOISE, site] ** 2) > 1e-3:  # a smaller weight does nothing
+            root, own = np.float32(math.sqrt(precision * trace)), weighted[used]
+            for j in range(n):
+                own[j] = root * row[j]
+            used += 1
+    single_gram(weighted[:used], gram)
     for i in range(n):
-        for j in range(i + 1):
-            precision[i, j] += gram[i, j] / trace
+        for j in range(i):
+            gram[j, i] = gram[i, j]
+    for i in range(n):
+        out[n, i] = base[n, i] + pull[i]
+        for j in range(n):
+            out[i, j] = base[i, j] + gram[i, j] / trace
 
 
 @kernel
-def invert(lower: Matrix, out: Matrix) -> bool:
-    """Set `out` to the inverse of a symmetric matrix, nudged if rounding has made it indefinite."""
-    n = len(lower)
-    for nudge in (1e-14, 1e-7, 1e-5, 1e-3):
-        for i in range(n):
-            for j in range(i + 1):
-                out[i, j] = lower[i, j]
-            out[i, i] *= 1 + nudge
-        if cholesky(out):
-            cholesky_inverse(out)
-            return True
-    return False
+def _furthest(table: Matrix, count: int, keep: int, two_sided: bool) -> Indices:
+    """All but `keep` of the sites, in rising order: those that the mean has left furthest behind.
+
+    They change least. If `two_sided`, a decision far on the wrong side is taken to be just wrong.
+    """
+    margins = np.empty(count)
+    for i in range(count):
+        margin = table[SIGN, i] * table[GAP, i]
+        margins[i] = abs(margin) if two_sided else margin
+    old, found = np.empty(max(count - keep, 0), np.int64), 0
+    for i in range(count if count > keep else 0):
+        nearer = 0
+        for j in range(count):
+            nearer += (margins[j] < margins[i]) | ((margins[j] == margins[i]) & (j > i))
+        if nearer >= keep and found < len(old):
+            old[found], found = i, found + 1
+    return old[:found]
+
+
+@inlined
+def _fold(old: Indices, rows: Singles, table: Matrix, trace: float, folded: Matrix) -> None:
+    """Multiply these sites into `folded`. The last sites take their places."""
+    _add_sites(old, rows, table, trace, folded, folded)
+    for done in range(len(old)):
+        hole, last = old[len(old) - 1 - done], len(rows) - 1 - done
+        for j in range(rows.shape[1]):
+            rows[hole, j] = rows[last, j]
+        for j in range(len(table)):
+            table[j, hole] = table[j, last]
 
 
 @outer_kernel
-def lean(lower: Matrix, step: Vector, pull: Vector) -> None:
-    """Carry the gradient of a Gaussian factor with this precision along a step."""
-    for i in range(len(step)):
-        total = lower[i, i] * step[i]
-        for j in range(i):
-            total += lower[i, j] * step[j]
-            pull[j] -= lower[i, j] * step[i]
-        pull[i] -= total
+def combine(
+    mean: Vector,
+    covariance: Matrix,
+    trace: float,
+    rows: Singles,
+    table: Matrix,
+    folded: Matrix,
+    keep: int,
+    two_sided: bool,
+    diagonal: Vector,
+    dense: Matrix,
+    pull: Vector,
+) -> None:
+    """Fold all but `keep` sites. Then multiply all by a prior with this gradient at the mean.
+
+        P = (Σ τaaᵀ + prior's precision)⁻¹,   μ ← μ + P·(the whole gradient at μ)
+
+    The prior's precision is `diagonal`, plus `dense` in its top left corner.
+    """
+    n = len(mean)
+    whole = np.empty((n + 1, n))
+    if len(rows) > keep:
+        _fold(_furthest(table, len(rows), keep, two_sided), rows, table, trace, folded)
+    _add_sites(np.arange(min(len(rows), keep)), rows, table, trace, folded, whole)
+    for i in range(n):
+        whole[i, i] += diagonal[i]
+        whole[n, i] += pull[i]
+    for i in range(len(dense)):
+        for j in range(len(dense)):
+            whole[i, j] += dense[i, j]
+    if (not len(dense) and invert_roughly(whole[:n], covariance)) or invert(whole[:n], covariance):
+        for i in range(n):
+            mean[i] += dot(covariance[i], whole[n])
+    else:
+        covariance[:] = 0.0
+        for i in range(n):
+            covariance[i, i] = trace / n
+    shrink = _FURTHEST / max(math.sqrt(dot(mean, mean)), _FURTHEST)
+    for i in range(n):
+        mean[i] *= shrink

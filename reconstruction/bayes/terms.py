@@ -1,109 +1,170 @@
-"""What `bayes` learns of an analogue front end.
+"""The faults of an analogue front end, as further unknowns of each frame.
 
-The comparator sees a·f + offset + ½·hysteresis·(the decision before). So those two are simply two
-more unknowns of each frame, whose columns of A are ones and the previous decisions.
+The comparator sees a·f − φ + Σ column·value, with one term for each fault. A column depends only
+on what is known, so a term is just one more column of A. Another fault is another entry in TERMS.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import exprel
 
-from reconstruction.arrays import Matrix, Signs, Vector
-from reconstruction.compiled import kernel
-from reconstruction.estimator import CALIBRATION, Prior
+from reconstruction.arrays import Indices, Matrix, Signs, Vector
+from reconstruction.estimator import CALIBRATION, Prior, Problem
 
-UNKNOWNS = 2
-_NOISES = 0.5 ** (np.arange(100) / 2)  # the standard deviations that are told apart
-_FIRST_GUESS = 0.03  # the size that either unknown may have
-_LARGEST_RISE = 4.0
-_NEAR = 100.0  # a variance over that of the noise
-_CONVINCING = 6.0  # log odds for another noise level
+_LARGE = 0.03  # the share of r by which a fault may move a threshold
+_SURPRISE = 9.0  # a squared error over its variance that chance does not explain
+_NARROWEST = 0.01  # the share of a term's variance that its spike can leave
 
 
 @dataclass(frozen=True)
+class Known:
+    """What is known of a block's decisions, for k frames."""
+
+    thresholds: Matrix  # φ, k×q
+    before: Signs  # the decision before each, k×q. Each block starts from +1
+    rows: Indices  # of A, which count the decisions since the frame was held
+    swing: Matrix  # φ from −1 to 1 over the DAC's range, k×q
+
+
+@dataclass(frozen=True)
+class Term:
+    """One fault."""
+
+    name: str
+    column: Callable[[Known, Matrix], Matrix | Signs | float]  # also given the values so far, k×1
+    size: Callable[[Problem], float]  # the deviation of its prior; 0 if it cannot be found
+    # For a fault that is constant and often absent: its size on the datasheet.
+    declared: Callable[[Problem], float] | None = None
+
+
+def _droop_column(known: Known, rate: Matrix) -> Matrix:
+    """A frame decayed by exp(−rate·row) meets φ where a whole one meets φ·exp(rate·row)."""
+    return np.asarray(-known.thresholds * known.rows * exprel(np.clip(rate * known.rows, -1, 3)))
+
+
+TERMS = (
+    Term("offset", lambda known, _: 1.0, lambda problem: _LARGE),
+    Term(  # half its width. In blocks of one decision it is only more offset
+        "hysteresis", lambda known, _: known.before, lambda p: _LARGE * (p.block_size > 1)
+    ),
+    Term(
+        "droop",
+        _droop_column,
+        lambda p: _LARGE / (p.block_size * p.stages) * p.constants.get("learns", 0),
+        lambda problem: problem.droop,
+    ),
+    Term(  # the DAC adds bow·(1 − swing²), of which the offset takes the constant
+        "bow",
+        lambda known, _: known.swing**2,
+        lambda p: _LARGE * (p.dac is not None) * p.constants.get("learns", 0),
+        lambda problem: problem.bow / problem.radius,
+    ),
+)
+
+
 class FrontEndEstimate:
-    """About the offset and half the hysteresis, and the noise."""
+    """N(mean, variance) for each term that the decisions can show, and the noise.
 
-    mean: Vector
-    variance: Vector
-    noise: float
+    An ideal front end has no terms.
+    """
 
-    @classmethod
-    def from_prior(cls, prior: Prior, radius: float, declared_noise: float) -> "FrontEndEstimate":
+    def __init__(self, problem: Problem, prior: Prior, declared_noise: float) -> None:
         """As the last batch left it, or else wide open."""
-        values = prior.get(CALIBRATION, np.zeros(0)) / radius
-        if values.shape != (5,):
-            return cls(np.zeros(UNKNOWNS), np.full(UNKNOWNS, _FIRST_GUESS**2), declared_noise)
-        values = np.clip(values, -1, 1)
-        noise = max(
-            values[4] / np.sqrt(2), declared_noise
-        )  # too low shows quickly; too high does not
-        return cls(values[:2], np.maximum(values[2:4] ** 2, 1e-30), noise)
+        self._places = [i for i, t in enumerate(TERMS) if problem.analogue and t.size(problem)]
+        self.terms, self._radius = [TERMS[place] for place in self._places], problem.radius
+        self.steady = np.array([term.declared is not None for term in self.terms], bool)
+        self.spike = np.array([2 * t.declared(problem) if t.declared else 0.0 for t in self.terms])
+        self.slab = np.maximum([term.size(problem) for term in self.terms], 5 * self.spike)
+        self.mean, self.variance = np.zeros(len(self.terms)), self.slab**2
+        self.noise = declared_noise
+        logged = np.clip(prior.get(CALIBRATION, np.zeros(0)) / problem.radius, -1, 1)
+        if self.terms and len(logged) >= 5:
+            # Too low a noise shows quickly, and too high a one does not.
+            self.noise = max(float(logged[4]) / np.sqrt(2), declared_noise)
+            for index, place in enumerate(self._places):
+                mean, deviation = _logged_at(place)
+                if deviation < len(logged) and logged[deviation]:
+                    self.mean[index] = logged[mean]
+                    self.variance[index] = max(logged[deviation] ** 2, 1e-36)
 
-    def to_prior(self, radius: float) -> Prior:
-        """In the units of A·f, as the log holds it."""
-        return {CALIBRATION: radius * np.array([*self.mean, *np.sqrt(self.variance), self.noise])}
+    def columns(self, known: Known, values: Matrix) -> np.typing.NDArray[np.float64]:
+        """k×q×terms, given each frame's values so far."""
+        columns = np.empty((*known.thresholds.shape, len(self.terms)))
+        for index, term in enumerate(self.terms):
+            columns[..., index] = term.column(known, values[:, index, None])
+        return columns
 
-    def after(self, frames: Sequence["FrontEndEstimate"]) -> "FrontEndEstimate":
-        """Pool what a batch's frames found. How far it moved and scattered allows for drift."""
-        means = np.array([frame.mean for frame in frames])
-        weights = 1 / np.array([frame.variance for frame in frames])
-        mean = np.average(means, axis=0, weights=weights)
-        scatter = np.average((means - mean) ** 2, axis=0, weights=weights)
-        moved = np.minimum(4 * (mean - self.mean) ** 2, _FIRST_GUESS**2)
-        variance = 2 * len(frames) / weights.sum(axis=0) + scatter + moved
-        return FrontEndEstimate(mean, variance, float(np.median([frame.noise for frame in frames])))
+    def pooled(self, frames: Sequence["TermPrior"]) -> tuple[Vector, Vector]:
+        """The mean and the variance to start the next batch from.
 
-
-def extend(rows: Matrix, signs: Signs) -> Matrix:
-    """A block of A with the two columns. Each block starts from a decision of +1."""
-    return np.column_stack([rows, np.ones(len(rows)), np.append(1, signs[:-1])])
-
-
-class NoiseMeter:
-    """Scores each noise level by how well it would have predicted the decisions."""
-
-    def __init__(self, declared: float, start: float, flip: float) -> None:
-        self.declared, self.noise, self._flip = declared, start, flip
-        self._levels = np.array([declared, start, *_NOISES[declared * 1.2 < _NOISES]])
-        self._scores, self._current = np.zeros(len(self._levels)), 1
-
-    def assume(self, noise: float) -> float:
-        """Start again from at least this much noise."""
-        self.noise = self._levels[1] = max(self.noise, noise)
-        self._scores[:], self._current = 0, 1
-        return self.noise
-
-    def observe(self, margins: Vector, variances: Vector, suspicious: bool) -> bool:
-        """Take in y·(a·μ − φ) and its variance, from before each decision. True on a change.
-
-        Far above the noise, a surprise is more likely a posterior that is too narrow, and blaming
-        the noise would stop all refining. So those count only after an alarm.
+        A term that may drift keeps about one frame's worth of evidence, less by how far it moved
+        and scattered. A steady one gathers evidence, unless it moved more than chance explains.
         """
-        if not suspicious and variances.min() > _NEAR * self.noise**2:
-            return False
-        _score(margins, variances, self._levels, self._flip, self._scores)
-        # It rises in steps, since a mean that went astray makes the noise look larger than it is.
-        reach = _LARGEST_RISE * math.sqrt(self.noise**2 + variances.max())
-        best = int(np.where(self._levels <= reach, self._scores, -np.inf).argmax())
-        if self._scores[best] < self._scores[self._current] + self._odds_for(self._levels[best]):
-            return False
-        if self._levels[best] > 1.5 * self.noise:
-            self._scores[:] = 0
-        self._current, self.noise = best, float(self._levels[best])
-        return True
+        means = np.array([frame.found_mean for frame in frames])
+        weights = 1 / np.array([frame.found_variance for frame in frames])
+        mean, usual = np.average(means, axis=0, weights=weights), len(frames) / weights.sum(axis=0)
+        scatter = np.average((means - mean) ** 2, axis=0, weights=weights)
+        moved = (mean - self.mean) ** 2
+        drifting = 2 * usual + scatter + np.minimum(4 * moved, self.slab**2)
+        excess = np.maximum(scatter - 2 * usual, 0) + moved * (moved > _SURPRISE * self.variance)
+        return mean, np.where(self.steady, 1.1 * usual + excess, drifting)
 
-    def _odds_for(self, level: float) -> float:
-        """Leaving the datasheet, or going back to it, takes more evidence than any other step."""
-        crosses = level > self.noise == self.declared or self.noise > level == self.declared
-        return _CONVINCING if crosses else 1.0
+    def to_prior(self, mean: Vector, variance: Vector, noise: float) -> Prior:
+        """As the log holds it."""
+        logged = np.zeros(max(5, _logged_at(self._places[-1])[1] + 1))
+        logged[4] = noise
+        for index, place in enumerate(self._places):
+            logged[list(_logged_at(place))] = mean[index], np.sqrt(variance[index])
+        return {CALIBRATION: self._radius * logged}
 
 
-@kernel
-def _score(margins: Vector, variances: Vector, levels: Vector, flip: float, scores: Vector) -> None:
-    for k in range(len(levels)):
-        for i in range(len(margins)):
-            z = margins[i] / math.sqrt(2 * (variances[i] + levels[k] ** 2))
-            scores[k] += math.log(max(flip + (0.5 - flip) * math.erfc(-z), 0.01))
+def _logged_at(place: int) -> tuple[int, int]:
+    """Of a term's mean and deviation. The log has two means, two deviations, the noise, pairs."""
+    return (place, place + 2) if place < 2 else (2 * place + 1, 2 * place + 2)
+
+
+class TermPrior:
+    """One frame's prior on the terms, exp(−½·precision·u² + shift·u).
+
+    Earlier batches give N(mean, variance), having started from the wide slab. A steady term is as
+    likely to lie in a spike of its declared size, so a fault that is absent costs almost nothing.
+    """
+
+    def __init__(self, front_end: FrontEndEstimate) -> None:
+        self._front_end, self._variance = front_end, front_end.variance.copy()
+        # What is known with the spike left out, which is what the next batch may build on.
+        self.found_mean, self.found_variance = front_end.mean.copy(), front_end.variance.copy()
+        self._spike_precision, self._spike_shift = np.zeros((2, len(self._variance)))
+
+    def factor(self) -> tuple[Vector, Vector]:
+        """The precision and the shift."""
+        return (
+            1 / self._variance + self._spike_precision,
+            self._front_end.mean / self._variance + self._spike_shift,
+        )
+
+    def widen(self, trace: float) -> None:
+        """Doubt earlier batches enough to move the thresholds by √trace."""
+        self._variance += trace * (self._front_end.slab / _LARGE) ** 2
+        self._spike_precision[:] = self._spike_shift[:] = 0
+
+    def observe(self, mean: Vector, variance: Vector) -> None:
+        """Take the spike out of the posterior's marginals."""
+        variance = np.maximum(variance, 1e-40)
+        own = self._spike_precision
+        self.found_variance = variance / np.maximum(1 - own * variance, _NARROWEST / 2)
+        self.found_mean = mean + self.found_variance * (own * mean - self._spike_shift)
+
+    def learn(self, mean: Vector, variance: Vector) -> None:
+        """Match the moments of the mixture of spike and slab."""
+        self.observe(mean, variance)
+        front_end, m, v = self._front_end, self.found_mean, self.found_variance
+        total = v + front_end.spike**2
+        odds = front_end.steady * front_end.slab / np.sqrt(total) * np.exp(-0.5 * m**2 / total)
+        chance, removed = odds / (1 + odds), v / total  # of the spike; the share of m that it takes
+        wanted = v * (1 - chance * removed) + chance * (1 - chance) * (m * removed) ** 2
+        wanted = np.clip(wanted, _NARROWEST * v, v)
+        self._spike_precision = 1 / wanted - 1 / v
+        self._spike_shift = m * (1 - chance * removed) / wanted - m / v

@@ -24,7 +24,8 @@ LINEAR = Method(
     shared_bytes=lambda size, block_size, stages: 8 * block_size * (size * stages + 6 * block_size),
     constants=lambda setup: {"trust": choose_trust(setup.size, setup.block_size)},
     known_constants=("trust",),
-    options=(),
+    reads_thresholds=False,
+    options=("calibration",),
 )
 LINEAR_INT = replace(
     LINEAR,
@@ -37,4 +38,5 @@ LINEAR_INT = replace(
     known_constants=("trust", "frame"),
     check=_check_integer,
     exports_tables=True,
+    options=(),
 )

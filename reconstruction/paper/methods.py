@@ -45,7 +45,7 @@ SSR = Method(
     plan_blocks=_plan_halvings,
     decodes=("ssr", "cp", "lp"),
     known_constants=("relaxation",),
-    options=("dictionary", "solver", "sparsity"),
+    options=("dictionary", "solver", "sparsity", "calibration"),
 )
 LP = Method(
     name="lp",
@@ -58,5 +58,5 @@ CP = Method(
     estimator=_ADAPTIVE,
     plan_blocks=_plan_one_block,
     decodes=("cp", "lp"),
-    options=("dictionary", "solver", "sparsity"),
+    options=("dictionary", "solver", "sparsity", "calibration"),
 )

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import onebit
+from benchmarks.calibration import FINE, UNKNOWN, unaided
 from benchmarks.front_end import CASES, acquire, bound_db
 from onebit import FrontEnd
 from protocol import messages, records
@@ -92,7 +93,7 @@ def median(label, count=21):
 def test_bayes_comes_near_the_bound_and_calibrates_itself():
     plain, results = median("noise 0.001", 63)  # the median of 21 varies by 0.3 dB
     assert plain > bound_db(0.001, 3000) - 1.5
-    assert not any(result.warnings for result in results)
+    assert sum(bool(result.warnings) for result in results) <= 1  # a false alarm has odds of e⁻⁶
     offset, results = median("and an undeclared offset of 0.02")
     assert offset > plain - 1
     assert results[0].calibration["offset"] == pytest.approx(0.02, abs=2e-4)
@@ -256,5 +257,17 @@ def test_a_rare_flip_costs_no_frame():
 
 def test_with_one_decision_a_block_the_offset_is_not_taken_for_hysteresis():
     result = onebit.acquire(wave(96), method="bayes", frame=24, front_end=FrontEnd(offset=0.05))
-    assert result.calibration.keys() == {"offset", "noise"}
+    assert result.calibration.keys() == {"offset", "droop", "noise"}
     assert result.calibration["offset"] == pytest.approx(0.05, abs=1e-3)
+
+
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize(
+    ("fault", "name", "value"), [("droop 1e-5", "droop", 1e-5), ("a bow of 0.03", "bow", 0.03)]
+)
+def test_bayes_finds_droop_and_the_bow_with_no_reference(fault, name, value, declared):
+    faulty = replace(FINE, **UNKNOWN[fault], datasheet=None if declared else FINE)
+    snr, result = unaided(faulty, 0, frames=3)
+    assert snr > 85  # parts without the fault give 89 dB
+    assert result.calibration[name] == pytest.approx(value, rel=0.05)
+    assert 0.5 < 10 ** (-snr / 20) / np.sqrt(np.mean(result.predicted_error**2)) < 2

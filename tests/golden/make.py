@@ -3,6 +3,7 @@
 A stored log is never made again. It stands for the logs that users already hold.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
 SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
 PART = {"matrix": "rademacher", "front_end": "lmx331h-worst"}
 NOISY = {"front_end": onebit.FrontEnd(noise=0.002, datasheet={"noise": 0.001}), "seed": 1}
+DROOPING = {"front_end": replace(onebit.FrontEnd.preset("tlv1805"), weight_error=0.01, droop=1e-4)}
+MEASURED = DROOPING | {"calibration": onebit.calibrate(np.sin(np.arange(512)), frame=8, **DROOPING)}
 CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
     "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
@@ -45,6 +48,11 @@ CASES = {
         1.0 * (WAVE > 3.99),
         {"method": "bayes", "dictionary": "identity", "stages": 21, "measurements": 84},
     ),
+    "bayes-pooled": (ECG[:512], {"method": "bayes", "frame": 16, "measurements": 64, "stages": 8}),
+    "bayes-droop": (WAVE, {"method": "bayes", "frame": 8, "batch": 1, "stages": 8, **DROOPING}),
+    "ssr-calibrated": (WAVE, {"measurements": 400, "stages": 4, **MEASURED}),
+    "linear-calibrated": (WAVE, {"method": "linear", "stages": 16, **MEASURED}),
+    "sar-calibrated": (WAVE, {"method": "sar", **MEASURED}),
     "sar": (WAVE, {"method": "sar", "resolution": 7, "front_end": "tlv1805"}),
     "lsb-first": (ECG[:200], {"method": "lsb-first", "deadline": 15, "frame": 16, "batch": 8}),
     "predictive": (ECG, {"method": "predictive"}),

@@ -9,6 +9,7 @@ import pytest
 
 from protocol import codec, declaration, messages, records
 from protocol.matrix import MeasurementMatrix, gaussian_table
+from protocol.measured_part import MeasuredPart
 from protocol.search_settings import Carried, SearchSettings
 from tests.support import ROOT
 
@@ -22,6 +23,7 @@ NESTED = {
     "carried": Carried,
     "dac": declaration.Dac,
     "settings": records.Settings,
+    "calibration": MeasuredPart,
 }
 
 

@@ -12,9 +12,13 @@ from benchmarks.signals import extremes
 from onebit.examples import phantom
 from onebit.studies.error_curve import paper_problem
 from protocol import records
-from reconstruction.bayes.coefficients import Coefficients, basis_for
-from reconstruction.bayes.posterior import Posterior, site_capacity
+from reconstruction.bayes.coefficients import basis_for
+from reconstruction.bayes.estimator import BayesEstimator
+from reconstruction.bayes.inverse import invert, invert_roughly
+from reconstruction.bayes.posterior import Posteriors
+from reconstruction.bayes.terms import FrontEndEstimate
 from reconstruction.dictionaries import from_name
+from reconstruction.estimator import Problem, Stage
 from tests.support import frame_errors, named_frames, read_records, shared, snr_db, wave
 
 NOISE = np.random.default_rng(0).uniform(-1, 1, 2048)
@@ -28,28 +32,37 @@ def rms(values):
     return np.sqrt(np.mean(values**2))
 
 
-def posterior_of(n):
-    basis = basis_for(from_name("identity", (n,)), (n,))
-    return Posterior(Coefficients(basis, np.zeros(0, "i8")), n, 0.0, 0.0)
+def estimator_of(n):
+    return BayesEstimator(Problem((n,), from_name("identity", (n,)), 1.0, 2, 10_000), [0], {})
 
 
-def measure(posterior, frame, blocks, rng):
+def measure(estimator, frame, blocks, rng):
     for _ in range(blocks):
-        rows = rng.standard_normal((2, len(frame)))
-        thresholds = rows @ posterior.mean
-        probe = 3.5 * np.sqrt(posterior.trace) * bool(posterior.probes)
-        thresholds[0] += np.copysign(probe, rows[0] @ posterior.heading)
-        posterior.absorb(rows, thresholds, compare(rows @ frame, thresholds))
+        stage = Stage(1, rng.standard_normal((2, len(frame))), np.array([0]))
+        thresholds = estimator.thresholds(stage)
+        estimator.update(stage, thresholds, compare(stage.matrix @ frame, thresholds))
 
 
 def test_one_decision_gives_the_moments_of_the_truncated_gaussian():
-    posterior = posterior_of(16)
-    posterior.prior.change = 0.0  # so that no refit follows
-    posterior.absorb(np.eye(16)[:1], np.array([0.1]), np.array([1], "i1"))
+    problem = estimator_of(16).problem
+    posteriors = Posteriors(1, 16, FrontEndEstimate(problem, {}, 0.0), 0.0)
+    posteriors.begin(0, basis_for(problem.dictionary, (16,)))
+    posteriors.absorb(np.array([0]), np.eye(16)[None, :1], np.array([[0.1]]), np.ones((1, 1), "i1"))
     exact = truncnorm(0.4, np.inf, scale=0.25)
-    assert (posterior.mean[0], posterior.covariance[0, 0]) == pytest.approx(
+    assert (posteriors.mean[0, 0], posteriors.covariance[0, 0, 0]) == pytest.approx(
         (exact.mean(), exact.var())
     )
+
+
+@pytest.mark.parametrize("n", [1, 15, 16, 17, 70])
+def test_the_inverses_are_right_or_say_that_they_are_not(n):
+    rng, out = np.random.default_rng(n), np.empty((n, n))
+    rows, scales = rng.standard_normal((3 * n, n)), 10.0 ** rng.uniform(-12, 12, n)
+    for inverse, tolerance in ((invert, 1e-11), (invert_roughly, 1e-4)):
+        assert inverse(rows.T @ rows * scales * scales[:, None], out)
+        assert np.allclose(out * scales * scales[:, None] @ rows.T @ rows, np.eye(n), 0, tolerance)
+    assert not invert(-np.eye(n), out)
+    assert not invert_roughly(np.ones((2, 2)) + 1e-6 * np.eye(2), np.empty((2, 2)))
 
 
 @pytest.mark.parametrize(
@@ -131,6 +144,20 @@ def test_a_noise_floor_starves_no_batch(front_end):
     assert snr_db(signal, shared_out.estimate) > snr_db(signal, even.estimate) - 3
 
 
+def test_what_many_batches_teach_is_still_a_log_that_decodes():
+    result = bayes(wave(120), frame=4, batch=1, measurements=8, log="log")
+    assert np.array_equal(onebit.decode("log").estimate, result.estimate)
+
+
+def test_a_budget_that_a_later_batch_could_not_use_is_reported():
+    signal, options = np.append(NOISE[:64], np.zeros(192)), {"frame": 8, "bits_per_sample": 4}
+    split, whole = bayes(signal, batch=16, log="log", **options), bayes(signal, **options)
+    assert "give a `batch` nearer the signal's 32 frames" in split.warnings[-1]
+    assert onebit.decode("log").warnings == split.warnings
+    assert not any("`batch`" in warning for warning in whole.warnings)
+    assert snr_db(signal, whole.estimate) > snr_db(signal, split.estimate) + 6
+
+
 def comb(length, seed):
     """Noise with a jagged spectrum, which one frame alone cannot learn."""
     rng = np.random.default_rng(seed)
@@ -152,27 +179,45 @@ def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_b
 
 
 def test_a_frame_that_jumps_is_noticed_and_found_again():
-    posterior, frame = posterior_of(32), NOISE[:32] / 8
-    rng = np.random.default_rng(1)
-    measure(posterior, frame, 150, rng)
-    assert not posterior.diverged
-    frame = frame + 100 * np.sqrt(posterior.trace) * NOISE[32:64] / 3
+    estimator, frame = estimator_of(32), NOISE[:32] / 8
+    rng, error = np.random.default_rng(1), estimator.predicted_error
+    measure(estimator, frame, 150, rng)
+    assert not estimator.diverged[0]
+    frame = frame + 100 * error[0] * NOISE[32:64] / 3
     noticed = False
     for _ in range(1000):  # it takes 160 to 500 or so, by the luck of rounding
-        measure(posterior, frame, 1, rng)
-        noticed |= posterior.diverged
-        if noticed and posterior.trace < 1e-14:
+        measure(estimator, frame, 1, rng)
+        noticed |= estimator.diverged[0]
+        if noticed and error[0] < 1e-7:
             break
     assert noticed
-    assert not posterior.diverged
-    assert np.linalg.norm(posterior.mean - frame) < 3 * np.sqrt(posterior.trace) < 1e-3
+    assert not estimator.diverged[0]
+    assert np.linalg.norm(estimator.estimates[0] - frame) < 3 * error[0] < 1e-3
 
 
 def test_the_work_of_a_block_does_not_grow():
-    posterior, rng = posterior_of(8), np.random.default_rng(2)
+    estimator, rng = estimator_of(8), np.random.default_rng(2)
     for _ in range(150):
-        measure(posterior, NOISE[:8] / 4, 1, rng)
-        assert posterior._count <= site_capacity(8) < 100
+        measure(estimator, NOISE[:8] / 4, 1, rng)
+        assert estimator._posteriors.site_count[0] < 120
+
+
+def narrow_band(length):
+    noise = np.random.default_rng(3).standard_normal(length + 500)
+    return filters.lfilter(*filters.butter(4, (0.2, 0.3), "band"), noise)[500:]
+
+
+@pytest.mark.parametrize("batch", [32, 4])  # pilots teach a pooled batch; earlier ones the others
+def test_a_learnt_basis_finds_the_steep_spectrum_that_the_dictionary_hides(batch, monkeypatch):
+    signal, options = narrow_band(1024), {"frame": 32, "measurements": 192, "batch": batch}
+    learnt = bayes(signal, log="log", **options)
+    assert 0.7 < rms(error_ratios(signal, learnt, 32)) < 1.4
+    part = onebit.decode("log", frames=range(21, 23))
+    assert np.allclose(part.estimate, learnt.estimate[21 * 32 : 23 * 32], rtol=0, atol=1e-12)
+    last = list(onebit.replay_stages("log", frames=range(21, 22)))[-1]
+    assert rms(last.estimate - part.estimate[:32]) < last.predicted_error / 32**0.5
+    monkeypatch.setattr("reconstruction.bayes.lesson._SHORTEST", 33)
+    assert snr_db(signal, learnt.estimate) > snr_db(signal, bayes(signal, **options).estimate) + 4
 
 
 @pytest.mark.parametrize("method", ["ssr", "lp", "cp", "linear"])

@@ -1,0 +1,83 @@
+"""A calibration as text: TOML, or JSON."""
+
+import json
+import os
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acquisition.options import check_keys
+from protocol import schema
+from protocol.errors import OnebitError
+from protocol.measured_part import FIGURES, MeasuredPart
+
+_LARGEST_BYTES = 2**20
+_NOTES = {
+    "frame": "samples",
+    "gain": "of the taps, over that of the DAC",
+    "offset": "volts: the comparator's less the DAC's",
+    "hysteresis": "volts: its whole width",
+    "droop": "the share of the held frame lost at each decision",
+    "bow": "volts, at the DAC's mid-scale",
+    "noise": "volts rms; 0 if too small to measure",
+    "dac_range": "volts",
+    "part": "names the simulated part",
+}
+
+
+def as_table(part: MeasuredPart) -> dict[str, Any]:
+    """In plain numbers, lists and one table."""
+    table = {field.name: getattr(part, field.name) for field in fields(MeasuredPart)}
+    table |= {"weights": part.weights.tolist(), "uncertainty": dict(part.uncertainty)}
+    return {k: list(x) if isinstance(x, tuple) else x for k, x in table.items() if x is not None}
+
+
+def as_toml(part: MeasuredPart) -> str:
+    """With each figure's unit."""
+    table = as_table(part)
+    weights, uncertainty = table.pop("weights"), table.pop("uncertainty")
+    lines = ["# A front end's faults, measured by onebit calibrate."]
+    for key, value in table.items():
+        lines.append(
+            f"{key} = {json.dumps(value)}" + (f"  # {_NOTES[key]}" if key in _NOTES else "")
+        )
+    lines += ["weights = [  # of each tap", *(f"    {weight!r}," for weight in weights), "]"]
+    lines += ["", "[uncertainty]  # one standard deviation"]
+    return "\n".join([*lines, *(f"{key} = {value!r}" for key, value in uncertainty.items()), ""])
+
+
+def measured_part(given: object) -> MeasuredPart | None:
+    """The `calibration` option, which is None, a calibration or the path of one."""
+    if given is None or isinstance(given, MeasuredPart):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise OnebitError(f"`calibration` must be a Calibration or a path, not {given!r:.60}")
+    name = f"the calibration {os.fspath(given)}"
+    try:
+        with Path(given).expanduser().open("rb") as file:
+            data = file.read(_LARGEST_BYTES)
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        table = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except OSError as error:
+        raise OnebitError(f"cannot read {name}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise OnebitError(f"{name} is neither TOML nor JSON: {error}") from None
+    check_keys(name, table, [field.name for field in fields(MeasuredPart)])
+    if isinstance(table.get("uncertainty"), dict):
+        check_keys(f"the uncertainty in {name}", table["uncertainty"], [*FIGURES, "weights"])
+    if "weights" in table:
+        table["weights"] = _packed(table["weights"], name)
+    part: MeasuredPart = schema.build(MeasuredPart, table, name)
+    return part
+
+
+def _packed(weights: object, name: str) -> list[Any]:
+    """As a log would hold them, so that one reader checks both."""
+    if not isinstance(weights, list) or any(
+        type(weight) not in (int, float) or abs(weight) > 1e9 for weight in weights
+    ):
+        raise OnebitError(f"the weights in {name} must be a list of numbers near 1")
+    return ["f8", [len(weights)], np.array(weights, "<f8").tobytes()]

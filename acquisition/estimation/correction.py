@@ -1,0 +1,105 @@
+"""Apply a calibration: stand between a method, which assumes ideal parts, and the real ones."""
+
+from dataclasses import replace
+from math import isclose
+
+import numpy as np
+
+from protocol.declaration import Datasheet, Declaration, Tolerances
+from protocol.errors import OnebitError
+from protocol.measured_part import MeasuredPart
+from reconstruction.arrays import Indices, Matrix, Signs, Vector
+
+_NOISE_MISMATCH = 1.3  # measured over declared, from which the measured noise is taken
+
+
+def check_fits(part: MeasuredPart | None, sensor: Declaration, for_search: bool = False) -> None:
+    """Refuse a calibration of other hardware. A search has no frame, and may centre its DAC."""
+    if part is None:
+        return
+    if part.frame != sensor.frame and not for_search:
+        sizes = ("×".join(map(str, frame)) for frame in (part.frame, sensor.frame))
+        raise OnebitError(
+            "the calibration is for frames of {}, not {}: give that `frame`, or calibrate "
+            "again".format(*sizes)
+        )
+    dac, ends = sensor.datasheet.dac, sensor.datasheet.dac_range
+    widths = [float(np.ptp(each or [0])) for each in (part.dac_range, ends)]
+    if part.dac_bits != (dac.bits if dac else None) or not isclose(*widths, rel_tol=1e-4):
+        bits = part.dac_bits, dac.bits if dac else None
+        then, now = (
+            f"a {each}-bit DAC over {width:.4g} V" if each else "no DAC"
+            for each, width in zip(bits, widths, strict=True)
+        )
+        raise OnebitError(f"the calibration is for {then}, but {sensor.name} has {now}")
+    if part.part and part.part != sensor.part:
+        raise OnebitError(
+            "the calibration is of another simulated part: give the same `seed` and faults, or "
+            "calibrate again"
+        )
+
+
+class Correction:
+    """A header's calibration, in the units of A·f. `protocol.measured_part` has the equation."""
+
+    def __init__(self, declared: Datasheet, part: MeasuredPart, hysteresis: bool) -> None:
+        """`hysteresis` is whether the method can use thresholds that are known only afterwards."""
+        self._part, self._declared, self._hysteresis = part, declared, hysteresis
+        # A gain error is about the DAC's mid-scale, which a search may have moved.
+        moved = float(np.mean(declared.dac_range or [0]) - np.mean(part.dac_range or [0]))
+        self._offset = (part.offset + (1 - part.gain) * moved) / declared.gain
+        self._half_hysteresis = hysteresis * part.hysteresis / 2 / declared.gain
+
+    def rows(self, rows: Matrix, columns: Indices | None) -> Matrix:
+        """A block of A as the taps apply it."""
+        weights = self._part.gain * self._part.weights
+        return np.asarray(rows * (weights if columns is None else weights[columns]))
+
+    def effective(self, nominal: Matrix, first_row: int, decisions: Signs) -> Matrix:
+        """The thresholds that ideal parts would have needed to decide the same."""
+        before = np.column_stack([np.ones(len(decisions)), decisions[:, :-1]])
+        shifted = nominal + self._bow(nominal) - self._offset - self._half_hysteresis * before
+        return np.asarray(shifted / self._kept(first_row, nominal.shape[1]))
+
+    def nominal(self, wanted: Matrix, first_row: int) -> Matrix:
+        """The inverse. The decision before is not known yet, so it is guessed by turns."""
+        count = wanted.shape[1]
+        shifted = wanted * self._kept(first_row, count) + self._offset
+        shifted += self._half_hysteresis * (-1) ** np.arange(count)
+        return np.asarray(shifted - self._bow(shifted - self._bow(shifted)))
+
+    def samples(self, nominal: Vector) -> Vector:
+        """For a search, which uses the first tap: the samples that end on these levels."""
+        weight = self._part.gain * self._part.weights[0]
+        return np.asarray((nominal + self._bow(nominal) - self._offset) / weight)
+
+    def datasheet(self, for_search: bool = False) -> Datasheet:
+        """With what the calibration leaves of each fault, in place of its tolerance."""
+        part, declared, gain = self._part, self._declared, self._declared.gain
+        left = {name: part.uncertainty.get(name, 0.0) for name in ("gain", "weights", "droop")}
+        volts = {name: part.uncertainty.get(name, 0.0) for name in ("offset", "hysteresis", "bow")}
+        if not volts["hysteresis"] and declared.tolerances:  # the decisions could not show it
+            volts["hysteresis"] = gain * declared.tolerances.hysteresis
+        elif not self._hysteresis:
+            volts["hysteresis"] += abs(part.hysteresis)
+        tolerances = replace(
+            declared.tolerances or Tolerances(),
+            offset=volts["offset"] / gain,
+            dac_offset=0.0,
+            hysteresis=volts["hysteresis"] / gain,
+            weight_error=min(left["weights"], 1),
+            dac_gain_error=min(left["gain"], 1),
+            droop=min(left["droop"] + abs(part.droop) * for_search, 1),
+            dac_inl=volts["bow"] / gain / declared.dac.step if declared.dac else 0.0,
+        )
+        noisier = part.noise / gain > _NOISE_MISMATCH * declared.noise
+        noise = part.noise / gain if noisier else declared.noise
+        return replace(declared, tolerances=tolerances, noise=noise)
+
+    def _bow(self, nominal: Matrix) -> Matrix | float:
+        dac = self._declared.dac
+        return self._part.bow / self._declared.gain * (1 - dac.swing(nominal) ** 2) if dac else 0.0
+
+    def _kept(self, first_row: int, count: int) -> Vector:
+        kept = np.log1p(-self._part.droop) * (first_row + np.arange(count))
+        return np.asarray(np.exp(kept.clip(-30, 30)))

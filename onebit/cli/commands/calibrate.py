@@ -1,0 +1,52 @@
+"""`onebit calibrate`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from acquisition.options import ControllerOptions, SensorOptions
+from onebit.cli.console import notice
+from onebit.cli.parameters import Faults, Json, Timeout, flag
+from onebit.files.reading import InputOptions
+from onebit.plugins import load, with_front_end
+
+
+def command(
+    reference: Annotated[str, typer.Argument(metavar="REFERENCE", help="The known signal's file.")],
+    *,
+    out: Annotated[Path, flag("Write it to this .toml or .json file.")] = Path("calibration.toml"),
+    plot: Annotated[Path | None, flag("Draw it in this .png, .svg or .pdf file.")] = None,
+    log: Annotated[
+        Path | None, flag("Alone: fit this log of REFERENCE. Otherwise, a new file to keep it in.")
+    ] = None,
+    bind: Annotated[str | None, flag("Wait here for a sensor that plays REFERENCE.")] = None,
+    timeout: Timeout = None,
+    as_json: Json = False,
+    reading: InputOptions,
+    sensing: Annotated[dict[str, Any], SensorOptions],
+    faults: Faults,
+    control: Annotated[dict[str, Any], ControllerOptions],
+) -> None:
+    """Measure a front end's weights, gain, offset, hysteresis, droop and bow on a known signal."""
+    from onebit.calibrations.calibrating import calibrate
+    from onebit.files.output import check_target
+    from onebit.files.picture import check_picture
+    from onebit.signals import read_all
+
+    check_target(out, reference, log, plot, sensing.get("front_end"))
+    if plot is not None:
+        check_picture(plot, reference, log)
+    options = (
+        sensing | control | ({"method": load(control["method"])} if "method" in control else {})
+    )
+    if front_end := with_front_end(SensorOptions(**sensing), faults).front_end:
+        options["front_end"] = front_end
+    signal = read_all(reference, reading, notice)
+    found = calibrate(signal, log=log, bind=bind, timeout=timeout, notify=notice, **options)
+    found.save(out)
+    if plot is not None:
+        found.plot(plot)
+    files = {"out": str(out), "plot": plot and str(plot)}
+    print(json.dumps(found.as_dict() | files) if as_json else f"{found}\nwritten to  {out}")
