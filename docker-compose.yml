@@ -82,6 +82,7 @@ services:
       - ONEBIT_CHANNEL
       - ONEBIT_RATE
       - ONEBIT_DECIMAL
+      - ONEBIT_RADIX
       - ONEBIT_FRAME
       - ONEBIT_INPUT_RANGE
       - ONEBIT_NORM_BOUND

@@ -1,11 +1,16 @@
 """What a log or a signal file holds, found without solving anything."""
 
 import os
+import shutil
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from math import prod
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from acquisition.calibration_file import as_table
 from acquisition.decoder.search_steps import search_runs
@@ -15,9 +20,13 @@ from acquisition.log.head import read_header, search_plan
 from acquisition.options import split_options, with_options
 from acquisition.searches import NAMES
 from acquisition.sensor.source import survey
-from onebit.files.opening import open_signal
+from onebit.files.opening import open_input, open_signal
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
+from onebit.files.stream import Stream
+from onebit.files.unpacking import scratch
+from onebit.monitoring import ignore
+from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 from protocol.log_reader import Damage, LogReader
 from protocol.records import Block, Converted, End, Record
@@ -30,7 +39,7 @@ def inspect(source: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     Parameters
     ----------
     source : path
-        A log, a signal file, or an example's name.
+        A log, a signal file, an example's name, or "-" for all of standard input.
     {options}
 
     Returns
@@ -46,7 +55,30 @@ def inspect(source: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     """
     (reading,) = split_options("inspect", options, InputOptions)
     path = as_path(source, "`source`")
+    if source == "-":
+        return _of_input(reading)
     return _of_log(path) if _is_log(path) else _of_signal(source, reading)
+
+
+def _of_input(reading: InputOptions) -> dict[str, Any]:
+    """Standard input is read to its end, and then taken as a file."""
+    with ExitStack() as stack:
+        path = scratch(stack) / "input.npy"
+        if reading.raw is None:
+            with (path := path.with_suffix("")).open("wb") as file:
+                shutil.copyfileobj(sys.stdin.buffer, file)
+        else:
+            with open_input("-", reading, ignore) as stream:
+                assert isinstance(stream, Stream)
+                parts, last = [], False
+                while not last:
+                    samples, last = stream.take(2**20, 1)
+                    parts.append(samples)
+            np.save(path, np.concatenate(parts))
+        try:
+            return _of_log(path) if _is_log(path) else _of_signal(path, replace(reading, raw=None))
+        except OnebitError as error:
+            raise OnebitError(str(error).replace(str(path), "standard input")) from None
 
 
 def _is_log(path: Path) -> bool:

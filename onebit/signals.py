@@ -1,5 +1,6 @@
 """`Signal`, and `read_signal`."""
 
+import logging
 import os
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from acquisition.sensor.source import Samples, check_finite
 from onebit.files.opening import announce, open_signal
 from onebit.files.reading import InputOptions
 from onebit.monitoring import Notify, ignore
+from onebit.text import printable
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -19,6 +21,7 @@ class Signal:
     samples: Samples
     rate: float | None = None  # in Hz
     unit: str = ""
+    notices: tuple[str, ...] = ()  # what `read_signal` chose or passed over
 
     def __post_init__(self) -> None:
         if self.rate is not None:
@@ -32,6 +35,7 @@ def read_signal(
     *,
     rate: float | None = None,
     decimal: str | None = None,
+    radix: str | int | None = None,
 ) -> Signal:
     """Read one channel of a recording, or an image.
 
@@ -40,22 +44,28 @@ def read_signal(
     path : path
         A file, or the example "ecg" or "phantom".
     channel : str or int, optional
-        A name, or a number from 0. By default the first.
+        A name, or a number from 0. By default the first that is no counter, flag or time.
     rate : float, optional
         Samples per second, in place of the file's.
     decimal : str, optional
         "point" or "comma", for text that could have either.
+    radix : str, optional
+        "hex", "binary" or "decimal", for codes in text that does not say.
 
     Returns
     -------
     Signal
+        Its `notices` name whatever was guessed or passed over. The logger "onebit" gets them too.
 
     Examples
     --------
     >>> onebit.read_signal("ecg").samples[:3]
     array([-86., -87., -87.])
     """
-    return read_all(path, InputOptions(channel=channel, rate=rate, decimal=decimal))
+    signal = read_all(path, InputOptions(channel=channel, rate=rate, decimal=decimal, radix=radix))
+    for text in signal.notices:
+        logging.getLogger("onebit").warning("%s: %s", os.fspath(path), printable(text))
+    return signal
 
 
 def read_all(
@@ -69,4 +79,4 @@ def read_all(
         check_finite(samples, 0)
     except OnebitError as error:
         raise OnebitError(f"{path}: {error}") from None
-    return Signal(samples, recording.rate, recording.unit)
+    return Signal(samples, recording.rate, recording.unit, tuple(recording.notices))

@@ -18,7 +18,7 @@ Input = Annotated[
     str,
     typer.Argument(
         metavar="INPUT",
-        help="A table, sound, image, NumPy, MATLAB or SigMF file; - for a live stream; "
+        help="A table, sound, image, NumPy, MATLAB, SPICE or SigMF file; - for a live stream; "
         "or an example: ecg or phantom.",
     ),
 ]

@@ -11,10 +11,13 @@ from pathlib import Path
 
 from acquisition.sensor.source import ArraySource, as_samples
 from onebit.examples import EXAMPLES
+from onebit.files.formats.foreign import WFDB, refuse_foreign
+from onebit.files.formats.text.lines import NotTextError
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
 from onebit.files.stream import Stream, open_stream
+from onebit.files.unpacking import unpacked
 from onebit.monitoring import Notify
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
@@ -26,7 +29,8 @@ _FORMATS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
     "npy": ((b"\x93NUMPY",), (".npy",)),
     "npz": ((b"PK\x03\x04", b"PK\x05\x06"), (".npz",)),
     "mat": ((b"MATLAB 5", b"MATLAB 7", b"\x89HDF"), (".mat",)),
-    "sound": ((b"RIFF", b"RIFX", b"RF64", b"fLaC"), (".wav", ".flac")),
+    "sound": ((b"RIFF", b"RIFX", b"RF64", b"fLaC", b"ID3"), (".wav", ".flac")),
+    "spice": ((b"Title:", "Title:".encode("utf-16-le")), ()),
     "image": (
         (b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\xff\xd8\xff"),
         (".png", ".tif", ".tiff", ".jpg", ".jpeg"),
@@ -94,10 +98,9 @@ def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise OnebitError("it is a pipe or a device, not a file: pipe it to the input -")
-        with path.open("rb") as file:
-            head = file.read(512)
-        read: Reader = import_module(f"onebit.files.formats.{_format_of(path, head)}").read
-        recording = read(path, reading, stack)
+        plain = unpacked(path, _head(path), stack) or path
+        read: Reader = import_module(f"onebit.files.formats.{_format_of(plain)}").read
+        recording = read(plain, reading, stack)
         if prod(recording.shape) == 0:
             raise OnebitError("it holds no samples")
     except FileNotFoundError:
@@ -107,20 +110,33 @@ def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording
     except OSError as error:
         raise OnebitError(f"cannot read {path}: {error.strerror or error}") from None
     except OnebitError as error:
-        raise OnebitError(f"cannot read {path}: {error}") from None
+        is_wfdb = isinstance(error, NotTextError) and path.suffix.lower() == ".dat"
+        hint = f". It may be {WFDB}" if is_wfdb else ""
+        raise OnebitError(f"cannot read {path}: {error}{hint}") from None
     return recording
 
 
-def _format_of(path: Path, head: bytes) -> str:
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1024)
+
+
+def _format_of(path: Path) -> str:
+    head, suffix = _head(path), path.suffix.lower()
     if not head:
         raise OnebitError("it is empty")
-    if path.suffix.lower() in (".sigmf", ".sigmf-meta", ".sigmf-data"):
+    if path.name.lower().endswith((".sigmf", ".sigmf-meta", ".sigmf-data", ".sigmf.zip")):
         return "sigmf"
     if head.startswith(MAGIC):
         raise OnebitError("it is a log, not a signal: use onebit decode")
+    refuse_foreign(path, head)
     for module, (magics, _) in _FORMATS.items():
-        if head.startswith(magics):
+        if head.startswith(magics) and (
+            module != "spice" or b"Plotname" in head.replace(b"\0", b"")
+        ):
             return module
-    if any(path.suffix.lower() in suffixes for _, suffixes in _FORMATS.values()):
+    if suffix == ".mat":  # level 4 has no mark, and `save -ascii` writes text
+        return "mat" if b"\0" in head[:20] else "text"
+    if any(suffix in suffixes for _, suffixes in _FORMATS.values()):
         raise OnebitError(f"it does not begin as a {path.suffix} file does")
     return "text"

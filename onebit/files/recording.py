@@ -34,7 +34,7 @@ class Recording:
         if len(self.channels) == 1 and self.channels[0] != "0":
             parts.append(f"from channel {self.channels[0]}")
         if others := [name for i, name in enumerate(self.channels) if i != self.channel]:
-            parts.append(f"from channel {self.channels[self.channel]} (others: {_listed(others)})")
+            parts.append(f"from channel {self.channels[self.channel]} (others: {listed(others)})")
         return " ".join(parts)
 
 
@@ -52,10 +52,15 @@ def pick_channel(names: Sequence[str], wanted: Channel) -> int:
         return names.index(wanted) if wanted in names else folded.index(wanted.casefold())
     if str(wanted).isdecimal() and int(wanted) < len(names):
         return int(wanted)
+    short = str(wanted).casefold().strip("'")
+    for index, name in enumerate(folded):  # data for data[11:0], and V for V(out)
+        if name.startswith(short) and name[len(short) :][:1] in ("", "(", "[", "_") and short:
+            return index
     raise OnebitError(
-        f"there is no channel {wanted!r}. Give a number from 0, or one of: {_listed(names)}"
+        f"there is no channel {wanted!r}. Give a number from 0, or one of: {listed(names)}"
     )
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
+    """The first few, with commas."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -4,13 +4,16 @@ import queue
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from io import BufferedReader
 
 import numpy as np
 
 from acquisition.sensor.source import Samples, check_finite
-from onebit.files.formats.text.rows import Rows, decoded
+from onebit.files.formats.text import rows_of
+from onebit.files.formats.text.flat import FlatRows
+from onebit.files.formats.text.lines import Lines
+from onebit.files.formats.text.rows import Rows
 from onebit.files.reading import InputOptions
 from protocol import limits
 from protocol.errors import OnebitError
@@ -23,7 +26,7 @@ class Stream:
     """Samples that can be read only once. A fault ends the stream, so what came before is kept."""
 
     shape = None
-    notices = ()
+    notices: Sequence[str] = ()
 
     def __init__(
         self,
@@ -105,14 +108,24 @@ def open_stream(
     if reading.raw is not None:
         pump = _Pump(_raw(file, _raw_type(file, reading), notify))
         return Stream(pump, reading.rate, "", pump.is_ready)
-    rows = Rows(decoded(file), reading, live=True)
-    pump = _Pump(_chunks_of(rows))
-    return Stream(pump, reading.rate or rows.columns.stated_rate, rows.unit, pump.is_ready)
+    rows = rows_of(Lines(file, live=True), reading)
+    table, first = rows.columns, rows.notices()
+    pump = _Pump(_chunks_of(rows, first, notify))
+    stream = Stream(
+        pump, reading.rate or table.stated_rate, table.units[table.chosen], pump.is_ready
+    )
+    stream.notices = first
+    return stream
 
 
-def _chunks_of(rows: Rows) -> Iterator[Samples]:
+def _chunks_of(
+    rows: Rows | FlatRows, said: list[str], notify: Callable[[str], None]
+) -> Iterator[Samples]:
     while (values := rows.next_chunk()) is not None:
         yield values[:, 0]
+    for text in rows.notices():
+        if text not in said:
+            notify(f"-: {text}")
 
 
 class _Pump:

@@ -6,13 +6,16 @@ from typing import Annotated, Any
 import typer
 
 import onebit
+from onebit.cli.console import with_flags
 from onebit.cli.parameters import Json
 from onebit.files.reading import InputOptions
 from onebit.text import printable
 
 
 def command(
-    source: Annotated[str, typer.Argument(metavar="FILE", help="A log, or a signal.")],
+    source: Annotated[
+        str, typer.Argument(metavar="FILE", help="A log, a signal, or - for standard input.")
+    ],
     *,
     as_json: Json = False,
     reading: InputOptions,
@@ -32,7 +35,7 @@ def _show(facts: dict[str, Any], indent: str) -> None:
             print(printable(f"{indent}{key}"))
             _show(value, indent + "  ")
         elif value not in (None, "", [], {}):
-            print(printable(f"{indent + key.replace('_', ' '):<21} {_spell(value)}"))
+            print(with_flags(printable(f"{indent + key.replace('_', ' '):<21} {_spell(value)}")))
 
 
 def _spell(value: object) -> str:

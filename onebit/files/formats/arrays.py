@@ -3,18 +3,21 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.files.formats.text.timing import rate_of
+from onebit.files.formats.text.columns import COUNTER, TIMES, why_no_signal
+from onebit.files.formats.text.timing import rate_of, settle_rate
 from onebit.files.recording import Channel, Recording, numbered, pick_channel
 from protocol.errors import OnebitError
 
 _MOST_CHANNELS, _ELONGATION = 8, 16
 _RATE = re.compile(r"(?i)fs|sr|(sampl(e|ing)_?)?(rate|freq(uency)?)")
+_INTERVAL = re.compile(r"(?i)dt|t_?s|x_?inc(r(ement)?)?|t?interval|sampl(e|ing)_?(period|interval)")
 _TIME = re.compile(r"(?i)t|time|times|timestamps?")
 
 
@@ -37,10 +40,10 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
     names = numbered(1 if across is None else shape[across])
     if kind == "c":
         names = [f"{part}{name * (len(names) > 1)}" for name in names for part in "IQ"]
-    index = pick_channel(names, None if image else channel) if prod(shape) else 0
+    chosen = pick_channel(names, None if image else channel) if prod(shape) else 0
     along = [axis for place, axis in enumerate(axes) if place != across]
 
-    def read(start: int, stop: int) -> Samples:
+    def read(index: int, start: int, stop: int) -> Samples:
         where: list[Any] = [slice(None) if axis in along else 0 for axis in range(len(whole))]
         if along:
             where[along[0]] = slice(start, stop)
@@ -49,9 +52,35 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
         values = np.atleast_1d(load()[tuple(where)])
         return np.array(values.imag if kind == "c" and index % 2 else values.real, float)
 
-    return Recording(
-        tuple(whole[axis] for axis in along) or (1,), read, channels=names, channel=index
-    )
+    length = tuple(whole[axis] for axis in along) or (1,)
+    recording = Recording(length, partial(read, chosen), channels=names, channel=chosen)
+    if image and channel is None and max(shape) >= _ELONGATION * min(shape):
+        notice = f"it is taken as an image: if it holds {min(shape)} channels, give `channel`"
+        return replace(recording, notices=[notice])
+    if across is None or kind == "c" or not prod(shape):
+        return recording
+    return _past_the_clock(recording, read, asked=channel is not None)
+
+
+def _past_the_clock(
+    recording: Recording, read: Callable[[int, int, int], Samples], asked: bool
+) -> Recording:
+    """A matrix's first channel may be its times or a counter. Then the second is the default."""
+    count = recording.shape[0]
+    with np.errstate(all="ignore"):
+        doubt, second = (why_no_signal(read(i, 0, min(count, 2000)), "", "", True) for i in (0, 1))
+        if second or not (
+            doubt == COUNTER or (doubt == TIMES and rate_of(partial(read, 0), count))
+        ):
+            return recording
+    if asked and recording.channel == 0:
+        return replace(recording, notices=[f"channel 0 {doubt}"])
+    notices = [] if asked else [f"channel 0 {doubt}, so it was passed over"]
+    rate, index = None, recording.channel or 1
+    if doubt == TIMES:
+        rate, doubts = settle_rate(partial(read, 0), count, 0.0, None, None)
+        notices += doubts
+    return replace(recording, read=partial(read, index), channel=index, rate=rate, notices=notices)
 
 
 def from_variables(
@@ -61,7 +90,7 @@ def from_variables(
     numeric = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
     arrays = [name for name, value in numeric.items() if prod(value.shape) > 1]
     arrays = arrays or [name for name in numeric if not _RATE.fullmatch(name)]
-    signals = [name for name in arrays if not _TIME.fullmatch(name)] or arrays
+    signals = [name for name in arrays if not _TIME.fullmatch(name.rpartition(".")[2])] or arrays
     name, _, column = str(channel).partition(":")
     if channel is not None and name in numeric:
         channel = column or None
@@ -74,21 +103,26 @@ def from_variables(
     else:
         raise OnebitError("it holds no array of numbers")
     recording = from_array(lambda: numeric[name], channel, matrices_are_images)
-    rate, notices = None, []
+    rate, notices = None, list(recording.notices)
     for other, value in numeric.items():
-        if other != name and (_RATE.fullmatch(other) or _TIME.fullmatch(other)):
+        field = other.rpartition(".")[2]
+        if other == name or other.rpartition(".")[0] not in ("", name.rpartition(".")[0]):
+            continue
+        if prod(value.shape) == 1 and (_RATE.fullmatch(field) or _INTERVAL.fullmatch(field)):
+            stated = float(from_array(lambda value=value: value, None, False).read(0, 1)[0])  # type: ignore[misc]
+            if 1e-100 < stated < 1e100:
+                rate = stated if _RATE.fullmatch(field) else float(f"{1 / stated:.12g}")
+        elif _TIME.fullmatch(field) and rate is None:
             clock = from_array(lambda value=value: value, None, False)  # type: ignore[misc]
-            if _RATE.fullmatch(other) and clock.shape == (1,):
-                rate = float(clock.read(0, 1)[0]) or None
-            elif clock.shape == recording.shape and rate is None:
+            if clock.shape == recording.shape:
                 rate = rate_of(clock.read, clock.shape[0])
-                notices = [] if rate else [f"{other} is uneven, so there is no sample rate"]
+                notices += [] if rate else [f"{other} is uneven, so there is no sample rate"]
     unit = variables.get("unit")
     names = [name] if len(recording.channels) == 1 else [f"{name}:{c}" for c in recording.channels]
     others = [other for other in signals if other != name]
     return replace(
         recording,
-        rate=rate,
+        rate=rate or recording.rate,
         unit="".join(np.ravel(unit).tolist())
         if unit is not None and unit.dtype.kind == "U"
         else "",

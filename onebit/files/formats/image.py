@@ -16,6 +16,7 @@ from onebit.files.recording import Recording, numbered, pick_channel
 from protocol.errors import OnebitError
 
 MAX_PIXELS = 10**8
+_GREY, _RGB = (0, 1), 2  # TIFF's photometric codes; under the first, 0 is white
 _TOO_LARGE = f"it declares more pixels than the limit of {MAX_PIXELS:,}"
 
 
@@ -37,23 +38,37 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     names = {2: ["L", "A"], 3: list("RGB"), 4: list("RGBA")}.get(count) or numbered(count)
     index = pick_channel(names, reading.channel)
     plane = pixels[:, :, index] if pixels.ndim == 3 else pixels
-    return Recording(plane.shape, ArraySource(plane).read, channels=names, channel=index)
+    notices = ["it holds several images, and only the first was read"] if _has_more(path) else []
+    return Recording(plane.shape, ArraySource(plane).read, None, "", names, index, notices)
+
+
+def _has_more(path: Path) -> bool:
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+        return bool(getattr(image, "is_animated", False))
+    return False
 
 
 def _tiff(path: Path) -> NDArray[Any] | None:
-    """Those deeper than 8 bits, which Pillow would narrow or refuse."""
+    """Grey or RGB pixels as stored, which Pillow would narrow, invert or rescale."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
         if page.imagelength * page.imagewidth > MAX_PIXELS or prod(page.shape) > 4 * MAX_PIXELS:
             raise OnebitError(_TOO_LARGE)
-        if page.bitspersample <= 8:
+        is_grey, bits = page.photometric in _GREY, page.bitspersample
+        if bits <= 8 and not (is_grey or page.photometric == _RGB):
             return None
-        with suppress(*((ValueError, ImportError) if page.samplesperpixel == 1 else ())):
-            pixels = page.asarray()  # with a codec that is not installed, Pillow gets its turn
+        with suppress(*((ValueError, ImportError) if is_grey or bits <= 8 else ())):
+            pixels = page.asarray()
             return np.moveaxis(pixels, 0, -1) if page.axes.startswith("S") else pixels
-    return None
+        # Its codec is not installed, so Pillow decodes it, and what that alters is undone.
+        pixels = _common(path, b"")
+        if bits > 8 or pixels.ndim > 2:
+            return pixels
+        pixels = pixels.astype("u1") // (255 // (2**bits - 1) if bits > 1 else 1)
+        pixels = 2**bits - 1 - pixels if page.photometric == _GREY[0] else pixels
+        return np.asarray(pixels.view(page.dtype if bits == 8 else "u1"))
 
 
 def _common(path: Path, head: bytes) -> NDArray[Any]:

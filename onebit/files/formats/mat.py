@@ -1,7 +1,10 @@
-"""MATLAB files: v5 through SciPy, and v7.3, which is HDF5, through h5py."""
+"""MATLAB files: levels 4 and 5 through SciPy, and v7.3, which is HDF5, through h5py."""
 
+import struct
 import warnings
+import zlib
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +14,69 @@ import numpy as np
 from onebit.files.formats.arrays import from_variables
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
+from onebit.files.unpacking import Allowance
 from protocol.errors import OnebitError
+
+_COMPRESSED = 15  # the type of an element
+_HANDLES = (
+    "its tables, strings, datetimes, cells and other objects cannot be read: "
+    "save their numbers as arrays, with table2array for a table"
+)
 
 
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     """One variable. A matrix holds a channel in each column."""
     try:
         if h5py.is_hdf5(path):
-            variables = _from_hdf5(stack.enter_context(h5py.File(path, "r")))
+            variables = _from_hdf5(stack.enter_context(h5py.File(path, "r")), Allowance(path))
         else:
             from scipy.io import loadmat
 
+            _check_sizes(path)
             with warnings.catch_warnings(action="ignore"):
                 variables = dict(_flattened(loadmat(path, appendmat=False, mat_dtype=False)))
-    except MemoryError:
+    except OnebitError:
         raise
     except Exception as error:  # both libraries raise many kinds for a damaged file
-        raise OnebitError(f"it is cut short or damaged ({error})") from None
-    return from_variables(variables, reading.channel, matrices_are_images=False)
+        raise OnebitError(f"it is cut short or damaged ({error!r})") from None
+    arrays = {name: value for name, value in variables.items() if value is not None}
+    if len(arrays) == len(variables):
+        return from_variables(arrays, reading.channel, matrices_are_images=False)
+    if not any(value.dtype.kind in "biufc" for value in arrays.values()):
+        raise OnebitError(_HANDLES)
+    found = from_variables(arrays, reading.channel, matrices_are_images=False)
+    return replace(found, notices=[*found.notices, _HANDLES])
+
+
+def _check_sizes(path: Path) -> None:
+    """SciPy holds all of a file in memory, and believes the sizes in it."""
+    allowance, end = Allowance(path), path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(128)
+        if not head.startswith(b"MATLAB"):  # level 4: a type, then the rows and the columns
+            _, rows, columns = struct.unpack(
+                ">3I" if head[:2] == b"\0\0" and any(head[2:4]) else "<3I", head[:12]
+            )
+            if rows * columns > end:
+                raise OnebitError("it is cut short or damaged: it declares more than it holds")
+            return
+        while len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack("<2I" if head[126:] == b"IM" else ">2I", tag)
+            if (stop := file.tell() + size) > end:
+                raise OnebitError("it is cut short or damaged: it declares more than it holds")
+            inflater = zlib.decompressobj()
+            while kind == _COMPRESSED and file.tell() < stop:
+                allowance.spend(len(inflater.decompress(file.read(min(4096, stop - file.tell())))))
+            file.seek(stop)
 
 
 def _flattened(variables: dict[str, Any], prefix: str = "") -> Any:
+    """Each array by its dotted name. An object that is not read is None."""
     for name, value in variables.items():
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        is_cell = getattr(value, "dtype", None) == np.dtype(object)
+        if is_cell or type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
+            yield prefix + name, None
+        elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             yield from _flattened(
                 {f: value[f].item() for f in value.dtype.names}, f"{prefix}{name}."
             )
@@ -41,16 +84,19 @@ def _flattened(variables: dict[str, Any], prefix: str = "") -> Any:
             yield prefix + name, value
 
 
-def _from_hdf5(file: Any) -> dict[str, Any]:
+def _from_hdf5(file: Any, allowance: Allowance) -> dict[str, Any]:
     variables: dict[str, Any] = {}
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not (
+        if item.attrs.get("MATLAB_object_decode") and not name.startswith("#"):
+            variables[name] = None
+        elif isinstance(item, h5py.Dataset) and not (
             name.startswith("#")
             or item.attrs.get("MATLAB_empty")
             or item.external
             or item.is_virtual
         ):
+            allowance.spend(item.size * item.dtype.itemsize)
             is_text = item.attrs.get("MATLAB_class") == b"char"
             variables[name.replace("/", ".")] = (
                 np.array([chr(c) for c in item[:200].ravel()[:200]], "U1")

@@ -1,7 +1,9 @@
 """WAV and FLAC files, through libsndfile, scaled to ±1."""
 
+import os
 import re
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +12,34 @@ import soundfile
 from acquisition.sensor.source import Samples
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, numbered, pick_channel
+from onebit.files.unpacking import Allowance, scratch
 from protocol.errors import OnebitError
+
+_LARGEST_HEADER = 128  # bytes, of a file that really has no samples
+
+
+class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
+    """After each read the library seeks, which fails in a FLAC file of a wrong length."""
+
+    def seekable(self) -> bool:
+        return False
 
 
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     """One channel of a sound file."""
-    try:
-        file = stack.enter_context(
-            soundfile.SoundFile(stack.enter_context(path.open("rb")).fileno(), closefd=False)
-        )
-    except soundfile.LibsndfileError as error:
-        raise OnebitError(f"it is cut short or damaged ({error.error_string})") from None
-    names = numbered(file.channels)
+    file = _open(soundfile.SoundFile, path, stack)
+    names, rate = numbered(file.channels), float(file.samplerate)
     index = pick_channel(names, reading.channel)
+    if file.format == "FLAC" and not _reaches_its_end(file):
+        count, spooled = _spool(_open(_Sequential, path, stack), index, path, stack)
+        notice = f"its header gives no length or a wrong one: it has {count:,} samples that decode"
+        notices = [] if count == file.frames else [notice]  # behind an ID3 tag, only seeking fails
+        return Recording((count,), spooled, rate, "full scale", names, index, notices)
+    if not file.frames and path.stat().st_size > _LARGEST_HEADER:
+        raise OnebitError(
+            "its header gives a length of 0, as when a recorder never closed it: "
+            "have sox or ffmpeg rewrite it, ignoring the length"
+        )
 
     def slice_of(start: int, stop: int) -> Samples:
         try:
@@ -37,8 +54,46 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
         return np.ascontiguousarray(samples[:, index], float)
 
     notices = []
-    if re.search(r"^data : \d+ \(should be", file.extra_info, re.MULTILINE):
+    if re.search(r"^data : \d+ \(should be", file.extra_info, re.MULTILINE) or _is_short_rf64(path):
         notices.append("the file is shorter than its header says: it may have been cut short")
-    return Recording(
-        (file.frames,), slice_of, float(file.samplerate), "full scale", names, index, notices
+    return Recording((file.frames,), slice_of, rate, "full scale", names, index, notices)
+
+
+def _open(kind: type[soundfile.SoundFile], path: Path, stack: ExitStack) -> soundfile.SoundFile:
+    try:
+        return stack.enter_context(kind(os.fsencode(path)))
+    except soundfile.LibsndfileError as error:
+        raise OnebitError(f"it is cut short or damaged ({error.error_string})") from None
+
+
+def _reaches_its_end(file: soundfile.SoundFile) -> bool:
+    try:
+        file.seek(file.frames - 1)
+        return len(file.read(1)) == 1
+    except soundfile.LibsndfileError:
+        return False
+
+
+def _spool(
+    file: soundfile.SoundFile, index: int, path: Path, stack: ExitStack
+) -> tuple[int, Callable[[int, int], Samples]]:
+    """Decode as much as there is into a temporary file. Returns its length, and how to slice it."""
+    spool, allowance = (
+        stack.enter_context((scratch(stack) / "samples").open("w+b")),
+        Allowance(path),
     )
+    with suppress(soundfile.LibsndfileError):
+        while len(block := file.read(4096, dtype="float64", always_2d=True)):
+            allowance.spend(spool.write(block[:, index].tobytes()))
+
+    def slice_of(start: int, stop: int) -> Samples:
+        spool.seek(8 * start)
+        return np.fromfile(spool, float, stop - start)
+
+    return spool.tell() // 8, slice_of
+
+
+def _is_short_rf64(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(28)
+    return head[:4] == b"RF64" and int.from_bytes(head[20:], "little") + 8 > path.stat().st_size

@@ -1,24 +1,42 @@
-"""Delimited text. `layout` finds the table, `columns` and `statements` say what it holds, `rows`
-streams one column, and `timing` gets the rate from its times.
+"""Delimited text, in steps that each know no vendor:
+
+    lines       bytes to lines, and a line to cells
+    layout      the separator, and each column's `spelling` of its numbers
+    start       where the table begins
+    headings    the columns' names and units; `statements` has what else the preamble says
+    columns     which are time, which are channels, and which channel is the default
+    rows        streams one channel; `flat` does so for several samples per row
+    timing      the rate, from the times
+
+Where the text could mean two things, the user is asked. Whatever is passed over is in a notice.
 """
 
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.files.formats.text.rows import Rows, decoded
-from onebit.files.formats.text.timing import rate_of
+from onebit.files.formats.text.flat import FlatRows, is_flat
+from onebit.files.formats.text.lines import Lines
+from onebit.files.formats.text.rows import Rows
+from onebit.files.formats.text.timing import settle_rate
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
 from protocol.errors import OnebitError
 
 
+def rows_of(lines: Lines, reading: InputOptions) -> Rows | FlatRows:
+    """The reader that suits the first lines."""
+    return FlatRows(lines, reading) if is_flat(lines, reading) else Rows(lines, reading)
+
+
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
-    """One column. It is parsed once into a temporary file, so its length does not matter."""
-    rows = Rows(stack.enter_context(decoded(path.open("rb"))), reading)
+    """One channel. It is parsed once into a temporary file, so its length does not matter."""
+    lines = stack.enter_context(closing(Lines(stack.enter_context(path.open("rb")))))
+    rows = rows_of(lines, reading)
+    table = rows.columns
     spool, width = stack.enter_context(tempfile.TemporaryFile()), 1 + rows.timed  # noqa: SIM115
     while (values := rows.next_chunk()) is not None:
         spool.write(np.ascontiguousarray(values).data)
@@ -30,25 +48,17 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
         spool.seek(8 * width * start)
         return np.fromfile(spool, float, width * (stop - start))[index::width].copy()
 
-    columns, notices = rows.columns, rows.notices
-    rate = columns.stated_rate
-    if rows.timed:
-        measured = rate_of(lambda start, stop: column(1, start, stop), count, rows.time_resolution)
-        if measured is None and count > 1:
-            rate = None
-            notices.append("its times are uneven, so it has no sample rate")
-        elif measured and (
-            rate is None or (columns.seconds and abs(measured / columns.seconds / rate - 1) > 0.01)
-        ):
-            rate = measured / (columns.seconds or 1)
-            if columns.seconds is None:
-                notices.append("its times have no unit, and are taken as seconds")
+    rate, notices = table.stated_rate, rows.notices()
+    if isinstance(rows, Rows) and rows.timed and not reading.rate:
+        times = (lambda start, stop: column(1, start, stop)), count, rows.time_resolution
+        rate, doubts = settle_rate(*times, table.seconds, rate)
+        notices += doubts
     return Recording(
         (count,),
         lambda start, stop: column(0, start, stop),
         rate,
-        rows.unit,
-        columns.names,
-        rows.channel,
+        table.units[table.chosen],
+        table.names,
+        table.chosen,
         notices,
     )

@@ -14,7 +14,7 @@ _NUMBERS = {
     for point, group in (".,", ",.")
 }
 _PLAIN = str.maketrans("０１２３４５６７８９．＋－−", "0123456789.+--")
-_MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?)|#?n/?a|null|none|#\w+[!?]|#div/0!")
+_MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!")
 _MOMENT = re.compile(
     r"(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})?[T ]*"
     r"(?:(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<fraction>\d+))?)?"

@@ -1,34 +1,22 @@
-"""Find the table in the first lines of a text: its separator, decimal mark, columns and start."""
+"""How a table's rows are written: the separator, the decimal mark, and what each column holds."""
 
-import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 
 from onebit.files.formats.text import cells
+from onebit.files.formats.text.lines import COMMENT, Line, is_blank, split
+from onebit.files.formats.text.spelling import BARE_HEX, Spelling, spelling_of
+from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 
-Line = tuple[int, str]  # its number, from 1, and its text
-COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|\w+[!?])|%|//|!)")
 _SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]])?')  # a unit stays with its name
 _HAS_NUMBER = re.compile(r"(?<![\w#])\d")
 _BEGINS_WITH_WORD = re.compile(r"\W*[^\W\d]")  # as a preamble's lines do, and a few beside rows
 _LIKE_NUMBER = re.compile(r"[\d\s.,;|eE+-]+")
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    """A line's cells, without quotes or padding."""
-    if separator is None:
-        return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    try:
-        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in row]
+_RADICES = {"hex": 16, "binary": 2, "octal": 8, "signed": 10, "unsigned": 10, "decimal": 10}
+ASK_FOR_RADIX = "if the numbers are hex, give `radix` hex"
 
 
 @dataclass(frozen=True)
@@ -37,41 +25,74 @@ class Layout:
 
     separator: str | None
     point: str
-    numeric: tuple[int, ...]  # the columns that hold numbers
-    dated: tuple[int, ...]  # those that hold dates or times of day
-    stray: int  # columns that look like numbers but are none, which speaks against this layout
-    width: int  # up to the last column that is mostly filled
+    numeric: dict[int, Spelling] = field(default_factory=dict)  # the columns that hold numbers
+    dated: list[int] = field(default_factory=list)  # those that hold dates or times of day
+    unread: dict[int, list[str]] = field(default_factory=dict)  # the other filled ones' cells
+    stray: list[int] = field(default_factory=list)  # like numbers but none: against this layout
+
+    @property
+    def columns(self) -> list[int]:
+        """Those that are read."""
+        return sorted([*self.numeric, *self.dated])
+
+    @property
+    def width(self) -> int:
+        """Up to the last column that is mostly filled."""
+        return max([*self.columns, *self.unread]) + 1
 
     def holds(self, row: list[str], column: int) -> bool:
         """Whether a cell is what its column's cells should be."""
         if column >= len(row):
             return False
-        cell = row[column]
-        return bool(cells.moment(cell) if column in self.dated else cells.number(cell, self.point))
+        read = self.numeric[column].read if column in self.numeric else cells.moment
+        return bool(read(row[column]))
 
     def is_data(self, row: list[str]) -> bool:
         """Whether a row belongs to the table, even if values are missing from it."""
-        columns = self.numeric + self.dated
+        columns = self.columns
         filled = [c for c in columns if c < len(row) and not cells.is_missing(row[c])]
-        marked = len(columns) == 1 and any(row)  # the one value is something like NaN
+        marked = len(columns) == 1 and any(row) and not is_rule(row)  # such as NaN
         enough = 2 * len(filled) >= len(columns) or marked
         return enough and all(self.holds(row, c) for c in filled)
 
 
-def find_layout(lines: list[Line], decimal: str | None) -> tuple[Layout, int]:
-    """The layout, and the index among `lines` of the table's first row."""
-    content = [line for line in lines if line[1].strip(' \t,;|"') and not COMMENT.match(line[1])]
-    body = _body(content)
+def is_rule(row: list[str]) -> bool:
+    """Whether it is a line drawn across the page."""
+    return bool(re.fullmatch(r"[-=_+*]{5,}", "".join(row)))
+
+
+def radices(row: list[str]) -> dict[int, int]:
+    """Each column's radix, if this is a row that states them."""
+    words = [cell.lower().rpartition(" ")[2] for cell in row]
+    stated = {column: _RADICES[word] for column, word in enumerate(words) if word in _RADICES}
+    is_such = 2 * len(stated) > len(row) and ("radix" in row[0].lower() or len(row) > 2)
+    return stated if is_such else {}
+
+
+def content_of(lines: list[Line]) -> list[Line]:
+    """Without blank lines and comments."""
+    return [line for line in lines if not (is_blank(line[1]) or COMMENT.match(line[1]))]
+
+
+def find_layout(content: list[Line], reading: InputOptions) -> Layout:
+    """The way of reading the rows that leaves the fewest stray numbers."""
+    body, decimal = _body(content), reading.decimal
     points = {"point": ".", "comma": ","}[decimal] if decimal else ".,"
-    separators = [separator for separator in _SEPARATORS if _may_separate(separator, body)]
-    layouts = [_measure(body, separator, point) for separator in separators for point in points]
-    layouts = [layout for layout in layouts if layout.numeric]
-    if not layouts:
-        raise OnebitError("it holds no numbers")
-    fewest = min(layout.stray for layout in layouts)
-    layouts = [layout for layout in layouts if layout.stray == fewest]
-    layout = _settle_commas(layouts, content, body, decimal)
-    return layout, lines.index(content[_start(layout, content)])
+    layouts = []
+    for separator in (each for each in _SEPARATORS if _may_separate(each, body)):
+        stated = next(filter(None, (radices(split(t, separator)) for _, t in content[:50])), {})
+        rows = [split(text, separator) for _, text in body]
+        layouts += [_measure(rows, separator, point, stated, reading.base) for point in points]
+    if not (layouts := [layout for layout in layouts if layout.numeric]):
+        is_hex = body and all(BARE_HEX.fullmatch(_last_value(text)) for _, text in body)
+        raise OnebitError("it holds no numbers" + (f": {ASK_FOR_RADIX}" if is_hex else ""))
+    fewest = min(len(layout.stray) for layout in layouts)
+    layouts = [layout for layout in layouts if len(layout.stray) == fewest]
+    return _settle_commas(layouts, content, body, decimal)
+
+
+def _last_value(line: str) -> str:
+    return ["", *re.findall(r"\w+", line)][-1]
 
 
 def _body(content: list[Line]) -> list[Line]:
@@ -92,26 +113,39 @@ def _may_separate(separator: str | None, body: list[Line]) -> bool:
     return separator == "," and bool(body) and "," in body[0][1]
 
 
-def _measure(body: list[Line], separator: str | None, point: str) -> Layout:
-    """What the columns hold, if the rows are read this way."""
-    rows = [split(text, separator) for _, text in body]
-    numeric, dated, stray, width = [], [], 0, 0
-    for column in range(max(map(len, rows), default=0)):
+def _measure(
+    rows: list[list[str]],
+    separator: str | None,
+    point: str,
+    stated: dict[int, int],
+    radix: int | None,
+) -> Layout:
+    """What the columns hold, if the rows are read this way. `radix` is the user's."""
+    layout, count = Layout(separator, point), max(map(len, rows), default=0)
+    for column in range(count):
         present = [row[column] for row in rows if column < len(row)]
         filled = [cell for cell in present if not cells.is_missing(cell)]
+        rises = all(map(str.isdecimal, filled)) and filled == sorted(set(filled), key=float)
+        is_clock = rises and count > 1  # which stays decimal
         if 2 * len(filled) < len(rows):
             # Digits that only some rows reach are the decimals of a number that was cut in two.
-            stray += 2 * len(present) < len(rows) and bool(filled) and all(map(str.isdigit, filled))
-            continue
-        width = column + 1
-        if 2 * sum(bool(cells.moment(cell)) for cell in filled) > len(filled):
-            dated.append(column)
-            continue
-        others = [cell for cell in filled if not cells.number(cell, point)]
-        if 2 * len(others) < len(filled):
-            numeric.append(column)
-        stray += any(map(_LIKE_NUMBER.fullmatch, others))
-    return Layout(separator, point, tuple(numeric), tuple(dated), stray, width)
+            if 2 * len(present) < len(rows) and filled and all(map(str.isdigit, filled)):
+                layout.stray.append(column)
+            elif 2 * sum(map(bool, present)) > len(rows):  # NaN, ∞ and the like
+                layout.unread[column] = present
+        elif 2 * sum(bool(cells.moment(cell)) for cell in filled) > len(filled):
+            layout.dated.append(column)
+        else:
+            spelling = spelling_of(filled, point, stated.get(column, None if is_clock else radix))
+            if spelling:
+                layout.numeric[column] = spelling
+            else:
+                layout.unread[column] = filled
+            if any(
+                _LIKE_NUMBER.fullmatch(c) and not (spelling and spelling.read(c)) for c in filled
+            ):
+                layout.stray.append(column)
+    return layout
 
 
 def _settle_commas(
@@ -123,18 +157,30 @@ def _settle_commas(
     single = next((other for other in rivals if other.separator is None), None)
     rival = next((other for other in rivals if other.separator in (None, first.separator)), first)
     number, text = next((line for line in body if "," in line[1]), body[0])
-    where, start = f"line {number}, {text.strip()!r:.40},", _start(first, content)
+    where = f"line {number}, {text.strip()!r:.40},"
+    is_data = [first.is_data(split(line, first.separator)) for _, line in content]
+    start = is_data.index(True) if any(is_data) else 0
+    names = split(content[start - 1][1].rstrip(", "), ",") if start else []
 
-    if first.separator == "," and single and '"' not in text:  # such as 1,5
+    is_dressed = re.search(r'"|, |^\s*[(\[]|->', text) or any(
+        x.label for x in first.numeric.values()
+    )
+    if first.separator == "," and single and not is_dressed:  # such as 1,5
         telling = any("," not in line or re.search(r",0\d|^-0,", line) for _, line in body)
-        if decimal == "comma" or telling:
+        is_binary = all(re.search(r",[01]{4,}$", line) for _, line in body)
+        if decimal == "comma" or (telling and not is_binary):
             return single
         if start == 0:
             raise OnebitError(
                 f"{where} is two columns or has a decimal comma: give `decimal` point or comma"
             )
-        names = [name for name in split(content[start - 1][1], ",") if name]
         return first if len(names) > 1 else single
+    is_whole = first.separator == "," and not any("." in line for _, line in body)
+    if is_whole and 1 < len(names) < first.width and not first.unread and decimal != "point":
+        raise OnebitError(
+            f"{where} has more columns than its header, so a comma may also mark decimals: "
+            "export it with another separator, or give `decimal` point"
+        )
 
     rows = (split(line, first.separator) for _, line in body)
     values = [row[column] for row in rows for column in first.numeric if column < len(row)]
@@ -150,29 +196,3 @@ def _settle_commas(
     raise OnebitError(
         f"the comma in {where} marks decimals or thousands: give `decimal` comma or point"
     )
-
-
-def _start(layout: Layout, content: list[Line]) -> int:
-    """The index of the table's first row."""
-    rows = [split(text, layout.separator) for _, text in content]
-    is_data = [layout.is_data(row) for row in rows]
-    start = is_data.index(True) if any(is_data) else 0
-    # A preamble may have a few rows of bare numbers, but a header of words then follows them.
-    while start and layout.width > 1 and False in is_data[start:]:
-        words = is_data.index(False, start)
-        is_header = True in is_data[words:] and not layout.holds(rows[words], layout.numeric[0])
-        if words - start > 2 or not is_header:
-            break
-        start = is_data.index(True, words)
-    return start - _is_broken_row(layout, rows[max(0, start - 2) : start], len(rows[start]))
-
-
-def _is_broken_row(layout: Layout, above: list[list[str]], width: int) -> bool:
-    """Whether the last line above the table is a faulty row, which must not pass for a header."""
-    if not above or len(above[-1]) != width:
-        return False
-    columns, row = sorted(layout.numeric + layout.dated), above[-1]
-    under_header = len(above) == 2 and len(above[0]) == width
-    under_header = under_header and not any(layout.holds(above[0], c) for c in columns)
-    has_fraction = any(layout.holds(row, c) and layout.point in row[c] for c in columns)
-    return layout.holds(row, columns[0]) or (under_header and has_fraction)

@@ -1,115 +1,91 @@
 """Stream one channel of a table, with its times: in bulk where it is plain, else cell by cell."""
 
-import codecs
-import io
 import warnings
-from typing import BinaryIO
+from difflib import SequenceMatcher
 
 import numpy as np
 
 from acquisition.sensor.source import Samples
 from onebit.files.formats.text import cells
 from onebit.files.formats.text.columns import interpret
-from onebit.files.formats.text.layout import COMMENT, Line, find_layout, split
+from onebit.files.formats.text.layout import ASK_FOR_RADIX, content_of, find_layout, is_rule
+from onebit.files.formats.text.lines import COMMENT, Lines, is_blank, split
+from onebit.files.formats.text.spelling import BARE_HEX, unlabelled
+from onebit.files.formats.text.start import find_start
 from onebit.files.reading import InputOptions
-from onebit.files.recording import pick_channel
 from protocol.errors import OnebitError
 
-MAX_LINE = 2**20
-_CHUNK, _HEAD_CHARACTERS = 2**18, 2**22
-_HEAD_ROWS, _LIVE_HEAD_ROWS = 2000, 16
-
-
-def decoded(file: BinaryIO) -> io.TextIOWrapper:
-    """The text of a buffered file, in UTF-8, UTF-16 or Latin-1, with any line ending."""
-    head = file.peek(4096)[:4096]  # type: ignore[attr-defined]
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in head:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8-sig"
-    sample = head.decode(encoding, "replace")
-    garbled = sum(not c.isprintable() and c not in "\t\r\n\xa0\ufeff" for c in sample)
-    only_like_utf_16 = b"\0" in head and sum(map(str.isascii, sample)) < 0.8 * len(sample)
-    if garbled > 1 + len(sample) / 100 or only_like_utf_16:
-        file.close()
-        raise OnebitError(
-            "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
-        )
-    return io.TextIOWrapper(file, encoding, errors="replace")
+_ALIKE = 0.6  # the likeness of two titles, for the second to begin another run
 
 
 class Rows:
     """Reads the head of a table at once, and the rest on demand."""
 
-    def __init__(self, file: io.TextIOWrapper, reading: InputOptions, live: bool = False) -> None:
-        self._file, self._live = file, live
-        head = self._read_head()
-        self._layout, start = find_layout(head, reading.decimal)
-        layout, lines = self._layout, [text for _, text in head]
-        above, rest = lines[:start], lines[start:]
-        body = [row for text in rest if layout.is_data(row := split(text, layout.separator))]
-        self.columns = interpret(layout, above, body)
-        self.channel = pick_channel(self.columns.names, reading.channel)
-        self.unit = self.columns.units[self.channel]
-        self.timed = self.columns.time is not None and not live
-        self._wanted = [self.columns.channels[self.channel]]
-        if self.timed:
-            self._wanted.append(self.columns.time or 0)
-        headings = (split(text.rstrip(",;\t "), layout.separator) for text in above[-2:])
-        self._widest = max([layout.width, *map(len, headings)])
-        self._pending, self._number = "".join(f"{text}\n" for text in rest), start
-        self._footer: OnebitError | None = None
+    def __init__(self, lines: Lines, reading: InputOptions) -> None:
+        content = content_of(lines.head)
+        self._lines, self._layout = lines, find_layout(content, reading)
+        layout, (start, first_notices) = self._layout, find_start(self._layout, content)
+        first, head = content[start][0] - 1, [text for _, text in lines.head]
+        above, self._pending = head[:first], head[first:]
+        if first_notices and "cut short, and" in first_notices[0]:
+            above = []
+        rows = (split(text, layout.separator) for text in self._pending)
+        self.columns = interpret(layout, above, list(filter(layout.is_data, rows)), reading)
+        self._notices = first_notices + self.columns.notices
+        self.timed = self.columns.time is not None and not lines.live
+        self._wanted = [self.columns.column, *[self.columns.time or 0] * self.timed]
+        self._plain = all(c in layout.numeric and layout.numeric[c].is_plain for c in self._wanted)
+        headers = (split(text.rstrip(",;\t "), layout.separator) for text in above[-2:])
+        self._widest = max([layout.width, *map(len, headers)])
+        self._titles = [text.strip() for _, text in content[:start]]
+        self._passed: dict[str, tuple[int, int]] = {}  # by what lines were: the first, how many
+        self._blank: int | None = None  # the first blank line since the last row
+        self._held: OnebitError | None = None  # of a line that is a fault only if rows follow
+        self._begun = self._ended = False
         self._epoch: float | None = None
-        self.notices: list[str] = []
         self.time_resolution = 0.0
 
-    def _read_head(self) -> list[Line]:
-        """Enough lines to work the table out from."""
-        head: list[Line] = []
-        size, rows_wanted = 0, _LIVE_HEAD_ROWS if self._live else _HEAD_ROWS
-        while size < _HEAD_CHARACTERS and rows_wanted and (line := self._line(len(head))):
-            head.append((len(head) + 1, line.rstrip("\n").lstrip("\ufeff")))
-            size += len(line)
-            rows_wanted -= line.lstrip(' \t,;|"+-−.')[:1].isdigit()
-        return head
-
-    def _line(self, before: int) -> str:
-        line = self._file.readline(MAX_LINE + 1)
-        if len(line) > MAX_LINE:
-            raise OnebitError(f"line {before + 1} is longer than the limit of 1 MiB")
-        return line
+    def notices(self) -> list[str]:
+        """What was chosen or passed over, so far."""
+        passed = (
+            f"line {first}{f' and {count - 1:,} more' if count > 1 else ''}: passed over as {what}"
+            for what, (first, count) in self._passed.items()
+        )
+        return [*self._notices, *passed, *["its NUL bytes were left out"] * self._lines.has_nul]
 
     def next_chunk(self) -> Samples | None:
         """Some rows of (value, time), or of values alone; None at the end."""
-        text, self._pending = self._pending, ""
-        if not text:
-            text = "" if self._live else self._file.read(_CHUNK)
-            text += self._line(self._number + text.count("\n"))
-        if not text:
-            if self._footer:
-                self.notices.append("the text after the last row of numbers was passed over")
+        lines, self._pending = [] if self._ended else self._pending or self._lines.more(), []
+        if not lines:
             return None
-        lines = text.removesuffix("\n").split("\n")
-        may_be_plain = not (self._footer or self._live or self._layout.dated)
-        values = self._in_bulk(text, lines) if may_be_plain else None
+        may_be_plain = self._plain and self._lines.ends_whole and not self._lines.live
+        values = self._in_bulk(lines) if may_be_plain and not self._held else None
         if values is None:
             values = self._one_by_one(lines)
         if self.timed and not self._layout.dated:
             self.time_resolution = max(self.time_resolution, self._finest_time(lines[-12:]))
-        self._number += len(lines)
         return values
+
+    def _pass_over(self, number: int, what: str, count: int = 1) -> None:
+        first, before = self._passed.get(what, (number, 0))
+        self._passed[what] = first, before + count
+
+    def _row_follows(self) -> None:
+        if self._held:
+            raise self._held
+        if self._blank and self._layout.width == 1:
+            self._pass_over(self._blank, "empty, so a sample may be missing there")
+        self._blank, self._begun = None, True
 
     def _finest_time(self, lines: list[str]) -> float:
         """The worth of the last digit of these lines' times."""
         column, layout = self._wanted[1], self._layout
         rows = (split(line, layout.separator) for line in lines)
-        times = (cells.number(row[column], layout.point) for row in rows if len(row) > column)
+        times = (layout.numeric[column].read(row[column]) for row in rows if len(row) > column)
         return min((time[1] for time in times if time), default=0.0)
 
-    def _in_bulk(self, text: str, lines: list[str]) -> Samples | None:
-        separator, point = self._layout.separator, self._layout.point
+    def _in_bulk(self, lines: list[str]) -> Samples | None:
+        separator, point, text = self._layout.separator, self._layout.point, "\n".join(lines)
         if separator and text.count(separator) != len(lines) * lines[0].count(separator):
             return None
         ambiguous = point == "," and (separator == "," or "." in text)
@@ -134,33 +110,85 @@ class Rows:
             if values.shape[1] != self._layout.width:
                 return None
             values = values[:, self._wanted]
-        return values if np.isfinite(values).all() and values.size else None
+        has_gaps = len(values) < len(lines) and self._layout.width == 1
+        if has_gaps or not (values.size and np.isfinite(values).all()):
+            return None
+        self._row_follows()
+        return values
 
     def _one_by_one(self, lines: list[str]) -> Samples:
-        layout, values = self._layout, []
-        for number, line in enumerate(lines, self._number + 1):
-            row = split(line.partition(" #")[0], layout.separator)
-            if not line.strip(' \t,;|"\x1a') or COMMENT.match(line):
-                continue
-            try:
-                parsed = [self._value(row, column, number) for column in self._wanted]
-            except OnebitError as error:
-                if (
-                    layout.width == 1
-                    or layout.is_data(row)
-                    or layout.holds(row, min(layout.numeric + layout.dated))
-                ):
-                    raise
-                self._footer = self._footer or error  # unless numbers follow
-                continue
-            if self._footer:
-                raise self._footer
-            if self._is_ragged(row):
-                raise OnebitError(
-                    f"line {number} has {len(row)} columns, but the table has {layout.width}"
-                )
-            values.append(parsed)
+        values, last = [], self._lines.number
+        for number, line in enumerate(lines, last - len(lines) + 1):
+            if is_blank(line):
+                self._blank = self._blank or number
+            elif COMMENT.match(line):
+                self._blank = None
+            elif not self._ended:
+                row = split(line.partition(" #")[0], self._layout.separator)
+                try:
+                    parsed = self._parse(row, number)
+                except OnebitError as error:
+                    self._excuse(line, row, number, error)
+                else:
+                    self._row_follows()
+                    values.append(parsed)
+        if not self._lines.ends_whole and len(lines) > 3:
+            self._check_last(lines[-12:], last)
         return np.array(values, float).reshape(-1, len(self._wanted))
+
+    def _excuse(self, line: str, row: list[str], number: int, error: OnebitError) -> None:
+        """Pass over a line that is no row, or raise its error."""
+        layout, title = self._layout, self._titles[-1] if self._titles else ""
+        has_numbers = layout.is_data(row) or layout.holds(row, layout.columns[0])
+        self._blank = None
+        if number == self._lines.number and not self._lines.ends_whole and self._is_cut(row):
+            self._pass_over(number, "cut short")
+        elif line.strip() in self._titles or is_rule(row):
+            self._pass_over(number, "a rule, or the header again")
+        elif (
+            not has_numbers and " " in title and SequenceMatcher(None, title, line).ratio() > _ALIKE
+        ):
+            self._ended = True
+            self._notices.append(
+                f"it holds several runs, and only the first was read: the next begins at line "
+                f"{number}, {line.strip()!r:.40}"
+            )
+        elif has_numbers and layout.width > 1 and len(row) > 1 and not any(row[self._wanted[0] :]):
+            self._pass_over(number, "having no values")
+            self._held = self._held or (error if self._begun else None)
+        elif has_numbers or layout.width == 1:
+            raise error
+        else:
+            self._pass_over(number, "text after the last row")
+            self._held = self._held or error
+
+    def _is_cut(self, row: list[str]) -> bool:
+        """Whether a row that could not be read is the first part of one that could."""
+        last, columns = len(row) - 1, self._layout.columns
+        spelling, cell = self._layout.numeric.get(last), row[last]
+        is_begun = (
+            not spelling
+            or spelling.label.startswith(cell.rstrip(":= -"))
+            or spelling.read(cell + "0")
+        )
+        is_whole_before = all(self._layout.holds(row, c) for c in columns if c < last)
+        return bool(is_begun and is_whole_before and last <= columns[-1])
+
+    def _check_last(self, lines: list[str], number: int) -> None:
+        """A last line with no line break may lack digits, which shows where the others agree."""
+        rows = [row for line in lines if (row := split(line, self._layout.separator))]
+        *others, last = [len(row[-1].partition(self._layout.point)[2]) for row in rows] or [0]
+        is_used = rows and len(rows[-1]) == self._wanted[0] + 1 and self._layout.is_data(rows[-1])
+        if is_used and len(set(others)) == 1 and last < others[0]:
+            self._notices.append(f"line {number} is taken as a sample, but may be cut short")
+
+    def _parse(self, row: list[str], number: int) -> list[float]:
+        values = [self._value(row, column, number) for column in self._wanted]
+        if self._is_ragged(row):
+            raise OnebitError(
+                f"line {number} has {len(row)} columns, but the table has {self._layout.width}"
+            )
+        return values
 
     def _is_ragged(self, row: list[str]) -> bool:
         """Too few cells, or a number too many: its values may then be in the wrong columns."""
@@ -170,20 +198,24 @@ class Rows:
         )
 
     def _value(self, row: list[str], column: int, number: int) -> float:
-        cell = row[column] if column < len(row) else ""
-        if column in self._layout.dated and (when := cells.moment(cell)):
+        cell, spelling = row[column] if column < len(row) else "", self._layout.numeric.get(column)
+        if spelling is None and (when := cells.moment(cell)):
             self._epoch = when[0] if self._epoch is None else self._epoch
             self.time_resolution = min(self.time_resolution or np.inf, when[2])
             return when[0] - self._epoch + when[1]
-        if (found := cells.number(cell, self._layout.point)) and np.isfinite(found[0]):
+        if spelling and (found := spelling.read(cell)) and np.isfinite(found[0]):
             return found[0]
         if cells.is_missing(cell):
+            what = (
+                "is over range" if "∞" in cell or "inf" in cell.lower() else "has a missing value"
+            )
             raise OnebitError(
-                f"line {number} has a missing value{f' ({cell})' if cell else ''} "
-                f"in column {column + 1}: "
+                f"line {number} {what}{f' ({cell})' if cell else ''} in column {column + 1}: "
                 "fill it in, or pick another `channel`"
             )
-        raise OnebitError(
-            f"line {number} has {cell!r:.40} where a number should be: "
-            "mend it, or give `decimal` or `channel`"
+        advice = (
+            ASK_FOR_RADIX
+            if BARE_HEX.fullmatch(unlabelled(cell))
+            else "mend it, or give `decimal` or `channel`"
         )
+        raise OnebitError(f"line {number} has {cell!r:.40} where a number should be: {advice}")

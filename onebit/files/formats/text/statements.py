@@ -15,7 +15,8 @@ _INTERVAL = re.compile(
     r"|x?[ _]?increment|interval|delta[ _]?[xt]|dt)\b"
 )
 _UNIT_KEY = re.compile(r"(?i)\W*(?:(?:vertical|y)[ _]?)?units?(?:[ _]label)?\W*")
-_QUANTITY = re.compile(r"([-+\d.,]+(?:[eE][+-]?\d+)?)\s*(\S*)")
+_QUANTITY = re.compile(r"([-+\d.,]+(?:[eE][+-]?\d+)?)\s*([^\s.,;]*)(?:[.,;](?: .*)?)?")
+_QUOTED_KEY = re.compile(r'"([^"]+)": *"?([^",}\]]+)')  # as in JSON
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?")
 
 
@@ -29,6 +30,7 @@ def find_statements(
     for line in above:
         if found := re.match(r"([^:=]+)[:=]+\s*(.+)", line):
             yield found[1].strip(), [found[2].strip(' \t,;"')]
+        yield from ((key, [value]) for key, value in _QUOTED_KEY.findall(line))
     for row, below in zip_longest([*preamble, *beside], preamble[1:], fillvalue=list[str]()):
         for column, key in enumerate(row):
             yield key, row[column + 1 :]

@@ -38,3 +38,33 @@ def rate_of(
         for digits in range(15)
         if abs((rate := float(f"{1 / step:.{digits}e}")) * step - 1) <= doubt
     )
+
+
+def settle_rate(
+    times: Callable[[int, int], Samples],
+    count: int,
+    resolution: float,
+    seconds: float | None,
+    stated: float | None,
+) -> tuple[float | None, list[str]]:
+    """The rate in Hz, and notices. `seconds` are in one unit of the times, if that is known.
+
+    A stated rate holds, unless times of a known unit show another.
+    """
+    measured = rate_of(times, count, resolution)
+    if measured and seconds is None and resolution >= 1 and not stated:
+        # Whole numbers that wobble are a processor's ticks, and surely not seconds.
+        measured = None if np.ptp(np.diff(times(0, min(count, 1000)))) else measured
+    if not measured:
+        periods = abs(times(count - 1, count)[0] - times(0, 1)[0]) * (stated or 0)
+        units = [seconds] if seconds else [1, 1e-3, 1e-6, 1e-9]
+        if all(abs(periods * unit - (count - 1)) > 0.1 * count for unit in units):
+            stated = None  # it is more than jitter
+        outcome = "the stated rate is taken" if stated else "it has no sample rate"
+        return stated, [f"its times are uneven, so {outcome}"] if count > 1 else []
+    rate = float(f"{measured / (seconds or 1):.15g}")
+    if stated and (seconds is None or abs(rate / stated - 1) <= 0.01):
+        return stated, []
+    if stated:
+        return rate, [f"it states {stated:g} Hz, but its times show {rate:g} Hz, which is taken"]
+    return rate, [] if seconds else ["its times have no unit, and are taken as seconds"]

@@ -3,6 +3,7 @@
 import re
 
 PREFIXES = {
+    "f": 1e-15,
     "p": 1e-12,
     "n": 1e-9,
     "u": 1e-6,
@@ -13,7 +14,10 @@ PREFIXES = {
     "k": 1e3,
     "K": 1e3,
     "M": 1e6,
+    "meg": 1e6,
+    "Meg": 1e6,
     "G": 1e9,
+    "T": 1e12,
 }
 _WORDS = {
     "volt": "V",
@@ -22,6 +26,9 @@ _WORDS = {
     "newton": "N",
     "second": "s",
     "sec": "s",
+    "sekunden": "s",
+    "milli": "ms",
+    "micro": "µs",
     "minute": "min",
     "hour": "h",
     "millisecond": "ms",
@@ -40,9 +47,16 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(_WORDS.get(text.lower().removesuffix("s"), text)))
 
 
+def split_unit(unit: str) -> tuple[str, str] | None:
+    """Its SI prefix and the rest; None for what is no unit."""
+    if not is_unit(unit := symbol(unit)):
+        return None
+    return (unit[0], unit[1:]) if unit[0] in PREFIXES and is_unit(unit[1:]) else ("", unit)
+
+
 def symbol(unit: str) -> str:
     """Without brackets, and V for Volts."""
-    unit = unit[1:-1] if re.fullmatch(r"\(.*\)|\[.*\]", unit) else unit
+    unit = unit[1:-1].strip() if re.fullmatch(r"\(.*\)|\[.*\]", unit) else unit
     return _WORDS.get(unit.lower().removesuffix("s"), unit)
 
 

@@ -1,0 +1,122 @@
+"""Bytes to lines, and a line to cells."""
+
+import codecs
+import csv
+import io
+import re
+from typing import BinaryIO
+
+from protocol.errors import OnebitError
+
+MAX_LINE = 2**20
+_CHUNK, _HEAD_CHARACTERS = 2**18, 2**22
+_HEAD_ROWS, _LIVE_HEAD_ROWS = 2000, 16
+
+Line = tuple[int, str]  # its number, from 1, and its text
+COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|\w+[!?])|%|//|!)")
+STAMP = re.compile(r"\[([\d/. T-]*\d:\d\d[\d:.,]*)\]:? *|([\d/. T-]*\d:\d\d[\d:.,]*) *-> *")
+_BRACKETED = re.compile(r"\s*[(\[{]+\s*((?:[-+.]?\d|[\dA-Fa-f]+\b)[^()\[\]{}]*)[)\]}]+[,;]?\s*")
+# Between spaces, a label stays with its value, and a unit with its value or its name.
+_SPACED_CELL = re.compile(
+    r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] ?)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAs]|Hz))?(?!\S)'
+    r"|\S+(?: [(\[][^\s)\]]*[)\]])?"
+)
+_LABEL = re.compile(r"[A-Za-z_>]\w* ?[:=] ?(?=[-+.]?\d)")
+
+
+class NotTextError(OnebitError):
+    """The bytes are of no text."""
+
+
+def is_blank(line: str) -> bool:
+    """Whether it has no cell with anything in it."""
+    return not line.strip(' \t,;|"\x1a\f')
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """A line's cells, without quotes, padding or brackets. A timestamp in front is a cell."""
+    if found := STAMP.match(line):
+        return [found[1] or found[2], *split(line[found.end() :], separator)]
+    if found := _BRACKETED.fullmatch(line):
+        line = found[1]
+    if separator is None:
+        return [cell.strip('"') if cell[0] == '"' else cell for cell in _SPACED_CELL.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in row]
+
+
+class Lines:
+    """The text of a buffered file: its `head` at once, and the rest on demand."""
+
+    def __init__(self, file: BinaryIO, live: bool = False) -> None:
+        self._file, self.live = io.TextIOWrapper(file, _encoding(file), errors="replace"), live
+        self.number = 0  # of the last line that was read
+        self.ends_whole = True  # that line ended with a line break
+        self.has_nul = False
+        self.head: list[Line] = []
+        try:
+            self._read_head()
+        except OnebitError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """And the file with it."""
+        self._file.close()
+
+    def _read_head(self) -> None:
+        size, wanted, label = 0, _LIVE_HEAD_ROWS if self.live else _HEAD_ROWS, ""
+        while size < _HEAD_CHARACTERS and wanted and (lines := self._read(0)):
+            line = lines[0].lstrip("\ufeff")
+            self.head.append((self.number, line))
+            before, label = label, found[0] if (found := _LABEL.match(line)) else ""
+            size += len(line) + 1
+            wanted -= line.lstrip(' \t,;|"+-−.([{')[:1].isdigit() or "" != label == before
+
+    def more(self) -> list[str]:
+        """The next lines; none at the end."""
+        return self._read(0 if self.live else _CHUNK)
+
+    def _read(self, characters: int) -> list[str]:
+        text = self._file.read(characters) if characters else ""
+        rest = self._file.readline(MAX_LINE + 1)
+        if len(rest) > MAX_LINE:
+            raise OnebitError(
+                f"line {self.number + text.count(chr(10)) + 1} is longer than the limit of 1 MiB: "
+                "put each sample in a row of its own"
+            )
+        if not (text := text + rest):
+            return []
+        if "\0" in text:
+            text, self.has_nul = text.replace("\0", ""), True
+        lines, self.ends_whole = text.removesuffix("\n").split("\n"), text.endswith("\n")
+        self.number += len(lines)
+        return lines
+
+
+def _encoding(file: BinaryIO) -> str:
+    """UTF-8, UTF-16 or Latin-1. In UTF-16 every other byte is NUL; a few of them are just stray."""
+    head = file.peek(4096)[:4096]  # type: ignore[attr-defined]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif abs(odd - even) > len(head) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    else:
+        head = head.replace(b"\0", b"")
+        encoding = "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8-sig"
+    sample = head.decode(encoding, "replace")
+    garbled = sum(not c.isprintable() and c not in "\t\r\n\f\0\xa0\ufeff" for c in sample)
+    only_like_text = even + odd and (
+        sum(map(str.isascii, sample)) < 0.8 * len(sample) or not re.search(r"[\r\n\d]", sample)
+    )
+    if garbled > 1 + len(sample) / 100 or only_like_text:
+        raise NotTextError(
+            "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
+        )
+    return encoding

@@ -1,0 +1,64 @@
+"""Where a table begins: a faulty first row must not pass for a header, nor a header for a row."""
+
+import re
+
+from onebit.files.formats.text.layout import Layout, radices
+from onebit.files.formats.text.lines import STAMP, Line, split
+from onebit.files.formats.text.spelling import BARE_HEX
+
+_HEX_WORD = re.compile(r"(?i)(adc|dac)\d?")  # a name, though it could be a code
+_FEWEST_NUMBERED = 3  # columns, for a first row of 0, 1, 2, … to be their names
+
+
+def find_start(layout: Layout, content: list[Line]) -> tuple[int, list[str]]:
+    """The index in `content` of the table's first row, and notices about the first line."""
+    rows = [split(text, layout.separator) for _, text in content]
+    is_data = [layout.is_data(row) and not any(map(_HEX_WORD.fullmatch, row)) for row in rows]
+    start = is_data.index(True) if any(is_data) else 0
+    # A preamble may have a few rows of bare numbers, but a header of words then follows them.
+    while start and layout.width > 1 and False in is_data[start:]:
+        words = is_data.index(False, start)
+        is_header = True in is_data[words:] and not layout.holds(rows[words], min(layout.numeric))
+        if words - start > 2 or not is_header:
+            break
+        start = is_data.index(True, words)
+    width = len(rows[start])
+    while start and _is_faulty_row(
+        layout, rows[max(0, start - 2) : start], width, content[start - 1]
+    ):
+        start -= 1
+    if start or len(rows) < 3:
+        return start, []
+    return _first_line(layout, content[0], rows)
+
+
+def _is_faulty_row(layout: Layout, above: list[list[str]], width: int, line: Line) -> bool:
+    """Whether the last of the lines above the table is one of its rows."""
+    columns, row = layout.columns[bool(STAMP.match(line[1])) :], above[-1]
+    if len(row) != width or radices(row):
+        return False
+    codes = [all(BARE_HEX.fullmatch(cell) for cell in each) for each in above]
+    if codes[-1] and (row[-1][0].isdigit() or codes == [True, True]):
+        return not row[-1].isdigit() or layout.holds(row, columns[0])
+    under_header = len(above) == 2 and len(above[0]) == width
+    under_header = under_header and not any(layout.holds(above[0], c) for c in columns)
+    has_fraction = any(layout.holds(row, c) and layout.point in row[c] for c in columns)
+    return layout.holds(row, columns[0]) or (under_header and has_fraction)
+
+
+def _first_line(layout: Layout, line: Line, rows: list[list[str]]) -> tuple[int, list[str]]:
+    """With nothing above it, the first row may be numbered names, or the end of a longer line."""
+    first, later, where = rows[0], rows[1:50], f"line {line[0]}, {line[1].strip()!r:.40},"
+    numbered = [cell for cell in first if cell] == list(map(str, range(sum(map(bool, first)))))
+    has_fractions = all(layout.point in "".join(row) for row in later)
+    is_wide = len(first) >= _FEWEST_NUMBERED and has_fractions
+    if numbered and len(first) >= layout.width and (is_wide or not first[0]):
+        return 1, [f"{where} is taken as a header"]
+    is_short = len(first) <= max(layout.numeric) or not all(
+        layout.holds(first, c) for c in layout.columns[:1]
+    )
+    if is_short and layout.width > 1:
+        return 1, [f"{where} is cut short, and was passed over"]
+    if layout.point not in "".join(first) and has_fractions:
+        return 0, [f"{where} is taken as a sample: if it is a header or cut short, remove it"]
+    return 0, []
