@@ -13,7 +13,7 @@ from acquisition.estimation.plan import Plan
 from acquisition.log.walk import LogWalk, whole_batches
 from protocol.log_reader import Damage
 from protocol.records import Block, Record
-from reconstruction.arrays import Matrix, Vector
+from reconstruction.arrays import Vector
 from reconstruction.estimator import Estimator, Stage
 
 
@@ -26,7 +26,6 @@ class Snapshot:
     block: Block  # with this frame alone
     estimator: Estimator  # it may have moved on since
     stage: Stage  # as the estimator saw it, which is through any calibration
-    rows: Matrix  # of A
     estimate: Vector  # centred
     predicted_error: float
 
@@ -84,7 +83,6 @@ def _snapshot(batch: Batch, member: int, block: Block) -> Snapshot:
         block.only(block.members == member),
         estimator,
         stage,
-        batch.rows(member, block.block),
         estimator.estimates[position].copy(),
         float(estimator.predicted_error[position]),
     )

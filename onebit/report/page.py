@@ -2,20 +2,23 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterator
 
 import numpy as np
 import soundfile
 from plotly.offline import get_plotlyjs
 
-from onebit.report.charts import charts, safe
+from onebit.report.charts import charts
 from onebit.report.decoded import DecodedLog
+from onebit.report.figures import Chart, safe
+from onebit.scoring import decibels
 from onebit.text import spell_budget, spell_calibration
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; }
 body { margin: 0 auto; max-width: 1240px; padding: 12px; }
-h1, td, li, p { overflow-wrap: anywhere; }
+h1, li, p { overflow-wrap: anywhere; }
 h2 { font-size: 1.1em; margin: 1.2em 0 0; }
 p { color: #57606a; margin: .2em 0; }
 main { display: grid; gap: 0 28px; }
@@ -24,8 +27,30 @@ section { min-width: 0; }
 table { border-collapse: collapse; }
 th, td { border-bottom: 1px solid #d8dee4; padding: 2px 18px 2px 0; text-align: left; }
 .warnings { background: #fff4d6; margin: .6em 0; padding: .5em 1.6em; }
-audio { max-width: 100%; }
+audio, select { font: inherit; max-width: 100%; }
+.answer { color: inherit; font-size: 1.1em; margin: .5em 0; }
+.facts { overflow-x: auto; }
+.number { white-space: nowrap; }
 """
+# Plotly takes a touch for a drag. Kept from it, a swipe scrolls the page, and a tap still points.
+_SCRIPT = """
+addEventListener("touchstart", event => event.stopPropagation(), {capture: true, passive: true});
+addEventListener("change", ({target}) => {
+  const chart = document.getElementById(target.dataset.chart);
+  const each = chart.data.length / target.length;
+  const visible = chart.data.map((_, i) => Math.floor(i / each) === target.selectedIndex);
+  Plotly.restyle(chart, {visible});
+});
+"""
+_NUMBER = re.compile(r"(?<![\w&#])[-−]?\d[\d,.×]*(?:e[-+]?\d+)?(?: (?:dB|Hz|V)\b)?")
+_LIMITS = {
+    "decisions": "the number of decisions",
+    "noise": "the comparator's noise",
+    "dac_bits": "the DAC's resolution",
+    "flip": "flipped decisions",
+    "matrix": "what the matrix never measures",
+}
+_APPLIED = ("offset", "hysteresis", "droop", "bow")
 _AUDIBLE_HZ, _PLAYED_SAMPLES = (4000, 192_000), 60 * 48_000
 
 
@@ -33,51 +58,83 @@ def render(logs: list[DecodedLog]) -> str:
     """One log, or several side by side."""
     title = safe(", ".join(dict.fromkeys(one.header.sensor.name for one in logs)))
     warnings = "".join(
-        f"<li>{safe(one.name)}: {safe(text)}</li>" for one in logs for text in one.result.warnings
+        f"<li>{_text(f'{one.label}: {text}')}</li>" for one in logs for text in one.result.warnings
     )
-    sections = "".join(
-        f"<section><h2>{heading}</h2><p>{caption}</p>"
-        + figure.to_html(
-            full_html=False,
-            include_plotlyjs=False,
-            div_id=f"chart-{index}",
-            config={"displayModeBar": False, "responsive": True},
-        )
-        + "</section>"
-        for index, (heading, caption, figure) in enumerate(charts(logs))
-    )
+    sections = "".join(_section(f"chart-{i}", chart) for i, chart in enumerate(charts(logs)))
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,"><title>onebit: {title}</title><style>{_STYLE}</style>'
-        f"<script>{get_plotlyjs()}</script></head><body><h1>{title}</h1>{_table(logs)}"
+        f"<script>{get_plotlyjs()}</script><script>{_SCRIPT}</script></head><body><h1>{title}</h1>"
+        + "".join(map(_answer, logs))
         + (f'<ul class="warnings">{warnings}</ul>' if warnings else "")
+        + _table(logs)
         + "".join(_player(one, _PLAYED_SAMPLES // len(logs)) for one in logs)
         + f"<main>{sections}</main></body></html>"
     )
 
 
-def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
-    result, sensor = one.result, one.header.sensor
-    samples = int(np.count_nonzero(~np.isnan(result.estimate)))
-    yield "log", one.name
-    yield "method", result.method
-    yield "samples", f"{samples:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else "")
-    yield "frame", "×".join(map(str, sensor.frame))
-    yield "decisions", f"{result.decisions:,}, or {result.decisions / samples:.3g} per sample"
-    for key, label in (("snr_db", "SNR"), ("psnr_db", "PSNR")):
-        if key in one.scores:
-            yield label, f"{one.scores[key]:.1f} dB"
-    if one.scores:
-        yield "rms error", f"{one.scores['rms_error']:.3g} {result.unit}"
-    yield (
-        "predicted rms error",
-        f"{result.predicted_rms_error:.3g} {result.unit}",
+def _text(text: str) -> str:
+    """Escaped, with each number kept on one line."""
+    return _unbroken(safe(text))
+
+
+def _unbroken(html: str) -> str:
+    return _NUMBER.sub(lambda found: f'<span class="number">{found[0]}</span>', html)
+
+
+def _section(name: str, chart: Chart) -> str:
+    config = {"displayModeBar": False, "responsive": True}
+    figure = chart.figure.to_html(
+        full_html=False, include_plotlyjs=False, div_id=name, config=config
     )
+    options = "".join(f"<option>{choice}</option>" for choice in chart.choices)
+    menu = f'<label>Show <select data-chart="{name}" autocomplete="off">{options}</select></label>'
+    head = f"<h2>{chart.title}</h2><p>{_unbroken(chart.caption)}</p>"
+    return f"<section>{head}{menu if options else ''}{figure}</section>"
+
+
+def _answer(one: DecodedLog) -> str:
+    """The method, the SNR, the decisions, the worst frame, and what limits the accuracy."""
+    result, unit = one.result, one.result.unit or "signal units"
+    size = float(np.sqrt(np.nanmean(result.estimate**2)))
+    snr = one.scores.get("snr_db", decibels(size, result.predicted_rms_error))
+    cause = next(iter(result.error_budget), "decisions")
+    limit = _LIMITS.get(cause, f"the front end's {cause}".replace("dac_", "DAC ").replace("_", " "))
+    if one.is_unexplained:
+        limit = "something that the error budget lacks"
+    elif one.search and cause == "decisions":
+        limit = "the search's step"
+    kind = "" if one.scores else "predicted "
+    text = (
+        f"{snr:.1f} dB {kind}SNR from {result.decisions:,} decisions, or "
+        f"{result.decisions_per_sample:.3g} per sample. The worst {one.noun} is {one.worst_frame}, "
+        f"with a {kind or 'true '}rms error of {np.nanmax(one.frame_rms):.2g} {unit}. "
+        f"The accuracy is limited by {limit}{', but see the warnings' if result.warnings else ''}."
+    )
+    return f'<p class="answer"><b>{safe(one.label)}</b>: {_text(text)}</p>'
+
+
+def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
+    result, sensor, unit = one.result, one.header.sensor, one.result.unit or "signal units"
+    samples = int(np.count_nonzero(~np.isnan(result.estimate)))
+    yield "method", result.method
+    yield "log", one.name
+    yield "samples", f"{samples:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else "")
+    yield one.noun, "×".join(map(str, sensor.frame)) + " samples"
+    if not one.search:
+        yield f"r, the bound on a {one.noun}'s norm", f"{sensor.radius(sensor.size):,.4g} {unit}"
+    if "psnr_db" in one.scores:
+        yield "PSNR", f"{one.scores['psnr_db']:.1f} dB"
+    if one.scores:
+        yield "rms error", f"{one.scores['rms_error']:.3g} {unit}"
+    yield "predicted rms error", f"{result.predicted_rms_error:.3g} {unit}"
     if len(result.error_budget) > 1:
-        yield "error budget", spell_budget(result.error_budget, result.unit)
+        yield "error budget", f"{spell_budget(result.error_budget, '')} ({unit})"
+    if part := one.header.settings.calibration:
+        yield "calibration applied", spell_calibration({k: getattr(part, k) for k in _APPLIED})
     if result.calibration:
-        yield "calibrated", spell_calibration(result.calibration)
+        yield "faults found", spell_calibration(result.calibration)
 
 
 def _table(logs: list[DecodedLog]) -> str:
@@ -85,11 +142,11 @@ def _table(logs: list[DecodedLog]) -> str:
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = (
         f"<tr><th>{label}</th>"
-        + "".join(f"<td>{safe(c.get(label, ''))}</td>" for c in columns)
+        + "".join(f"<td>{_text(column.get(label, ''))}</td>" for column in columns)
         + "</tr>"
         for label in labels
     )
-    return f"<table>{''.join(rows)}</table>"
+    return f'<div class="facts"><table>{"".join(rows)}</table></div>'
 
 
 def _player(one: DecodedLog, most: int) -> str:
@@ -103,6 +160,6 @@ def _player(one: DecodedLog, most: int) -> str:
             file.write(sound[start : start + 2**14])
     encoded = base64.b64encode(data.getvalue()).decode()
     return (
-        f"<p>{safe(one.name)}: {len(sound) / rate:.3g} s of the estimate, compressed</p>"
+        f"<p>{safe(one.label)}: {len(sound) / rate:.3g} s of the estimate, compressed</p>"
         f'<audio controls src="data:audio/ogg;base64,{encoded}"></audio>'
     )

@@ -44,7 +44,8 @@ def write_report(
     >>> onebit.write_report("ecg.oblog", "ecg.html", reference="ecg")[0].complete
     True
     """
-    from onebit.report.decoded import decode_for_report  # slow to import, and `run` seldom needs it
+    # These are slow to import, and `run` seldom needs them.
+    from onebit.report.decoded import decode_for_report, told_apart
     from onebit.report.page import render
 
     paths = [as_path(log, "a log") for log in (logs if isinstance(logs, list | tuple) else [logs])]
@@ -53,7 +54,7 @@ def write_report(
     page = as_path(out, "`out`")
     check_page(page, *paths, reference if isinstance(reference, str | Path) else None)
     with open_reference(reference) as truth:
-        decoded = [decode_for_report(log, truth, method) for log in paths]
+        decoded = told_apart([decode_for_report(log, truth, method) for log in paths])
     with replacing(page) as partial:
         partial.write_text(render(decoded), "utf-8", "replace")
     return [one.result for one in decoded]

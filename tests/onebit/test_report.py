@@ -10,6 +10,7 @@ from playwright.sync_api import sync_playwright
 
 import onebit
 from onebit.examples import phantom
+from onebit.report.images import block_maxima
 from tests.support import cli, cli_json, wave
 
 HOSTILE = "<script>window.owned=1</script>$x$"
@@ -23,9 +24,9 @@ def opened():
     with sync_playwright() as playwright:
         browser, trouble = playwright.chromium.launch(executable_path=chromium), []
 
-        def open_page(name, width=1280):
+        def open_page(name, width=1280, **device):
             page, address = (
-                browser.new_page(viewport={"width": width, "height": 900}),
+                browser.new_page(viewport={"width": width, "height": 900}, **device),
                 Path(name).resolve().as_uri(),
             )
             page.on(
@@ -54,7 +55,7 @@ def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
     assert page.evaluate("window.owned") is None
     assert page.locator("#chart-0 .main-svg").first.bounding_box()["width"] < 640
     assert HOSTILE in page.inner_text("table")
-    assert page.text_content("#chart-0 .ytitle") == HOSTILE
+    assert page.text_content("#chart-0 .ytitle") == f"value ({HOSTILE})"
     page.wait_for_function("document.querySelector('audio').duration > 0.05")
 
     span = "(([a, b]) => b - a)(document.getElementById('chart-0').layout.xaxis.range)"
@@ -65,11 +66,6 @@ def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
     page.mouse.up()
     page.wait_for_function(f"{span} < {before / 2}")
 
-    page.click("#chart-3 .updatemenu-header")
-    page.locator("#chart-3 .updatemenu-dropdown-button", has_text="frame 2").click()
-    page.wait_for_function(
-        "document.getElementById('chart-3').data.findIndex(t => t.visible) === 4"
-    )
     assert opened("out.html", 400).evaluate("document.documentElement.scrollWidth") <= 400
 
 
@@ -77,7 +73,9 @@ def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
 def test_an_image_from_run_and_two_logs_compared_without_a_reference(opened):
     np.save("in.npy", phantom(21))
     cli_json("run", "in.npy", "--method", "linear", "--report", "image.html")
-    assert {"Tiles", "Error map"} <= set(opened("image.html").locator("h2").all_inner_texts())
+    assert {"Tiles", "Error per tile", "Error map"} <= set(
+        opened("image.html").locator("h2").all_inner_texts()
+    )
     for method in ("ssr", "linear"):
         onebit.acquire(wave(70), method=method, frame=16, log=method)
     Path("ssr").write_bytes(Path("ssr").read_bytes()[:-20_000])
@@ -88,6 +86,79 @@ def test_an_image_from_run_and_two_logs_compared_without_a_reference(opened):
         "ssr: estimate",
         "linear: estimate",
     ]
+
+
+SHOWN = "document.getElementById('chart-3').data.findIndex(t => t.visible) / 2"
+BROKEN_NUMBERS = """[...document.querySelectorAll('.number')]
+    .filter(each => new Set([...each.getClientRects()].map(box => box.top)).size > 1).length"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1280, 400])
+def test_the_answer_and_the_frames_by_keyboard_and_touch(opened, width):
+    signal = 1e-4 * wave(640)
+    signal[37 * 16] = 1  # clipped, so the worst, and in a warning
+    for folder in ("a", "b"):
+        Path(folder).mkdir()
+        options = {"frame": 16, "input_range": (-3e-4, 3e-4), "log": f"{folder}/x.oblog"}
+        onebit.acquire(signal, method="linear", **options)
+    onebit.write_report(["a/x.oblog", "b/x.oblog"], "out.html", reference=signal)
+    page = opened("out.html", width, has_touch=True)
+    first, second = page.locator(".answer").all_inner_texts()
+    assert first.startswith("linear, a/x.oblog: ") and second.startswith("linear, b/x.oblog: ")
+    assert "15,360 decisions" in first and "The worst frame is 37" in first
+    assert "times the predicted one" in page.inner_text(".warnings")
+    assert "of the 40 frames are on offer" in page.inner_text("main")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.evaluate(BROKEN_NUMBERS) == 0
+
+    menu = page.locator("select").first
+    assert menu.input_value() == "frame 37, the worst, in a warning"
+    menu.focus()
+    page.keyboard.press("ArrowDown")
+    page.wait_for_function(f"{SHOWN} === 1")
+    menu.tap()
+    menu.select_option(index=9)
+    page.wait_for_function(f"{SHOWN} === 9")
+
+    page = opened("out.html", width, has_touch=True)
+    page.locator("#chart-0").scroll_into_view_if_needed()
+    box, before = page.locator("#chart-0 .nsewdrag").bounding_box(), page.evaluate("scrollY")
+    finger = page.context.new_cdp_session(page)
+    for step, kind in enumerate(["touchStart", *["touchMove"] * 8]):
+        point = {"x": box["x"] + 100, "y": box["y"] + 220 - 25 * step}
+        finger.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
+    finger.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+    page.wait_for_function(f"scrollY > {before + 100}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1280, 400])
+def test_the_worst_tile_shows_its_number_and_a_search_its_guess(opened, width):
+    image = phantom(24)
+    image[9, 17] = 3
+    onebit.acquire(image, method="linear", input_range=(0, 1), log="image")
+    onebit.write_report("image", "image.html", reference=image)
+    page = opened("image.html", width)
+    assert "The worst tile is 5," in page.inner_text(".answer")
+    area = page.locator("#chart-2 .nsewdrag")
+    area.scroll_into_view_if_needed()
+    box = area.bounding_box()
+    page.mouse.move(box["x"] + 0.85 * box["width"], box["y"] + 0.5 * box["height"])
+    assert "tile 5" in page.text_content("#chart-2 .hovertext")
+
+    onebit.acquire(wave(300), method="predictive", log="search")
+    onebit.write_report("search", "search.html")
+    page = opened("search.html", width)
+    assert "dB predicted SNR" in page.inner_text(".answer")
+    assert {"Guess", "Their histogram"} <= set(page.locator("h2").all_inner_texts())
+
+
+def test_shrinking_an_error_map_keeps_every_blocks_maximum():
+    errors = np.zeros((5, 7))
+    errors[3, 5], errors[4, 6], errors[:2, :2] = 2, 3, np.nan
+    expected = [[np.nan, 0, 0, 0], [0, 0, 2, 0], [0, 0, 0, 3]]
+    assert np.array_equal(block_maxima(errors, 2), expected, equal_nan=True)
 
 
 def test_a_result_shows_itself_with_its_unit_as_text():

@@ -1,0 +1,82 @@
+"""The report's figures of an image."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from acquisition.sensor.source import Samples
+from onebit.report.decoded import DecodedLog
+from onebit.report.figures import (
+    Chart,
+    new_figure,
+    safe,
+    unit_of,
+)
+
+_PIXELS = 512  # along a side
+
+
+def block_maxima(values: Samples, step: int) -> Samples:
+    """The largest of each step×step block, so that no bad pixel is lost. All NaN stays NaN."""
+    padded = np.pad(values, [(0, -side % step) for side in values.shape], constant_values=np.nan)
+    blocks = padded.reshape(len(padded) // step, step, -1, step)
+    return np.asarray(np.fmax.reduce(np.fmax.reduce(blocks, axis=3), axis=1))
+
+
+def image_charts(one: DecodedLog) -> Iterator[Chart]:
+    """The estimate, each tile's decisions and error, and with a reference each pixel's error."""
+    estimate, unit = one.result.estimate, unit_of(one)
+    step = -(-max(estimate.shape) // _PIXELS)
+
+    def chart(title: str, caption: str, bar: str, scale: str, values: dict[str, Any]) -> Chart:
+        figure = new_figure(
+            "column (pixels)",
+            "row (pixels)",
+            autorange="reversed",
+            scaleanchor="x",
+            constrain="domain",
+        )
+        colorbar = {"exponentformat": "e", "thickness": 12, "title": {"text": bar, "side": "right"}}
+        figure.add_heatmap(colorscale=scale, colorbar=colorbar, **values)
+        figure.update_layout(height=420, xaxis_constrain="domain")
+        return Chart(title, f"{safe(one.label)}. {caption}", figure)
+
+    pixels = {"z": estimate[::step, ::step].astype(np.float32), "dx": step, "dy": step}
+    cut = f"It shows one pixel in {step * step}." if step > 1 else "With a mouse, drag to zoom."
+    yield chart("Estimate", cut, f"value ({unit})", "gray", pixels)
+    spent = _by_tile(one, one.result.frame_decisions, "decisions")
+    yield chart(
+        "Tiles", "The decisions spent on each.", "decisions", "Viridis", spent | {"zmin": 0}
+    )
+    kind, errors = (
+        "predicted" if one.truth is None else "true",
+        _by_tile(one, one.frame_rms, "rms error"),
+    )
+    caption = (
+        f"The {kind} error of each. Point at one for its number; the worst is {one.worst_frame}."
+    )
+    yield chart("Error per tile", caption, f"rms error ({unit})", "Magma", errors)
+    if one.truth is not None:
+        largest = block_maxima(np.abs(estimate - one.truth), step).astype(np.float32)
+        grid = {"z": largest, "dx": step, "dy": step, "x0": (step - 1) / 2, "y0": (step - 1) / 2}
+        caption = f"The largest in each {step}×{step} pixels." if step > 1 else "Of each pixel."
+        yield chart("Error map", caption, f"size of the error ({unit})", "Magma", grid)
+
+
+def _by_tile(one: DecodedLog, values: Any, what: str) -> dict[str, Any]:
+    (height, width), (rows, columns) = one.result.estimate.shape, one.header.sensor.frame
+    across = -(-width // columns)
+    tiles = np.full(across * -(-height // rows), np.nan, np.float32)
+    part = tiles[one.header.first_frame :][: len(values)]
+    part[:] = values[: len(part)]
+    return {
+        "z": tiles.reshape(-1, across),
+        "customdata": np.arange(len(tiles), dtype=np.int32).reshape(-1, across),
+        "hovertemplate": f"tile %{{customdata}}<br>{what} %{{z:.4~g}}<extra></extra>",
+        "x0": (columns - 1) / 2,
+        "dx": columns,
+        "y0": (rows - 1) / 2,
+        "dy": rows,
+        **dict.fromkeys(("xgap", "ygap"), int(across < 65)),
+    }
