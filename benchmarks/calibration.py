@@ -36,7 +36,7 @@ def calibrated_rows() -> Iterator[list[str]]:
     cases = {"sound": (SOUND, None), "faulty": (FAULTY, None), "calibrated": (FAULTY, measured)}
     for method, budget in (("bayes", 12), ("linear", 24), ("ssr", 140)):
         for label, (front_end, calibration) in cases.items():
-            options = OPTIONS | {"method": method, "bits_per_sample": budget}
+            options: dict[str, Any] = OPTIONS | {"method": method, "bits_per_sample": budget}
             options |= {"front_end": front_end, "calibration": calibration}
             pairs = [(x, onebit.acquire(x, **options).estimate) for x in other_signals().values()]
             enob = onebit.sine_figures(pairs[0][1], 2).enob

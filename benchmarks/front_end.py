@@ -70,15 +70,13 @@ def bound_db(noise: float, measurements: int) -> float:
 
 def sweep_db(front_end: FrontEnd) -> dict[str, tuple[float, float]]:
     """Each method's SNR on the example ECG through this front end: as it is, and calibrated."""
-    signal, common = (
-        other_signals()["`ecg`"][:512],
-        {"front_end": front_end, "input_range": (-1, 1)},
-    )
+    signal = other_signals()["`ecg`"][:512]
+    common: dict[str, Any] = {"front_end": front_end, "input_range": (-1, 1)}
     figures, projections = {}, common | OPTIONS
     of_taps = onebit.calibrate(TONE[:1024], **projections)
     of_search = onebit.calibrate(TONE[:1024], method="sar", **common)
     for method, budget in BUDGETS.items():
-        options = projections | {"bits_per_sample": budget} if budget else common
+        options: dict[str, Any] = projections | {"bits_per_sample": budget} if budget else common
         plain, calibrated = (
             snr_db(signal, onebit.acquire(signal, method=method, calibration=c, **options).estimate)
             for c in (None, of_taps if budget else of_search)

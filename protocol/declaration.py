@@ -36,7 +36,8 @@ class Dac:
 
     def swing(self, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
         """From −1 to 1 over the DAC's range."""
-        return np.clip((thresholds - self.low) / (self.step * 2 ** (self.bits - 1)) - 1, -1, 1)
+        half = self.step * 2.0 ** (self.bits - 1)
+        return np.asarray(np.clip((thresholds - self.low) / half - 1, -1, 1))
 
     def thresholds(self, codes: NDArray[Any]) -> NDArray[np.float64]:
         """What the codes stand for."""

@@ -43,8 +43,9 @@ class BasePlan(ABC):
     @cached_property
     def correction(self) -> Correction | None:
         """The header's calibration, if it has one."""
-        part = self.header.settings.calibration
-        return part and Correction(self.header.sensor.datasheet, part, self.corrects_hysteresis)
+        if (part := self.header.settings.calibration) is None:
+            return None
+        return Correction(self.header.sensor.datasheet, part, self.corrects_hysteresis)
 
     @cached_property
     def datasheet(self) -> Datasheet:

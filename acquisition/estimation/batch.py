@@ -145,7 +145,7 @@ class Batch:
         """Where a block starts in A. A short frame may use only its first rows."""
         return block * self._plan.header.settings.block_size
 
-    def rows(self, member: int, block: int) -> Matrix:
+    def _rows(self, member: int, block: int) -> Matrix:
         """The part of A that a frame meets in a block."""
         group = self._groups[self.group[member]]
         rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
@@ -157,7 +157,7 @@ class Batch:
         group = self._groups[index]
         if self._stage is None or self._stage[0] != (index, block):
             self._stage = None  # hold one block of A at a time
-            rows = self.rows(int(members[0]), block)
+            rows = self._rows(int(members[0]), block)
             if correction := self._plan.correction:
                 rows = correction.rows(rows, group.columns)
             self._stage = (index, block), rows

@@ -4,11 +4,16 @@ from dataclasses import replace
 from math import isclose
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.declaration import Datasheet, Declaration, Tolerances
 from protocol.errors import OnebitError
 from protocol.measured_part import MeasuredPart
-from reconstruction.arrays import Indices, Matrix, Signs, Vector
+
+Matrix = NDArray[np.float64]
+Vector = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Signs = NDArray[np.int8]
 
 _NOISE_MISMATCH = 1.3  # measured over declared, from which the measured noise is taken
 

@@ -73,7 +73,7 @@ class ProjectionPlanner:
         elif options.dictionary is not None:
             self.own = dictionaries.from_matrix(options.dictionary)
         self._calibration = part = measured_part(options.calibration)
-        self.dictionary_size = self.own.size if self.own else part and len(part.weights)
+        self.dictionary_size = self.own.size if self.own else len(part.weights) if part else None
 
     def plan(self, hello: Hello) -> Plan:
         """Resolve every default for this sensor."""

@@ -92,10 +92,9 @@ class SearchFollower:
         half, span = header.sensor.radius(1), grid.search.span
         found = {"diverged": np.zeros(len(firsts), bool)}
         # Where the DAC ends inside the input range, its end cells hold all that lies beyond.
-        short_below, short_above = (
-            grid.origin > grid.size - half,
-            grid.values(span) < half - grid.size,
-        )
+        ends = grid.values(np.array([0, span]))
+        lowest, highest = self._plan.correction.samples(ends) if self._plan.correction else ends
+        short_below, short_above = lowest > grid.size - half, highest < half - grid.size
         if short_below or short_above:
             reach = trace.errors * np.sqrt(3) + 0.25
             at_end = short_below & (trace.centres <= reach) | short_above & (

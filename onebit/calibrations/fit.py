@@ -52,7 +52,7 @@ def fit(data: Decisions, flip: float) -> Fit:
             values = values + covariance @ gradient
         signed = data.signs * _linearised(data, values)[0]
         best = _likeliest_noise(signed, flip, noise / _FALL, noise * _FALL)
-        near = np.count_nonzero(np.abs(signed) < best)
+        near = int(np.count_nonzero(np.abs(signed) < best))
         resolved = best > noise or (near > _NEAR_PER_UNKNOWN * len(values) and best > 1e-9 * scale)
         if not resolved or abs(best / noise - 1) < 0.01:
             break

@@ -119,7 +119,14 @@ def _decisions(log: Path, header: Header, frames: Samples) -> Decisions:
     taps, thresholds, signs, before, places = map(np.concatenate, zip(*parts, strict=True))
     gain, dac = sensor.datasheet.gain, sensor.datasheet.dac
     swing = dac.swing(thresholds) if dac else None
-    return Decisions(gain * taps, gain * thresholds, signs * 1.0, before * 1.0, places * 1.0, swing)
+    return Decisions(
+        gain * taps,
+        gain * thresholds,
+        signs.astype(float),
+        before.astype(float),
+        places.astype(float),
+        swing,
+    )
 
 
 def _check_fit(found: Fit, data: Decisions) -> None:

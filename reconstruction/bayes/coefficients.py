@@ -103,10 +103,10 @@ class Coefficients:
                 self.settled, self.change = True, 0.0
 
     def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
-        basis, state = self.basis, (self._table, self._spikes, self._rests)
+        basis, weakest = self.basis, self._weakest(trace)
         steps = levels.BOLD_STEPS if len(basis.powers) else levels.STEPS
-        limits = basis.energy, self._weakest(trace), self._careful, steps
-        return levels.learn(means, variances, *state, basis.shape, *limits)
+        known = means, variances, self._table, self._spikes, self._rests, basis.shape
+        return levels.learn(*known, basis.energy, weakest, self._careful, steps)
 
     def cavity(self) -> tuple[Vector, float]:
         """What the decisions alone said of the frame when it last learnt, and their variance."""

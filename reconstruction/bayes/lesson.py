@@ -86,8 +86,8 @@ class Lesson:
         if len(self.correlation) and self.correlation[0] > 0 and can_rival(dictionary):
             powers, atoms = np.linalg.eigh(linalg.toeplitz(self.correlation))
             powers = powers[::-1].clip(1e-15 * powers[-1])
-            shape = _from_top(shape_of(powers[None]))
-            bases.append(Basis(np.ascontiguousarray(atoms.T[::-1]), True, 1.0, shape, powers))
+            levels = _from_top(shape_of(powers[None]))
+            bases.append(Basis(np.ascontiguousarray(atoms.T[::-1]), True, 1.0, levels, powers))
         return bases
 
 

@@ -33,10 +33,8 @@ class Posteriors:
         self.taught = False  # most frames start from what the stream has shown
         whole = size + len(front_end.terms)
         # A refit costs n³, so long frames keep relatively fewer sites and take more between refits.
-        self._keep, self._most_fresh = (
-            int(1.5 * whole) + 96,
-            max(0.4 * size, min(size - 40, 0.75 * size)),
-        )
+        self._keep = int(1.5 * whole) + 96
+        self._most_fresh = max(0.4 * size, min(size - 40, 0.75 * size))
         capacity = self._keep + int(self._most_fresh) + CHUNK + 1
         self.mean, self._anchor = np.zeros((2, count, whole))
         self.covariance = np.zeros((count, whole, whole))
@@ -112,7 +110,8 @@ class Posteriors:
 
     def _revise(self, frame: int) -> int:
         state = self.mean[frame], self._anchor[frame], self.covariance[frame]
-        return sites.revise(*state, *self._kept(frame), self.flip)
+        trace, rows, table, folded = self._kept(frame)
+        return sites.revise(*state, trace, rows, table, folded, self.flip)
 
     def _combine(self, frame: int) -> None:
         n, mean, prior = self.size, self.mean[frame], self.priors[frame]

@@ -64,9 +64,8 @@ class Watchdog:
     def probes(self, frames: Indices) -> Indices:
         """How many thresholds of each should next lie far from the mean."""
         unchecked = self._vouched_db[frames] - 10 * np.log10(self._posteriors.trace[frames])
-        return np.maximum(
-            unchecked // self._db_per_probe, self._suspicion[frames] > self._doubt
-        ).astype(int)
+        in_doubt = self._suspicion[frames] > self._doubt
+        return np.asarray(np.maximum(unchecked // self._db_per_probe, in_doubt), np.int64)
 
     def heading(self, frames: Indices) -> Matrix:
         """The way that each mean has lately moved. If it lags its frame, that lies this way."""
