@@ -77,7 +77,7 @@ class BayesEstimator(Estimator):
         if not problem.analogue:
             return thresholds
         # The decision before is not known yet. Guessing it by turns is right two times in three.
-        before = np.resize(np.array([1, -1], np.int8), count)
+        before = 1 - 2 * (np.arange(count) % 2).astype(np.int8)
         values, shifted = posteriors.mean[members, n:, None], thresholds
         for _ in range(2):  # a fault's column may depend on the threshold itself
             shift = self._columns(stage, shifted, before) @ values

@@ -9,6 +9,8 @@ the kept sites and the priors again. Older sites are folded into one fixed facto
 block does not grow. Nothing here doubts the model: that is the watchdog's job.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Signs
@@ -18,11 +20,33 @@ from reconstruction.bayes.terms import FrontEndEstimate, TermPrior
 from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
-# A prior that changed by c is fitted again after _STALENESS·n/c decisions, or at once if unsettled.
-_STALENESS, _UNSETTLED = 0.02, 0.5
-_AGE_SHARE = 0.22  # a taught prior has less far to go: it waits for this share more decisions
+_UNSETTLED = 0.5  # the change in a prior at which a thorough refit is done twice
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How much refitting a frame gets."""
+
+    keep: int  # sites
+    most_fresh: float  # decisions between refits
+    age_share: float  # a refit waits for at least this share more decisions
+
+    @classmethod
+    def thorough(cls, size: int) -> "Pace":
+        """For a prior that starts from nothing."""
+        return cls(int(2.5 * size) + 48, 0.4 * size, 0.0)
+
+    @classmethod
+    def lean(cls, size: int) -> "Pace":
+        """For one that the stream has taught. It saves most on long frames, as refits cost n³."""
+        most_fresh = max(0.4 * size, min(size - 40, 0.75 * size))
+        return cls(min(int(1.5 * size) + 96, cls.thorough(size).keep), most_fresh, 0.25)
+
+    def interval(self, size: int, age: int, change: float) -> float:
+        """The decisions until the next refit: fewer while the prior changes."""
+        return min(max(0.02 * size / (change + 1e-9), self.age_share * age), self.most_fresh)
 
 
 class Posteriors:
@@ -30,12 +54,9 @@ class Posteriors:
 
     def __init__(self, count: int, size: int, front_end: FrontEndEstimate, flip: float) -> None:
         self.size, self.flip, self._front_end = size, flip, front_end
-        self.taught = False  # most frames start from what the stream has shown
         whole = size + len(front_end.terms)
-        # A refit costs n³, so long frames keep relatively fewer sites and take more between refits.
-        self._keep = int(1.5 * whole) + 96
-        self._most_fresh = max(0.4 * size, min(size - 40, 0.75 * size))
-        capacity = self._keep + int(self._most_fresh) + CHUNK + 1
+        self.pace = Pace.thorough(whole)
+        capacity = self.pace.keep + int(Pace.lean(whole).most_fresh) + CHUNK + 1
         self.mean, self._anchor = np.zeros((2, count, whole))
         self.covariance = np.zeros((count, whole, whole))
         self.noise = np.full(count, front_end.noise)
@@ -74,7 +95,10 @@ class Posteriors:
                 frames[own], rows[own], thresholds[own], signs[own], *state
             )
 
-        spread(absorb_some, range(0, len(frames), size))
+        if len(frames) > size:
+            spread(absorb_some, range(0, len(frames), size))
+        else:
+            absorb_some(0)
         self.age[frames] += signs.shape[1]
         self.trace[frames] = self._variances[frames, : self.size].sum(axis=1).clip(1e-40)
         return predictions
@@ -91,7 +115,7 @@ class Posteriors:
         Returns the share of the kept decisions that the mean contradicted, beyond the first few.
         """
         contradicted = self._sweep(frame)
-        if self.priors[frame].change > _UNSETTLED and not self.taught:
+        if self.priors[frame].change > _UNSETTLED and not self.pace.age_share:
             self._sweep(frame)
         return contradicted
 
@@ -120,17 +144,14 @@ class Posteriors:
             precision, shift = self.terms[frame].factor()
             diagonal = np.concatenate([diagonal, precision])
             pull = np.concatenate([pull, shift - precision * mean[n:]])
-        folding = self._keep, bool(self.flip or self._front_end.terms)
+        folding = self.pace.keep, bool(self.flip or self._front_end.terms)
         sites.combine(
             mean, self.covariance[frame], *self._kept(frame), *folding, diagonal, dense, pull
         )
-        self.site_count[frame] = min(self.site_count[frame], self._keep)
+        self.site_count[frame] = min(self.site_count[frame], self.pace.keep)
         self.trace[frame] = self._trace_at_refit[frame] = self._variances[frame, :n].sum() + 1e-40
         self._count_at_refit[frame] = self.site_count[frame]
-        wait = max(
-            n * _STALENESS / (prior.change + 1e-9), self.taught * _AGE_SHARE * self.age[frame]
-        )
-        self._interval[frame] = min(wait, self._most_fresh)
+        self._interval[frame] = self.pace.interval(n, self.age[frame], prior.change)
 
     def change_basis(self, frame: int, prior: Coefficients) -> None:
         """Go on under a prior in another orthonormal basis."""

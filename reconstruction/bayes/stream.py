@@ -10,7 +10,7 @@ import numpy as np
 from reconstruction.arrays import Cube, Flags, Indices, Matrix
 from reconstruction.bayes.coefficients import Basis, Coefficients, basis_for
 from reconstruction.bayes.lesson import Lesson, can_rival, correlation_of, near_each, shape_of
-from reconstruction.bayes.posterior import Posteriors
+from reconstruction.bayes.posterior import Pace, Posteriors
 from reconstruction.estimator import Prior, Problem
 from reconstruction.parallel import spread
 
@@ -39,7 +39,8 @@ class Stream:
         self._learn_at = self._next(_LESSONS, 0) if problem.pooled else np.inf
         self._pilot = problem.pooled & ((np.arange(count) + 8) % _PILOT_EVERY < _PILOT_RUN)
         self._pilot_decisions = min(_PILOT_DEPTH * self._size, problem.block_size * problem.stages)
-        posteriors.taught = len(self._earlier.powers) > 0
+        if len(self._earlier.powers):
+            posteriors.pace = Pace.lean(self._size)
 
     def leading(self) -> Flags:
         """The pilots that are due more decisions before the other frames begin."""
@@ -49,7 +50,7 @@ class Stream:
         """Start those that are new, from what is known so far."""
         new = frames[self._posteriors.age[frames] == 0]
         if self._pilot.any() and not self._pilot[new].all():
-            self._pilot[:], self._posteriors.taught = False, True
+            self._pilot[:], self._posteriors.pace = False, Pace.lean(self._size)
             self._learn()
             self._place[self._posteriors.age == 0] = self._favourite()
         for frame in new.tolist():

@@ -199,7 +199,7 @@ def test_the_work_of_a_block_does_not_grow():
     estimator, rng = estimator_of(8), np.random.default_rng(2)
     for _ in range(150):
         measure(estimator, NOISE[:8] / 4, 1, rng)
-        assert estimator._posteriors.site_count[0] < 120
+        assert estimator._posteriors.site_count[0] < 100
 
 
 def narrow_band(length):
