@@ -22,7 +22,7 @@ _NOTES = {
     "hysteresis": "volts: its whole width",
     "droop": "the share of the held frame lost at each decision",
     "bow": "volts, at the DAC's mid-scale",
-    "noise": "volts rms; 0 if too small to measure",
+    "noise": "volts rms; 0 if below what the decisions show",
     "dac_range": "volts",
     "part": "names the simulated part",
 }

@@ -80,10 +80,10 @@ class Calibration(MeasuredPart):
             if doubt.get(name)
         ]
         lines.append(
-            f"weights     {np.std(self.weights):.3%} rms, each ± {doubt.get('weights', 0):.2g}"
+            f"weights     {np.std(self.weights):.3%} rms, each ± {100 * doubt.get('weights', 0):.2g}%"
         )
         lines.append(
-            f"noise       {f'{self.noise:.3g} V' if self.noise else 'too small to measure'}"
+            f"noise       {f'{self.noise:.3g} V' if self.noise else 'below what the decisions show'}"
         )
         return "\n".join(lines)
 

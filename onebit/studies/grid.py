@@ -12,6 +12,7 @@ from acquisition.fingerprint import fingerprint
 from acquisition.options import number
 from protocol import limits
 from protocol.errors import OnebitError
+from protocol.measured_part import MeasuredPart
 
 MOST_TRIALS = 10**6
 
@@ -118,6 +119,8 @@ def _label(value: Any) -> str:
         return " ".join(map(_label, value))
     if isinstance(value, Mapping):
         return " ".join(f"{key}={_label(item)}" for key, item in value.items())
+    if isinstance(value, MeasuredPart):
+        return "calibrated"
     if is_dataclass(value) and not isinstance(value, type):
         given = (f.name for f in fields(value) if f.init and getattr(value, f.name) != f.default)
         return _label({name: getattr(value, name) for name in given}) or type(value).__name__

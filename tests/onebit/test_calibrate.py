@@ -160,3 +160,10 @@ def test_a_bad_file_is_refused(small, old, new, cause):
     path.write_text(path.read_text().replace(old, new, 1))
     with pytest.raises(OnebitError, match=cause):
         onebit.acquire(SIGNAL, calibration=path, **SMALL)
+
+
+@pytest.mark.slow
+def test_a_sweep_compares_a_part_with_and_without_its_calibration(small):
+    grid = SMALL | {"method": "linear", "calibration": [small, None]}
+    calibrated, plain = onebit.sweep(SIGNAL, "table.csv", **grid).rows
+    assert calibrated["snr_db"] > plain["snr_db"] + 6

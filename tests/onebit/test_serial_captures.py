@@ -96,6 +96,7 @@ def rows(form, width=1):
             {"channel": "rows"},
             "",
         ),
+        ("n,f,v\n" + rows(lambda i, x: f"{i % 16 if i else 'about 0'},0,{x[0]}"), {}, "flag"),
         (",0\n" + rows(lambda i, x: f"{i},{x[0]}"), {}, "taken as a header"),
         ("t,a,b\n-1,,\n" + rows(lambda i, x: f"{i},{x[0]},1.5") + "60,,\n", {}, "having no values"),
         ("Run 1 of 2\n" + rows(lambda i, x: f"{x[0]}") + "Run 2 of 2\n1\n2\n", {}, "several runs"),
@@ -114,6 +115,13 @@ def test_what_is_chosen_or_passed_over_is_named(text, options, said, caplog):
     assert said or not signal.notices
 
 
+def test_channels_that_move_together_are_not_taken_for_one_signal():
+    noise = np.random.default_rng(0).integers(0, 999, 50)
+    np.savetxt("in.txt", noise[:, None] + np.arange(6), "%d")
+    signal = onebit.read_signal("in.txt")
+    assert (signal.samples.tolist(), "6 channels" in signal.notices[0]) == (noise.tolist(), True)
+
+
 def test_channels_keep_their_numbers_and_a_counter_among_them_gives_a_notice():
     Path("in.txt").write_text(rows(lambda i, x: f"{i % 16}\t0\t{x[0]}"))
     assert onebit.read_signal("in.txt", 2).samples.tolist() == WAVE
@@ -124,6 +132,12 @@ def test_channels_keep_their_numbers_and_a_counter_among_them_gives_a_notice():
     ("text", "cause"),
     [
         (rows(lambda i, x: " ".join(map(str, x)), 6), "`channel` rows"),
+        ("1.5\n(2.5)\n0.5\n3.5\n", "line 2"),  # an accountant's minus
+        (
+            "code,v\n" + rows(lambda i, x: f"{0x2A0 + i * 0x11 % 0x60:X},1.5".replace("2", "B")),
+            "`radix` hex",
+        ),
+        (rows(lambda i, x: f"a:{x[0]}\nb:7"), "different labels"),
         ("FE\nFF\n100\n101\n102\n103\n104\n", "`radix` hex"),
         ("flag,v\n" + rows(lambda i, x: f"0,<{x[0]}>"), "column 2 .v. could not be read"),
         ("t,a\n0,∞\n1,∞\n" + rows(lambda i, x: f"{i + 2},{x[0]}.5"), "line 2 is over range"),

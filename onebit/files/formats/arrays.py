@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.files.formats.text.columns import COUNTER, TIMES, why_no_signal
+from onebit.files.formats.text.roles import COUNTER, TIMES, why_no_signal
 from onebit.files.formats.text.timing import rate_of, settle_rate
 from onebit.files.recording import Channel, Recording, numbered, pick_channel
 from protocol.errors import OnebitError

@@ -4,7 +4,8 @@
     layout      the separator, and each column's `spelling` of its numbers
     start       where the table begins
     headings    the columns' names and units; `statements` has what else the preamble says
-    columns     which are time, which are channels, and which channel is the default
+    roles       which columns are clocks, counters or flags
+    columns     the channel and the clock that are read
     rows        streams one channel; `flat` does so for several samples per row
     timing      the rate, from the times
 

@@ -67,11 +67,11 @@ def is_flat(lines: Lines, reading: InputOptions) -> bool:
 
 
 def _runs_on(table: Samples) -> bool:
-    """Whether the steps along the rows are smaller than those down the columns."""
+    """Whether the steps along a row, and those into the next, are smaller than down the columns."""
     if len(table) < 3:
         return False
-    down = np.abs(np.diff(table, axis=0)).mean()
-    return bool(np.abs(np.diff(table.reshape(-1))).mean() < 0.8 * down)
+    down, along = (np.abs(np.diff(table, axis=axis)).mean() for axis in (0, 1))
+    return bool(max(along, np.abs(table[1:, 0] - table[:-1, -1]).mean()) < 0.7 * down)
 
 
 class FlatRows:

@@ -12,6 +12,7 @@ _WITH_UNIT = re.compile(
 _PROBE = re.compile(r"(?i)([vi])[a-z]?\((.+)\)")  # as SPICE names a node's voltage or a current
 _CURRENT = re.compile(r"(?i)i|.*(curr|amp)")
 _QUOTED_LIST = re.compile(r'\[((?:\s*"[^"]*"\s*,?)+)\]')
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _LOOK_BACK = 3  # lines above a table in which its header may stand
 
 
@@ -80,6 +81,7 @@ def _header(layout: Layout, row: list[str]) -> dict[int, str]:
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """From such as "Voltage (mV)" or "time_s". A heading with no unit is all name."""
+    heading = heading.translate(_WIDE_BRACKETS)
     if (probe := _PROBE.fullmatch(heading)) and not is_unit(probe[2]) and " " not in heading:
         return heading, "V" if probe[1] in "vV" else "A"
     if not (found := _WITH_UNIT.fullmatch(heading)):

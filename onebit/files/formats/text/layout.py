@@ -6,7 +6,7 @@ from itertools import groupby
 
 from onebit.files.formats.text import cells
 from onebit.files.formats.text.lines import COMMENT, Line, is_blank, split
-from onebit.files.formats.text.spelling import BARE_HEX, Spelling, spelling_of
+from onebit.files.formats.text.spelling import BARE_HEX, Spelling, spelling_of, unlabelled
 from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 
@@ -84,15 +84,20 @@ def find_layout(content: list[Line], reading: InputOptions) -> Layout:
         rows = [split(text, separator) for _, text in body]
         layouts += [_measure(rows, separator, point, stated, reading.base) for point in points]
     if not (layouts := [layout for layout in layouts if layout.numeric]):
-        is_hex = body and all(BARE_HEX.fullmatch(_last_value(text)) for _, text in body)
-        raise OnebitError("it holds no numbers" + (f": {ASK_FOR_RADIX}" if is_hex else ""))
+        raise OnebitError(_why_no_numbers([text for _, text in body]))
     fewest = min(len(layout.stray) for layout in layouts)
     layouts = [layout for layout in layouts if len(layout.stray) == fewest]
     return _settle_commas(layouts, content, body, decimal)
 
 
-def _last_value(line: str) -> str:
-    return ["", *re.findall(r"\w+", line)][-1]
+def _why_no_numbers(body: list[str]) -> str:
+    labels = {text.replace(unlabelled(text), "") for text in body if unlabelled(text) != text}
+    if 1 < len(labels) < len(body) / 2:
+        return (
+            "its lines have different labels: print a row's values on one line, or keep one label"
+        )
+    is_hex = body and all(BARE_HEX.fullmatch(re.findall(r"\w+", text)[-1]) for text in body)
+    return "it holds no numbers" + (f": {ASK_FOR_RADIX}" if is_hex else "")
 
 
 def _body(content: list[Line]) -> list[Line]:
@@ -162,7 +167,7 @@ def _settle_commas(
     start = is_data.index(True) if any(is_data) else 0
     names = split(content[start - 1][1].rstrip(", "), ",") if start else []
 
-    is_dressed = re.search(r'"|, |^\s*[(\[]|->', text) or any(
+    is_dressed = re.search(r'"|, |->|^[^,]*,$', text) or any(
         x.label for x in first.numeric.values()
     )
     if first.separator == "," and single and not is_dressed:  # such as 1,5

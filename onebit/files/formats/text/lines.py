@@ -15,7 +15,9 @@ _HEAD_ROWS, _LIVE_HEAD_ROWS = 2000, 16
 Line = tuple[int, str]  # its number, from 1, and its text
 COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|\w+[!?])|%|//|!)")
 STAMP = re.compile(r"\[([\d/. T-]*\d:\d\d[\d:.,]*)\]:? *|([\d/. T-]*\d:\d\d[\d:.,]*) *-> *")
-_BRACKETED = re.compile(r"\s*[(\[{]+\s*((?:[-+.]?\d|[\dA-Fa-f]+\b)[^()\[\]{}]*)[)\]}]+[,;]?\s*")
+_BRACKETED = re.compile(
+    r"(.*?-> *|\[[\d:.]+\] |\s*)[(\[{]+ *([^()\[\]{}]*\w[^()\[\]{}]*)[)\]}]+[,;]?\s*"
+)
 # Between spaces, a label stays with its value, and a unit with its value or its name.
 _SPACED_CELL = re.compile(
     r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] ?)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAs]|Hz))?(?!\S)'
@@ -30,15 +32,13 @@ class NotTextError(OnebitError):
 
 def is_blank(line: str) -> bool:
     """Whether it has no cell with anything in it."""
-    return not line.strip(' \t,;|"\x1a\f')
+    return not line.strip(' \t,;|"[]{}\x1a\f')
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """A line's cells, without quotes, padding or brackets. A timestamp in front is a cell."""
+    """A line's cells, without quotes or padding. A timestamp in front is a cell."""
     if found := STAMP.match(line):
         return [found[1] or found[2], *split(line[found.end() :], separator)]
-    if found := _BRACKETED.fullmatch(line):
-        line = found[1]
     if separator is None:
         return [cell.strip('"') if cell[0] == '"' else cell for cell in _SPACED_CELL.findall(line)]
     if '"' not in line:
@@ -57,13 +57,17 @@ class Lines:
         self._file, self.live = io.TextIOWrapper(file, _encoding(file), errors="replace"), live
         self.number = 0  # of the last line that was read
         self.ends_whole = True  # that line ended with a line break
-        self.has_nul = False
+        self.has_nul = self.bracketed = False  # the second, if most rows are. They lose them
         self.head: list[Line] = []
         try:
             self._read_head()
         except OnebitError:
             self.close()
             raise
+        filled = [text for _, text in self.head[-50:] if not is_blank(text)]
+        self.bracketed = 3 * sum(bool(_BRACKETED.fullmatch(t)) for t in filled) > 2 * len(filled)
+        if self.bracketed:
+            self.head = [(number, _unbracketed(text)) for number, text in self.head]
 
     def close(self) -> None:
         """And the file with it."""
@@ -96,7 +100,11 @@ class Lines:
             text, self.has_nul = text.replace("\0", ""), True
         lines, self.ends_whole = text.removesuffix("\n").split("\n"), text.endswith("\n")
         self.number += len(lines)
-        return lines
+        return list(map(_unbracketed, lines)) if self.bracketed else lines
+
+
+def _unbracketed(line: str) -> str:
+    return found[1] + found[2] if (found := _BRACKETED.fullmatch(line)) else line
 
 
 def _encoding(file: BinaryIO) -> str:

@@ -1,6 +1,7 @@
 """Stream one channel of a table, with its times: in bulk where it is plain, else cell by cell."""
 
 import warnings
+from dataclasses import replace
 from difflib import SequenceMatcher
 
 import numpy as np
@@ -23,6 +24,8 @@ class Rows:
 
     def __init__(self, lines: Lines, reading: InputOptions) -> None:
         content = content_of(lines.head)
+        if lines.bracketed:  # as a program prints a list
+            reading = replace(reading, decimal=reading.decimal or "point")
         self._lines, self._layout = lines, find_layout(content, reading)
         layout, (start, first_notices) = self._layout, find_start(self._layout, content)
         first, head = content[start][0] - 1, [text for _, text in lines.head]
@@ -122,6 +125,7 @@ class Rows:
             if is_blank(line):
                 self._blank = self._blank or number
             elif COMMENT.match(line):
+                self._pass_over(number, "a comment")
                 self._blank = None
             elif not self._ended:
                 row = split(line.partition(" #")[0], self._layout.separator)

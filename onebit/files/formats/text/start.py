@@ -27,6 +27,9 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, list[str]]:
         layout, rows[max(0, start - 2) : start], width, content[start - 1]
     ):
         start -= 1
+    is_labelled = any(each.label for each in layout.numeric.values())
+    if start == 1 and is_labelled and rows[0][-1][-1:].isdigit():
+        return 1, [f"line {content[0][0]} is cut short, and was passed over"]
     if start or len(rows) < 3:
         return start, []
     return _first_line(layout, content[0], rows)
@@ -43,7 +46,9 @@ def _is_faulty_row(layout: Layout, above: list[list[str]], width: int, line: Lin
     under_header = len(above) == 2 and len(above[0]) == width
     under_header = under_header and not any(layout.holds(above[0], c) for c in columns)
     has_fraction = any(layout.holds(row, c) and layout.point in row[c] for c in columns)
-    return layout.holds(row, columns[0]) or (under_header and has_fraction)
+    held = [row[c] for c in columns if layout.holds(row, c)]
+    are_values = 2 * len(held) > len(columns) and held != [str(i + 1) for i in range(len(held))]
+    return layout.holds(row, columns[0]) or (under_header and (has_fraction or are_values))
 
 
 def _first_line(layout: Layout, line: Line, rows: list[list[str]]) -> tuple[int, list[str]]:
@@ -59,6 +64,6 @@ def _first_line(layout: Layout, line: Line, rows: list[list[str]]) -> tuple[int,
     )
     if is_short and layout.width > 1:
         return 1, [f"{where} is cut short, and was passed over"]
-    if layout.point not in "".join(first) and has_fractions:
+    if (numbered and len(first) > 2) or (has_fractions and layout.point not in "".join(first)):
         return 0, [f"{where} is taken as a sample: if it is a header or cut short, remove it"]
     return 0, []
