@@ -79,12 +79,9 @@ class Calibration(MeasuredPart):
             for name in FIGURES
             if doubt.get(name)
         ]
-        lines.append(
-            f"weights     {np.std(self.weights):.3%} rms, each ± {100 * doubt.get('weights', 0):.2g}%"
-        )
-        lines.append(
-            f"noise       {f'{self.noise:.3g} V' if self.noise else 'below what the decisions show'}"
-        )
+        spread, each = np.std(self.weights), 100 * doubt.get("weights", 0)
+        noise = f"{self.noise:.3g} V" if self.noise else "below what the decisions show"
+        lines += [f"weights     {spread:.3%} rms, each ± {each:.2g}%", f"noise       {noise}"]
         return "\n".join(lines)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from acquisition.calibration_file import measured_part
 from acquisition.options import check_keys
 from acquisition.sensor.front_end import FrontEnd
 from onebit import plugins
@@ -17,11 +18,12 @@ from onebit.studies.sweeping import OPTIONS, listed
 from onebit.studies.trials import SINE
 from protocol.errors import OnebitError
 
-_READING = ("channel", "decimal")
+_READING = ("channel", "decimal", "radix")
 _WORDS = ("input", "fewest", "x")
 _LOADERS = {
     "method": plugins.load,
     "dictionary": plugins.load_dictionary,
+    "calibration": measured_part,
     "front_end": plugins.load_front_end,
     "datasheet": plugins.load_faults,
 }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -166,11 +167,13 @@ class BayesEstimator(Estimator):
         return *front_end.pooled(found), float(np.median(posteriors.noise[list(posteriors.terms)]))
 
     def calibration(self) -> dict[str, float]:
-        """The offset, the whole width of the hysteresis, the bow and the noise; and the droop."""
+        """The offset, the hysteresis's whole width and the noise; droop and a bow if they show."""
         if not self.problem.analogue:
             return {}
-        means, _, noise = self._pooled()
-        figures = dict(zip((term.name for term in self._front_end.terms), means, strict=True))
+        means, variances, noise = self._pooled()
+        shown = ~self._front_end.steady | (means**2 > 9 * variances)
+        pairs = compress(zip(self._front_end.terms, means, strict=True), shown)
+        figures = {term.name: mean for term, mean in pairs}
         figures |= {"noise": noise}
         if noise > 1.001 * self._noise:  # otherwise it is only what was declared
             figures["measured_noise"] = noise

@@ -257,7 +257,7 @@ def test_a_rare_flip_costs_no_frame():
 
 def test_with_one_decision_a_block_the_offset_is_not_taken_for_hysteresis():
     result = onebit.acquire(wave(96), method="bayes", frame=24, front_end=FrontEnd(offset=0.05))
-    assert result.calibration.keys() == {"offset", "droop", "noise"}
+    assert result.calibration.keys() == {"offset", "noise"}
     assert result.calibration["offset"] == pytest.approx(0.05, abs=1e-3)
 
 

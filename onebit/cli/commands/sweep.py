@@ -33,6 +33,7 @@ def command(
     timeout: Timeout = None,
     channel: Annotated[str | None, flag("A channel's name, or its number from 0.")] = None,
     decimal: Annotated[str | None, flag("point or comma, for text that could have either.")] = None,
+    radix: Annotated[str | None, flag("hex, binary or decimal, for bare codes in text.")] = None,
     as_json: Json = False,
     sensing: Annotated[dict[str, Any], SensorOptions, MANY],
     control: Annotated[dict[str, Any], ControllerOptions, MANY],
@@ -49,7 +50,9 @@ def command(
 
     own = {"trials": trials, "reach": reach, "enob": enob, "fewest": fewest, "x": x}
     request = gather(
-        source, own | {"channel": channel, "decimal": decimal}, control | sensing | faults
+        source,
+        own | {"channel": channel, "decimal": decimal, "radix": radix},
+        control | sensing | faults,
     )
     with progress("sweep") as advance:
         found = answer(request, out, plot, Runner(scheduler, timeout, notice, advance))

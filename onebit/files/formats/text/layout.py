@@ -130,8 +130,9 @@ def _measure(
     for column in range(count):
         present = [row[column] for row in rows if column < len(row)]
         filled = [cell for cell in present if not cells.is_missing(cell)]
-        rises = all(map(str.isdecimal, filled)) and filled == sorted(set(filled), key=float)
-        is_clock = rises and count > 1  # which stays decimal
+        whole = filled[:-1]  # the last may be cut short
+        rises = all(map(str.isdecimal, whole)) and whole == sorted(set(whole), key=float)
+        is_clock = rises and count > 1 and len(whole) > 2  # which stays decimal
         if 2 * len(filled) < len(rows):
             # Digits that only some rows reach are the decimals of a number that was cut in two.
             if 2 * len(present) < len(rows) and filled and all(map(str.isdigit, filled)):
