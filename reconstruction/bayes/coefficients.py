@@ -19,6 +19,7 @@ _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·
 _OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
 
 
+_MISLED = 8.0  # the mean square of the coefficients, in the deviations that were expected
 _NOT_DENSE = np.zeros((0, 0))
 
 
@@ -68,6 +69,7 @@ class Coefficients:
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
         self._rests = np.zeros(len(levels.CHAINS), np.int64)
+        self._expected: Vector | None = None  # the variances that it started from
         self._careful = False  # see `levels.learn`
         self.reset(np.zeros(basis.atoms.shape[1]), 1.0)
 
@@ -94,6 +96,11 @@ class Coefficients:
     def start_from(self, variances: Vector) -> None:
         """Take each coefficient to have zero mean and this variance."""
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
+        self._expected = variances if self.basis.orthonormal else None
+
+    def is_misled(self, mean: Vector) -> bool:
+        """Whether the frame has turned out far larger, in some coefficients, than at the start."""
+        return self._expected is not None and (mean / self._expected) @ mean > _MISLED * len(mean)
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""

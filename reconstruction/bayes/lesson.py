@@ -82,13 +82,19 @@ class Lesson:
                 _steadied(shape, self.frames),
                 2 ** _steadied(np.log2(powers), self.frames),
             )
-        bases = [replace(dictionary, shape=_from_top(shape), powers=powers)]
-        if len(self.correlation) and self.correlation[0] > 0 and can_rival(dictionary):
-            powers, atoms = np.linalg.eigh(linalg.toeplitz(self.correlation))
-            powers = powers[::-1].clip(1e-15 * powers[-1])
-            levels = _from_top(shape_of(powers[None]))
-            bases.append(Basis(np.ascontiguousarray(atoms.T[::-1]), True, 1.0, levels, powers))
-        return bases
+        own = replace(dictionary, shape=_from_top(shape), powers=powers)
+        learnt = learnt_basis(self.correlation) if can_rival(dictionary) else None
+        return [own, learnt] if learnt else [own]
+
+
+def learnt_basis(correlation: Vector) -> Basis | None:
+    """The eigenvectors of its Toeplitz matrix, the strongest first; None if it shows nothing."""
+    if not len(correlation) or correlation[0] <= 0:
+        return None
+    powers, atoms = np.linalg.eigh(linalg.toeplitz(correlation))
+    powers = powers[::-1].clip(1e-15 * powers[-1])
+    shape = _from_top(shape_of(powers[None]))
+    return Basis(np.ascontiguousarray(atoms.T[::-1]), True, 1.0, shape, powers)
 
 
 def _smoothed(values: Matrix, times: int) -> Matrix:

@@ -34,15 +34,14 @@ class Pace:
     age_share: float  # a refit waits for at least this share more decisions
 
     @classmethod
-    def thorough(cls, size: int) -> "Pace":
-        """For a prior that starts from nothing."""
-        return cls(int(2.5 * size) + 48, 0.4 * size, 0.0)
+    def three(cls, size: int) -> tuple["Pace", "Pace", "Pace"]:
+        """Thorough, for a frame on its own; brisk, for a pilot or a misled one; lean, if taught.
 
-    @classmethod
-    def lean(cls, size: int) -> "Pace":
-        """For one that the stream has taught. It saves most on long frames, as refits cost n³."""
-        most_fresh = max(0.4 * size, min(size - 40, 0.75 * size))
-        return cls(min(int(1.5 * size) + 96, cls.thorough(size).keep), most_fresh, 0.25)
+        Long frames save the most, since a refit costs n³.
+        """
+        thorough = cls(int(2.5 * size) + 48, 0.4 * size, 0.0)
+        brisk = cls(min(int(1.5 * size) + 96, thorough.keep), 0.4 * size, 0.09)
+        return thorough, brisk, cls(brisk.keep, max(0.4 * size, min(size - 40, 0.75 * size)), 0.33)
 
     def interval(self, size: int, age: int, change: float) -> float:
         """The decisions until the next refit: fewer while the prior changes."""
@@ -55,8 +54,10 @@ class Posteriors:
     def __init__(self, count: int, size: int, front_end: FrontEndEstimate, flip: float) -> None:
         self.size, self.flip, self._front_end = size, flip, front_end
         whole = size + len(front_end.terms)
-        self.pace = Pace.thorough(whole)
-        capacity = self.pace.keep + int(Pace.lean(whole).most_fresh) + CHUNK + 1
+        self._thorough, self._brisk, self._lean = Pace.three(whole)
+        self.taught = False  # the stream has shown what to expect, or its pilots soon will
+        self.misled = np.zeros(count, bool)  # but not of this frame
+        capacity = self._thorough.keep + int(self._lean.most_fresh) + CHUNK + 1
         self.mean, self._anchor = np.zeros((2, count, whole))
         self.covariance = np.zeros((count, whole, whole))
         self.noise = np.full(count, front_end.noise)
@@ -115,18 +116,24 @@ class Posteriors:
         Returns the share of the kept decisions that the mean contradicted, beyond the first few.
         """
         contradicted = self._sweep(frame)
-        if self.priors[frame].change > _UNSETTLED and not self.pace.age_share:
+        if self.priors[frame].change > _UNSETTLED and not self.taught:
             self._sweep(frame)
         return contradicted
 
     def _sweep(self, frame: int) -> float:
         n, mean, count = self.size, self.mean[frame], self.site_count[frame]
         contradicted = self._revise(frame)
+        self.misled[frame] |= self.priors[frame].is_misled(mean[:n])
         self.priors[frame].learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
         if self._front_end.terms:
             self.terms[frame].learn(mean[n:], self._variances[frame, n:])
         self._combine(frame)
         return float((contradicted - 5) / max(count, 1))
+
+    def _pace(self, frame: int) -> Pace:
+        if not self.taught:
+            return self._thorough
+        return self._brisk if self.misled[frame] else self._lean
 
     def _kept(self, frame: int) -> tuple[float, np.typing.NDArray[np.float32], Matrix, Matrix]:
         rows = self._rows[frame, : self.site_count[frame]]
@@ -144,14 +151,14 @@ class Posteriors:
             precision, shift = self.terms[frame].factor()
             diagonal = np.concatenate([diagonal, precision])
             pull = np.concatenate([pull, shift - precision * mean[n:]])
-        folding = self.pace.keep, bool(self.flip or self._front_end.terms)
+        folding = self._pace(frame).keep, bool(self.flip or self._front_end.terms)
         sites.combine(
             mean, self.covariance[frame], *self._kept(frame), *folding, diagonal, dense, pull
         )
-        self.site_count[frame] = min(self.site_count[frame], self.pace.keep)
+        self.site_count[frame] = min(self.site_count[frame], self._pace(frame).keep)
         self.trace[frame] = self._trace_at_refit[frame] = self._variances[frame, :n].sum() + 1e-40
         self._count_at_refit[frame] = self.site_count[frame]
-        self._interval[frame] = self.pace.interval(n, self.age[frame], prior.change)
+        self._interval[frame] = self._pace(frame).interval(n, self.age[frame], prior.change)
 
     def change_basis(self, frame: int, prior: Coefficients) -> None:
         """Go on under a prior in another orthonormal basis."""
@@ -184,7 +191,7 @@ class Posteriors:
         table[sites.PRECISION :] *= factor
         if discard:
             table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = _DEAFENING
-        self.trace[frame] = trace
+        self.trace[frame], self.misled[frame] = trace, True
         self.terms[frame].widen(trace)
         self.priors[frame].reset(self.mean[frame, : self.size], 4 * trace)
         self._combine(frame)

@@ -7,10 +7,17 @@ and the learnt basis, by the evidence of its own decisions.
 
 import numpy as np
 
-from reconstruction.arrays import Cube, Flags, Indices, Matrix
+from reconstruction.arrays import Cube, Flags, Indices, Matrix, Vector
 from reconstruction.bayes.coefficients import Basis, Coefficients, basis_for
-from reconstruction.bayes.lesson import Lesson, can_rival, correlation_of, near_each, shape_of
-from reconstruction.bayes.posterior import Pace, Posteriors
+from reconstruction.bayes.lesson import (
+    Lesson,
+    can_rival,
+    correlation_of,
+    learnt_basis,
+    near_each,
+    shape_of,
+)
+from reconstruction.bayes.posterior import Posteriors
 from reconstruction.estimator import Prior, Problem
 from reconstruction.parallel import spread
 
@@ -39,8 +46,8 @@ class Stream:
         self._learn_at = self._next(_LESSONS, 0) if problem.pooled else np.inf
         self._pilot = problem.pooled & ((np.arange(count) + 8) % _PILOT_EVERY < _PILOT_RUN)
         self._pilot_decisions = min(_PILOT_DEPTH * self._size, problem.block_size * problem.stages)
-        if len(self._earlier.powers):
-            posteriors.pace = Pace.lean(self._size)
+        posteriors.taught = problem.pooled or len(self._earlier.powers) > 0
+        posteriors.misled[:] = self._pilot
 
     def leading(self) -> Flags:
         """The pilots that are due more decisions before the other frames begin."""
@@ -50,7 +57,7 @@ class Stream:
         """Start those that are new, from what is known so far."""
         new = frames[self._posteriors.age[frames] == 0]
         if self._pilot.any() and not self._pilot[new].all():
-            self._pilot[:], self._posteriors.pace = False, Pace.lean(self._size)
+            self._pilot[:] = self._posteriors.misled[:] = False
             self._learn()
             self._place[self._posteriors.age == 0] = self._favourite()
         for frame in new.tolist():
@@ -80,7 +87,12 @@ class Stream:
             self._learn()
         if len(self._bases) == 1:
             return []
-        due = frames[age[frames] >= self._review_at[frames]]
+        # A frame that the learnt basis has misled does not wait for its review.
+        is_urgent = self._posteriors.misled[frames] & (self._place[frames] > 0)
+        is_urgent &= (age[frames] >= self._size / 2) & (
+            self._review_at[frames] <= _REVIEWS[0] * self._size
+        )
+        due = frames[is_urgent | (age[frames] >= self._review_at[frames])]
         before = self._place[due]
         spread(self._choose, due.tolist())
         return list(due[self._place[due] != before])
@@ -94,10 +106,13 @@ class Stream:
         if len(squares):
             shape, powers = shape_of(squares), squares.mean(axis=0) if self._learns else powers
         if self._learns and can_rival(self._dictionary):
-            estimates = self.samples(frames, posteriors.mean[frames])
-            correlation = correlation_of(frames, estimates, float(posteriors.trace[frames].mean()))
+            correlation = self._correlation(frames)
         share = float(np.mean(self._place[frames] > 0))
         return self._earlier.then(Lesson(len(frames), shape, powers, correlation, share))
+
+    def _correlation(self, frames: Indices) -> Vector:
+        estimates = self.samples(frames, self._posteriors.mean[frames])
+        return correlation_of(frames, estimates, float(self._posteriors.trace[frames].mean()))
 
     def _squares(self) -> tuple[Indices, Matrix]:
         """The frames that are in the dictionary, and the expected squares of their coefficients."""
@@ -136,16 +151,28 @@ class Stream:
         }
 
     def _favourite(self) -> int:
-        """The learnt basis if it explains most of the frames so far better, or else 0."""
-        latest = len(self._bases) - 1
-        fits = [self._fits(frame, {0, latest}) for frame in self._posteriors.priors]
-        won = sum(fit[latest][0] > fit[0][0] for fit in fits if fit)
-        return latest if won > _MOST * len(fits) else 0
+        """The learnt basis, if it explains most of the pilots better; or else 0.
+
+        A basis fits the frames that it was learnt from, so each half is judged by the other's.
+        """
+        posteriors, pilots = self._posteriors, np.flatnonzero(self._posteriors.age)
+        odd, won = pilots // _PILOT_EVERY % 2 == 1, 0
+        if len(self._bases) == 1 or odd.all() or not odd.any():
+            return 0
+        for teachers, judged in ((pilots[odd], pilots[~odd]), (pilots[~odd], pilots[odd])):
+            learnt = learnt_basis(self._correlation(teachers))
+            for frame in judged.tolist():
+                samples, noise = posteriors.priors[frame].cavity()
+                if learnt and noise:
+                    rivals = self._basis(frame, 0), learnt
+                    fixed, other = (Coefficients.fitted(each, samples, noise)[0] for each in rivals)
+                    won += other > fixed
+        return len(self._bases) - 1 if won > _MOST * len(pilots) else 0
 
     def _choose(self, frame: int) -> None:
         """Move a frame to the dictionary or the latest learnt basis, if that explains it better."""
         posteriors, own = self._posteriors, int(self._place[frame])
-        self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame])
+        self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame]) + 1
         if posteriors.priors[frame].settled:
             return
         if fits := self._fits(frame, {0, own, len(self._bases) - 1}):
@@ -155,4 +182,4 @@ class Stream:
                 self._place[frame] = best
                 posteriors.change_basis(frame, fits[best][1])
             delay = self._size * _DELAY * max(-lead, 0)
-            self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame] + delay)
+            self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame] + delay) + 1

@@ -144,6 +144,15 @@ def test_a_noise_floor_starves_no_batch(front_end):
     assert snr_db(signal, shared_out.estimate) > snr_db(signal, even.estimate) - 3
 
 
+@pytest.mark.slow
+def test_pilots_do_not_mislead_the_frames_of_a_chirp(monkeypatch):
+    signal = np.sin(1.3 * np.arange(4096) ** 2 / 4096)
+    pooled = bayes(signal, bits_per_sample=4)
+    monkeypatch.setattr("acquisition.estimation.plan._FEWEST_POOLED", 99)
+    alone = bayes(signal, bits_per_sample=4)
+    assert snr_db(signal, pooled.estimate) > snr_db(signal, alone.estimate) - 3
+
+
 def test_what_many_batches_teach_is_still_a_log_that_decodes():
     result = bayes(wave(120), frame=4, batch=1, measurements=8, log="log")
     assert np.array_equal(onebit.decode("log").estimate, result.estimate)

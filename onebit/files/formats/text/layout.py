@@ -130,7 +130,7 @@ def _measure(
     for column in range(count):
         present = [row[column] for row in rows if column < len(row)]
         filled = [cell for cell in present if not cells.is_missing(cell)]
-        whole = filled[:-1]  # the last may be cut short
+        whole = list(map(unlabelled, filled[:-1]))  # the last may be cut short
         rises = all(map(str.isdecimal, whole)) and whole == sorted(set(whole), key=float)
         is_clock = rises and count > 1 and len(whole) > 2  # which stays decimal
         if 2 * len(filled) < len(rows):
