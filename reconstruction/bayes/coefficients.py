@@ -19,6 +19,7 @@ _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·
 _OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
 
 
+_QUIETEST = 1e-8  # ‖x‖² that a frame is expected to have, even after silence
 _MISLED = 8.0  # the mean square of the coefficients, in the deviations that were expected
 _NOT_DENSE = np.zeros((0, 0))
 
@@ -94,7 +95,8 @@ class Coefficients:
         self.change = np.inf  # as `levels.learn` last returned it
 
     def start_from(self, variances: Vector) -> None:
-        """Take each coefficient to have zero mean and this variance."""
+        """Take each coefficient to have zero mean and this variance, or enough to hear an onset."""
+        variances = variances + max(_QUIETEST - variances.sum(), 0) / len(variances)
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
         self._expected = variances if self.basis.orthonormal else None
 

@@ -152,7 +152,7 @@ class BayesEstimator(Estimator):
         clear = radius * errors > _CLEAR * self.disturbance[members]
         self.diverged[members] = diverged = clear & watchdog.recovering(members)
         self.unchecked[members] = watchdog.probes(members) > 0
-        self.exhausted[members] = (errors < PRECISION) & ~diverged
+        self.exhausted[members] = (errors < PRECISION) & ~diverged & ~self.unchecked[members]
         if self.problem.analogue:
             floor = max(self._noise * radius, self.problem.floor)
             expected = _MISMATCH * np.hypot(floor, self.disturbance[members])

@@ -131,11 +131,15 @@ def near_each(dictionary: Basis, count: int, frames: Indices, squares: Matrix) -
     own -= own.mean(axis=0)
     own -= own.mean(axis=1, keepdims=True)
     share = np.clip(2 * np.sum(own[1:] * own[:-1]) / (np.sum(own**2) + 1e-9), 0, 0.9)
-    distance = np.abs(np.arange(count)[:, None] - frames)
+    targets = np.arange(count)[:, None]
+    first = (np.searchsorted(frames, targets) - 4).clip(0, max(len(frames) - 9, 0))
+    nearest = first + np.arange(min(len(frames), 9))
+    distance = np.abs(targets - frames[nearest])
     weights = np.exp(-np.minimum(distance / _REACH_FRAMES, 300)) * (distance > 0)
     weights *= share / weights.sum(axis=1, keepdims=True)
-    shapes = _from_top(dictionary.shape + weights @ own)
-    powers = _HEADROOM * weights @ squares + (1 - share) * dictionary.powers
+    shapes = _from_top(dictionary.shape + np.einsum("fk,fkn->fn", weights, own[nearest]))
+    powers = _HEADROOM * np.einsum("fk,fkn->fn", weights, squares[nearest])
+    powers += (1 - share) * dictionary.powers
     return [replace(dictionary, shape=s, powers=p) for s, p in zip(shapes, powers, strict=True)]
 
 

@@ -43,6 +43,7 @@ class Stream:
         self._own_dictionary = [self._bases[0]] * count  # with the levels that each frame expects
         self._place = np.full(count, (len(self._bases) - 1) * (self._earlier.share > _MOST))
         self._review_at = np.full(count, self._next(_REVIEWS, 0))
+        self._reviewed = np.zeros(count, bool)
         self._learn_at = self._next(_LESSONS, 0) if problem.pooled else np.inf
         self._pilot = problem.pooled & ((np.arange(count) + 8) % _PILOT_EVERY < _PILOT_RUN)
         self._pilot_decisions = min(_PILOT_DEPTH * self._size, problem.block_size * problem.stages)
@@ -89,11 +90,9 @@ class Stream:
             return []
         # A frame that the learnt basis has misled does not wait for its review.
         is_urgent = self._posteriors.misled[frames] & (self._place[frames] > 0)
-        is_urgent &= (age[frames] >= self._size / 2) & (
-            self._review_at[frames] <= _REVIEWS[0] * self._size
-        )
+        is_urgent &= ~self._reviewed[frames] & (age[frames] >= self._size / 2)
         due = frames[is_urgent | (age[frames] >= self._review_at[frames])]
-        before = self._place[due]
+        before, self._reviewed[due] = self._place[due], True
         spread(self._choose, due.tolist())
         return list(due[self._place[due] != before])
 
@@ -172,7 +171,7 @@ class Stream:
     def _choose(self, frame: int) -> None:
         """Move a frame to the dictionary or the latest learnt basis, if that explains it better."""
         posteriors, own = self._posteriors, int(self._place[frame])
-        self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame]) + 1
+        self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame])
         if posteriors.priors[frame].settled:
             return
         if fits := self._fits(frame, {0, own, len(self._bases) - 1}):
@@ -182,4 +181,4 @@ class Stream:
                 self._place[frame] = best
                 posteriors.change_basis(frame, fits[best][1])
             delay = self._size * _DELAY * max(-lead, 0)
-            self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame] + delay) + 1
+            self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame] + delay)

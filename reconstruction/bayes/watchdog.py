@@ -101,6 +101,8 @@ class Watchdog:
         alarms = int(self.alarms[frame])
         steps = min(alarms, 8) if again and not self._meter else 1  # or it would pass for noise
         trace = min(posteriors.trace[frame] * _WIDENING**steps, 1.0)
+        if posteriors.taught and alarms == 1 and posteriors.age[frame] <= posteriors.size / 2:
+            trace = 1.0  # the stream's lesson is to blame, so start as if there were none
         posteriors.widen(frame, trace, discard=again and alarms > _PATIENCE)
         self.forget_heading(frame)
         self._suspicion[frame], self._probation[frame] = 0.0, posteriors.size + CHUNK

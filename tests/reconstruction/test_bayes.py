@@ -153,6 +153,15 @@ def test_pilots_do_not_mislead_the_frames_of_a_chirp(monkeypatch):
     assert snr_db(signal, pooled.estimate) > snr_db(signal, alone.estimate) - 3
 
 
+@pytest.mark.parametrize("batch", [4, 32])  # the silence is in earlier batches, or in the pilots
+def test_a_signal_after_silence_is_heard(batch):
+    signal = np.zeros(512)
+    signal[208:240] = NOISE[:32]
+    result = bayes(signal, frame=16, batch=batch, measurements=192, input_range=(-1, 1))
+    assert snr_db(signal, result.estimate) > 45
+    assert np.linalg.norm(result.estimate - signal) < 3 * np.linalg.norm(result.predicted_error)
+
+
 def test_what_many_batches_teach_is_still_a_log_that_decodes():
     result = bayes(wave(120), frame=4, batch=1, measurements=8, log="log")
     assert np.array_equal(onebit.decode("log").estimate, result.estimate)
