@@ -33,10 +33,13 @@ def rows(folder: Path) -> Iterator[list[str]]:
             f"`onebit run` on {count:,} rows: peak memory",
             f"{used.sensor_mib:.0f} + {used.controller_mib:.0f} MiB",
         ]
-    ours = timed(lambda: onebit.read_signal(path))[0]
-    plain = timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1))[0]
+    readers = (
+        lambda: onebit.read_signal(path),
+        lambda: np.loadtxt(path, delimiter=",", skiprows=1),
+    )
+    ours, plain = np.median([[timed(read)[0] for read in readers] for _ in range(5)], axis=0)
     yield [
-        "`read_signal` on those, over `numpy.loadtxt`",
+        "`read_signal` on those, over `numpy.loadtxt`: median of 5 turns",
         f"{ours:.1f} s over {plain:.1f} s: {ours / plain:.2f}×",
     ]
 

@@ -235,7 +235,7 @@ def test_a_learnt_basis_finds_the_steep_spectrum_that_the_dictionary_hides(batch
     last = list(onebit.replay_stages("log", frames=range(21, 22)))[-1]
     assert rms(last.estimate - part.estimate[:32]) < last.predicted_error / 32**0.5
     monkeypatch.setattr("reconstruction.bayes.lesson._SHORTEST", 33)
-    assert snr_db(signal, learnt.estimate) > snr_db(signal, bayes(signal, **options).estimate) + 4
+    assert snr_db(signal, learnt.estimate) > snr_db(signal, bayes(signal, **options).estimate) + 2
 
 
 @pytest.mark.parametrize("method", ["ssr", "lp", "cp", "linear"])

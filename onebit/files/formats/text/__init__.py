@@ -6,7 +6,7 @@
     headings    the columns' names and units; `statements` has what else the preamble says
     roles       which columns are clocks, counters or flags
     columns     the channel and the clock that are read
-    rows        streams one channel; `flat` does so for several samples per row
+    rows        streams one channel, in `bulk` where it can; `flat` joins rows of several samples
     timing      the rate, from the times
 
 Where the text could mean two things, the user is asked. Whatever is passed over is in a notice.
@@ -34,20 +34,20 @@ def rows_of(lines: Lines, reading: InputOptions) -> Rows | FlatRows:
 
 
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
-    """One channel. It is parsed once into a temporary file, so its length does not matter."""
+    """One channel. It is parsed once into temporary files, so its length does not matter."""
     lines = stack.enter_context(closing(Lines(stack.enter_context(path.open("rb")))))
     rows = rows_of(lines, reading)
     table = rows.columns
-    spool, width = stack.enter_context(tempfile.TemporaryFile()), 1 + rows.timed  # noqa: SIM115
+    spools = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(1 + rows.timed)]  # noqa: SIM115
     while (values := rows.next_chunk()) is not None:
-        spool.write(np.ascontiguousarray(values).data)
-    count = spool.tell() // (8 * width)
-    if not count:
+        for spool, part in zip(spools, values.T, strict=True):
+            spool.write(np.ascontiguousarray(part).data)
+    if not (count := spools[0].tell() // 8):
         raise OnebitError("it holds no numbers")
 
     def column(index: int, start: int, stop: int) -> Samples:
-        spool.seek(8 * width * start)
-        return np.fromfile(spool, float, width * (stop - start))[index::width].copy()
+        spools[index].seek(8 * start)
+        return np.fromfile(spools[index], float, stop - start)
 
     rate, notices = table.stated_rate, rows.notices()
     if isinstance(rows, Rows) and rows.timed and not reading.rate:

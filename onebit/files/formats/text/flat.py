@@ -81,7 +81,7 @@ class FlatRows:
 
     def __init__(self, lines: Lines, reading: InputOptions) -> None:
         self._lines, self._reading = lines, reading
-        self._pending = [text for _, text in lines.head]
+        self._pending = "\n".join(text for _, text in lines.head)
         self.columns = Columns([ROWS], [""])
 
     def notices(self) -> list[str]:
@@ -91,7 +91,8 @@ class FlatRows:
 
     def next_chunk(self) -> Samples | None:
         """A column of some values; None at the end."""
-        lines, self._pending, values = self._pending or self._lines.more(), [], []
+        text, self._pending = self._pending or self._lines.more(), ""
+        lines, values = [] if text is None else text.split("\n"), []
         for number, line in enumerate(lines, self._lines.number - len(lines) + 1):
             for cell in _cells(line):
                 if (value := _value(cell, self._reading)) is None:

@@ -6,6 +6,8 @@ import io
 import re
 from typing import BinaryIO
 
+import numpy as np
+
 from protocol.errors import OnebitError
 
 MAX_LINE = 2**20
@@ -75,18 +77,18 @@ class Lines:
 
     def _read_head(self) -> None:
         size, wanted, label = 0, _LIVE_HEAD_ROWS if self.live else _HEAD_ROWS, ""
-        while size < _HEAD_CHARACTERS and wanted and (lines := self._read(0)):
-            line = lines[0].lstrip("\ufeff")
+        while size < _HEAD_CHARACTERS and wanted and (line := self._read(0)) is not None:
+            line = line.lstrip("\ufeff")
             self.head.append((self.number, line))
             before, label = label, found[0] if (found := _LABEL.match(line)) else ""
             size += len(line) + 1
             wanted -= line.lstrip(' \t,;|"+-−.([{')[:1].isdigit() or "" != label == before
 
-    def more(self) -> list[str]:
-        """The next lines; none at the end."""
+    def more(self) -> str | None:
+        """The next lines, with no line break after the last; None at the end."""
         return self._read(0 if self.live else _CHUNK)
 
-    def _read(self, characters: int) -> list[str]:
+    def _read(self, characters: int) -> str | None:
         text = self._file.read(characters) if characters else ""
         rest = self._file.readline(MAX_LINE + 1)
         if len(rest) > MAX_LINE:
@@ -95,12 +97,17 @@ class Lines:
                 "put each sample in a row of its own"
             )
         if not (text := text + rest):
-            return []
+            return None
         if "\0" in text:
             text, self.has_nul = text.replace("\0", ""), True
-        lines, self.ends_whole = text.removesuffix("\n").split("\n"), text.endswith("\n")
-        self.number += len(lines)
-        return list(map(_unbracketed, lines)) if self.bracketed else lines
+        text, self.ends_whole = text.removesuffix("\n"), text.endswith("\n")
+        self.number += _breaks_in(text) + 1 if characters else 1
+        return "\n".join(map(_unbracketed, text.split("\n"))) if self.bracketed else text
+
+
+def _breaks_in(text: str) -> int:
+    """Several times faster than `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 def _unbracketed(line: str) -> str:

@@ -1,6 +1,5 @@
 """Stream one channel of a table, with its times: in bulk where it is plain, else cell by cell."""
 
-import warnings
 from dataclasses import replace
 from difflib import SequenceMatcher
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from acquisition.sensor.source import Samples
 from onebit.files.formats.text import cells
+from onebit.files.formats.text.bulk import read_plain
 from onebit.files.formats.text.columns import interpret
 from onebit.files.formats.text.layout import ASK_FOR_RADIX, content_of, find_layout, is_rule
 from onebit.files.formats.text.lines import COMMENT, Lines, is_blank, split
@@ -29,10 +29,10 @@ class Rows:
         self._lines, self._layout = lines, find_layout(content, reading)
         layout, (start, first_notices) = self._layout, find_start(self._layout, content)
         first, head = content[start][0] - 1, [text for _, text in lines.head]
-        above, self._pending = head[:first], head[first:]
+        above, self._pending = head[:first], "\n".join(head[first:])
         if first_notices and "cut short, and" in first_notices[0]:
             above = []
-        rows = (split(text, layout.separator) for text in self._pending)
+        rows = (split(text, layout.separator) for text in head[first:])
         self.columns = interpret(layout, above, list(filter(layout.is_data, rows)), reading)
         self._notices = first_notices + self.columns.notices
         self.timed = self.columns.time is not None and not lines.live
@@ -58,15 +58,20 @@ class Rows:
 
     def next_chunk(self) -> Samples | None:
         """Some rows of (value, time), or of values alone; None at the end."""
-        lines, self._pending = [] if self._ended else self._pending or self._lines.more(), []
-        if not lines:
+        text, self._pending = None if self._ended else self._pending or self._lines.more(), ""
+        if text is None:
             return None
-        may_be_plain = self._plain and self._lines.ends_whole and not self._lines.live
-        values = self._in_bulk(lines) if may_be_plain and not self._held else None
+        lines, layout, values = self._lines, self._layout, None
+        is_open = self._plain and lines.ends_whole and not (lines.live or self._held)
+        if is_open and not self._is_ragged(split(text.partition("\n")[0], layout.separator)):
+            values = read_plain(text, layout, self._wanted)
         if values is None:
-            values = self._one_by_one(lines)
-        if self.timed and not self._layout.dated:
-            self.time_resolution = max(self.time_resolution, self._finest_time(lines[-12:]))
+            values = self._one_by_one(text.split("\n"))
+        else:
+            self._row_follows()
+        if self.timed and not layout.dated:
+            latest = text.rsplit("\n", 12)[-12:]
+            self.time_resolution = max(self.time_resolution, self._finest_time(latest))
         return values
 
     def _pass_over(self, number: int, what: str, count: int = 1) -> None:
@@ -86,38 +91,6 @@ class Rows:
         rows = (split(line, layout.separator) for line in lines)
         times = (layout.numeric[column].read(row[column]) for row in rows if len(row) > column)
         return min((time[1] for time in times if time), default=0.0)
-
-    def _in_bulk(self, lines: list[str]) -> Samples | None:
-        separator, point, text = self._layout.separator, self._layout.point, "\n".join(lines)
-        if separator and text.count(separator) != len(lines) * lines[0].count(separator):
-            return None
-        ambiguous = point == "," and (separator == "," or "." in text)
-        if ambiguous or self._is_ragged(split(lines[0], separator)):
-            return None
-        plain = text.replace(",", ".").split("\n") if point == "," else lines
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                # Without a separator only reading every column shows that none is missing.
-                columns = self._wanted if separator else None
-                values = np.loadtxt(
-                    plain,
-                    delimiter=separator,
-                    usecols=columns,
-                    comments=None,
-                    quotechar='"',
-                    ndmin=2,
-                )
-        except ValueError:
-            return None
-        if not separator:
-            if values.shape[1] != self._layout.width:
-                return None
-            values = values[:, self._wanted]
-        has_gaps = len(values) < len(lines) and self._layout.width == 1
-        if has_gaps or not (values.size and np.isfinite(values).all()):
-            return None
-        self._row_follows()
-        return values
 
     def _one_by_one(self, lines: list[str]) -> Samples:
         values, last = [], self._lines.number

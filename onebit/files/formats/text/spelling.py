@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from onebit.files.formats.text import cells
 from onebit.files.formats.text.units import PREFIXES, split_unit
 
-_LABELLED = re.compile(r">?([^\W\d][\w .\[\]()/-]*?) *[:=] *(.+)")
+_LABELLED = re.compile(r"(?!.* \d\d?:\d\d$)>?([^\W\d][\w .\[\]()/-]*?) *[:=] *(.+)")
 _SUFFIXED = re.compile(r"(.*[\d.])( ?)([^\d\s.,+-][^\s,]*)")
 _CODES = {
     16: re.compile(r"(?i)(-?)(?:0x|\d*'h)?([\da-f]{1,16})h?"),
