@@ -31,7 +31,7 @@ def gain(signal: Vector, options: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    """The last two columns differ only in the prior that is learnt from the stream."""
+    """The last two columns give every frame the same budget."""
     signals = [*recordings(), *synthetic()]
     table(
         ["signal", *CHOICES],

@@ -39,6 +39,9 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     rows = rows_of(lines, reading)
     table = rows.columns
     spools = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(1 + rows.timed)]  # noqa: SIM115
+    # Freeing one large block makes glibc keep smaller ones for reuse. Otherwise it returns each
+    # chunk's memory to the system, and the page faults take as long as the parsing.
+    np.empty(2**21)
     while (values := rows.next_chunk()) is not None:
         for spool, part in zip(spools, values.T, strict=True):
             spool.write(np.ascontiguousarray(part).data)
