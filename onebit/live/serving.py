@@ -31,6 +31,7 @@ class RunningController:
         self._server, self._stack, self._method, self._notify = server, stack, method, notify
         self._ended: dict[str, Path | OnebitError] = {}  # by name: the finished log, or why not
         self._stopped: str | None = None  # why, once it has
+        self._steps = 0
         self._news, self._closing = threading.Condition(), threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -54,6 +55,9 @@ class RunningController:
         if timeout is not None:
             timeout = min(number("timeout", timeout, float, 0, limits.LARGEST), 1e9)
         with self._news:
+            # A sensor hears of a refusal during a step, before this object does.
+            seen = self._steps
+            self._news.wait_for(lambda: self._steps > seen or self._stopped, 1.0)
             self._news.wait_for(lambda: name in self._ended or self._stopped, timeout)
             ended = self._ended.get(name)
         if ended is None:
@@ -86,6 +90,7 @@ class RunningController:
         server = self._server
         ended = server.step()
         with self._news:
+            self._steps += 1
             while server.refused:
                 self._ended.update([server.refused.popleft()])
             for worker in [*server.workers, *ended]:

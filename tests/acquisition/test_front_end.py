@@ -163,6 +163,7 @@ def test_linear_in_integers_is_as_good_and_codes_shrink_the_log():
     assert Path("doubles").stat().st_size > 3 * Path("linear").stat().st_size
 
 
+@pytest.mark.slow
 def test_flags_lie_over_a_toml_file_and_the_timing_is_stated():
     Path("part.toml").write_text(
         'noise = 1e-4\noffset = 9\ndac_bits = 14\ndac_range = [-1, 1]\ngain = "fit"\n'

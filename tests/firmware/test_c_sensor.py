@@ -44,6 +44,7 @@ def test_the_ecg_decodes_as_well_as_through_the_python_sensor(c_sensor, start):
     )
 
 
+@pytest.mark.slow
 def test_corrupted_and_lost_bytes_change_no_decision(c_sensor, start):
     samples, endpoint = np.random.default_rng(1).integers(0, 4096, 37), free_endpoint()
     controller = start(

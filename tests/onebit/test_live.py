@@ -153,6 +153,7 @@ def test_without_fcntl_the_loop_runs_and_a_log_says_what_to_do():
     assert re.search("OnebitError: .* under WSL", done.stderr.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_the_example_of_a_bench_instrument(capsys):
     runpy.run_path(ROOT / "examples" / "bench_instrument.py", run_name="__main__")
     assert float(capsys.readouterr().out.split()[-2]) < 1e-3

@@ -55,7 +55,7 @@ def captured(seed):
     return samples, 1000 if timed else None, options
 
 
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 400), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 400), marks=pytest.mark.slow)])
 def test_a_capture_is_read_right_or_the_cause_is_named(seeds):
     wrong, asked = [], 0
     for seed in seeds:

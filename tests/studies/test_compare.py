@@ -5,6 +5,7 @@ import onebit
 from tests.support import cli, cli_json, table_of, wave
 
 
+@pytest.mark.slow
 def test_compare_names_the_best_choice_and_its_hardware_and_leaves_one_plot(tmp_path):
     arguments = ("compare", "ecg", "--budgets", "1,8", "--samples", 512, "--front-end", "lmx331")
     before = set(tmp_path.iterdir())
