@@ -102,7 +102,9 @@ class Coefficients:
 
     def is_misled(self, mean: Vector) -> bool:
         """Whether the frame has turned out far larger, in some coefficients, than at the start."""
-        return self._expected is not None and (mean / self._expected) @ mean > _MISLED * len(mean)
+        if self._expected is None:
+            return False
+        return bool((mean / self._expected) @ mean > _MISLED * len(mean))
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
