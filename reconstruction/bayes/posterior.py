@@ -21,6 +21,7 @@ from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
 _UNSETTLED = 0.5  # the change in a prior at which a thorough refit is done twice
+_FAR_OFF = 0.8  # and that at which no frame waits, as in a sudden silence
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
 
@@ -45,7 +46,8 @@ class Pace:
 
     def interval(self, size: int, age: int, change: float) -> float:
         """The decisions until the next refit: fewer while the prior changes."""
-        return min(max(0.02 * size / (change + 1e-9), self.age_share * age), self.most_fresh)
+        least = self.age_share * age if change < _FAR_OFF else 0
+        return min(max(0.02 * size / (change + 1e-9), least), self.most_fresh)
 
 
 class Posteriors:

@@ -27,6 +27,7 @@ _PILOT_DEPTH = 3
 _REVIEWS = np.array([1.5, 3, 5, 7, 10, 14])  # of a frame's basis
 _LESSONS = _REVIEWS - 0.25
 _DELAY = 1 / 6  # of the next review, for each unit of log odds by which the rival lost
+_SILENT = 1e-8  # the squared error at which a pilot has shown enough
 _WORTH_CHANGING = 4.0  # log odds for another basis
 _MOST = 0.75  # of the frames so far, for the next to start in the learnt basis
 
@@ -52,7 +53,8 @@ class Stream:
 
     def leading(self) -> Flags:
         """The pilots that are due more decisions before the other frames begin."""
-        return np.asarray(self._pilot & (self._posteriors.age < self._pilot_decisions))
+        is_due = (self._posteriors.age < self._pilot_decisions) & (self._posteriors.trace > _SILENT)
+        return np.asarray(self._pilot & is_due)
 
     def begin(self, frames: Indices) -> None:
         """Start those that are new, from what is known so far."""

@@ -31,6 +31,8 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
     axes = [axis for axis, side in enumerate(whole) if side != 1]
     if kind not in "biufc":
         raise OnebitError(f"it holds values of type {load().dtype}, not numbers")
+    if not prod(whole):
+        raise OnebitError("it holds no samples")
     if len(axes) > 2:
         raise OnebitError(f"it has shape {whole}: save one channel, 1-D or 2-D")
     shape = tuple(whole[axis] for axis in axes) or (1,)
@@ -40,7 +42,7 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
     names = numbered(1 if across is None else shape[across])
     if kind == "c":
         names = [f"{part}{name * (len(names) > 1)}" for name in names for part in "IQ"]
-    chosen = pick_channel(names, None if image else channel) if prod(shape) else 0
+    chosen = pick_channel(names, None if image else channel)
     along = [axis for place, axis in enumerate(axes) if place != across]
 
     def read(index: int, start: int, stop: int) -> Samples:
@@ -57,7 +59,7 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
     if image and channel is None and max(shape) >= _ELONGATION * min(shape):
         notice = f"it is taken as an image: if it holds {min(shape)} channels, give `channel`"
         return replace(recording, notices=[notice])
-    if across is None or kind == "c" or not prod(shape):
+    if across is None or kind == "c":
         return recording
     return _past_the_clock(recording, read, asked=channel is not None)
 

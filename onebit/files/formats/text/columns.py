@@ -78,7 +78,7 @@ def interpret(
 
 def _values(layout: Layout, rows: list[list[str]], column: int) -> Samples:
     found = (layout.numeric[column].read(row[column]) for row in rows if column < len(row))
-    return np.array([each[0] for each in found if each])
+    return np.array([each[0] for each in found if each and abs(each[0]) < 1e150])
 
 
 def _empty(layout: Layout, header: list[str]) -> list[str]:

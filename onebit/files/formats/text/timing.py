@@ -7,6 +7,7 @@ import numpy as np
 from acquisition.sensor.source import Samples, chunks
 
 
+@np.errstate(all="ignore")  # wild times give no rate
 def rate_of(
     times: Callable[[int, int], Samples], count: int, resolution: float = 0.0
 ) -> float | None:
