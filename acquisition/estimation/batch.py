@@ -145,19 +145,15 @@ class Batch:
         """Where a block starts in A. A short frame may use only its first rows."""
         return block * self._plan.header.settings.block_size
 
-    def _rows(self, member: int, block: int) -> Matrix:
-        """The part of A that a frame meets in a block."""
-        group = self._groups[self.group[member]]
-        rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
-        return rows if group.columns is None else np.ascontiguousarray(rows[:, group.columns])
-
     def stage_for(self, members: Indices, block: int) -> tuple[Estimator, Stage]:
         """The estimator of some frames of one group, and what it needs for a block."""
         index = int(self.group[members[0]])
         group = self._groups[index]
         if self._stage is None or self._stage[0] != (index, block):
             self._stage = None  # hold one block of A at a time
-            rows = self._rows(int(members[0]), block)
+            rows = self._matrix.rows(self.first_row(block), group.estimator.problem.block_size)
+            if group.columns is not None:
+                rows = np.ascontiguousarray(rows[:, group.columns])
             if correction := self._plan.correction:
                 rows = correction.rows(rows, group.columns)
             self._stage = (index, block), rows
