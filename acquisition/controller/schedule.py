@@ -63,6 +63,7 @@ class Schedule:
 _GAIN = 0.9 * log(2)  # the fall in log error that one decision per sample usually buys
 _RESERVE = 1.1  # over the expected cost of a pass, which must not run out before its hardest frame
 _BORROWABLE = 0.04  # of the share of the frames to come, which may turn out to be the hardest
+_STEP_DOWN = 1.0  # the decisions per sample by which a batch may leave the next one worse off
 _HORIZON_BATCHES = 4  # how far ahead a live stream's savings are spread
 _LARGEST_SHARE = 16  # of one frame, in even shares: noise must not let it drain the rest
 
@@ -95,6 +96,8 @@ class SharedSchedule(Schedule):
         self._history = history if history.shape == (3,) else np.zeros(3)
         self._level = np.inf
         self._even_share = allowance(rate, own)
+        if self._ahead >= own:  # a hard batch is often followed by another: share the savings
+            self._cap = min(self._cap, int(self._cap + self._even_share + _STEP_DOWN * own) // 2)
         total, count, _ = self._history.tolist()
         self._usual_level = (total - _GAIN * record.decisions_before) / count if count else np.inf
 
