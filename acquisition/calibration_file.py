@@ -2,7 +2,6 @@
 
 import json
 import os
-import tomllib
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from acquisition.options import check_keys
+from acquisition.settings_file import read_settings
 from protocol import schema
 from protocol.errors import OnebitError
 from protocol.measured_part import FIGURES, MeasuredPart
 
-_LARGEST_BYTES = 2**20
 _NOTES = {
     "frame": "samples",
     "gain": "of the taps, over that of the DAC",
@@ -56,15 +55,7 @@ def measured_part(given: object) -> MeasuredPart | None:
     if not isinstance(given, str | os.PathLike):
         raise OnebitError(f"`calibration` must be a Calibration or a path, not {given!r:.60}")
     name = f"the calibration {os.fspath(given)}"
-    try:
-        with Path(given).expanduser().open("rb") as file:
-            data = file.read(_LARGEST_BYTES)
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        table = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-    except OSError as error:
-        raise OnebitError(f"cannot read {name}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise OnebitError(f"{name} is neither TOML nor JSON: {error}") from None
+    table = read_settings(Path(given), name)
     check_keys(name, table, [field.name for field in fields(MeasuredPart)])
     if isinstance(table.get("uncertainty"), dict):
         check_keys(f"the uncertainty in {name}", table["uncertainty"], [*FIGURES, "weights"])

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import tomllib
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor.front_end import PRESETS, FrontEnd, with_faults
+from acquisition.settings_file import read_settings
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -51,15 +51,7 @@ def load_faults(name: str) -> dict[str, Any]:
     if name in PRESETS or not (name.endswith(".toml") or Path(name).is_file()):
         FrontEnd.preset(name)
         return PRESETS[name]
-    return read_toml(Path(name))
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """A TOML file's keys."""
-    try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except (OSError, ValueError, RecursionError) as error:
-        raise OnebitError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    return read_settings(Path(name))
 
 
 def with_plugins(options: ControllerOptions) -> ControllerOptions:

@@ -10,6 +10,7 @@ from typing import Any
 from acquisition.calibration_file import measured_part
 from acquisition.options import check_keys
 from acquisition.sensor.front_end import FrontEnd
+from acquisition.settings_file import read_settings
 from onebit import plugins
 from onebit.examples import EXAMPLES
 from onebit.files.reading import InputOptions
@@ -72,7 +73,7 @@ def gather(source: str, flags: dict[str, Any], grid_flags: dict[str, Any]) -> Re
 
 def _read(file: Path) -> dict[str, Any]:
     """The file's keys. A relative name in it is taken from the file's own folder."""
-    entries, section = plugins.read_toml(file), {}
+    entries, section = read_settings(file), {}
     if isinstance(entries.get("front_end"), dict):  # its keys may be lists too
         section = entries.pop("front_end")
         check_keys(f"the front_end in {file}", section, [f.name for f in fields(FrontEnd)])

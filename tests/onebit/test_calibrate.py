@@ -152,7 +152,7 @@ def test_a_calibration_of_other_hardware_is_refused(small, change, cause):
         ("each tap\n", "each tap\n1,", "9 weights"),
         ("each tap\n", "each tap\n'x',", "list of numbers"),
         ("\ngain = 0", "\ngain = -0", "gain"),
-        ("[uncertainty]", "[", "neither TOML nor JSON"),
+        ("[uncertainty]", "[", "as TOML or JSON"),
     ],
 )
 def test_a_bad_file_is_refused(small, old, new, cause):
