@@ -27,20 +27,18 @@ class Rows:
         if lines.bracketed:  # as a program prints a list
             reading = replace(reading, decimal=reading.decimal or "point")
         self._lines, self._layout = lines, find_layout(content, reading)
-        layout, (start, first_notices) = self._layout, find_start(self._layout, content)
-        first, head = content[start][0] - 1, [text for _, text in lines.head]
-        above, self._pending = head[:first], "\n".join(head[first:])
-        if first_notices and "cut short, and" in first_notices[0]:
-            above = []
+        layout, start = self._layout, find_start(self._layout, content)
+        first, head = content[start.row][0] - 1, [text for _, text in lines.head]
+        above, self._pending = [] if start.is_cut else head[:first], "\n".join(head[first:])
         rows = (split(text, layout.separator) for text in head[first:])
         self.columns = interpret(layout, above, list(filter(layout.is_data, rows)), reading)
-        self._notices = first_notices + self.columns.notices
+        self._notices = ([start.notice] if start.notice else []) + self.columns.notices
         self.timed = self.columns.time is not None and not lines.live
-        self._wanted = [self.columns.column, *[self.columns.time or 0] * self.timed]
+        self._wanted = [self.columns.column] + ([self.columns.time or 0] if self.timed else [])
         self._plain = all(c in layout.numeric and layout.numeric[c].is_plain for c in self._wanted)
         headers = (split(text.rstrip(",;\t "), layout.separator) for text in above[-2:])
         self._widest = max([layout.width, *map(len, headers)])
-        self._titles = [text.strip() for _, text in content[:start]]
+        self._titles = [text.strip() for _, text in content[: start.row]]
         self._passed: dict[str, tuple[int, int]] = {}  # by what lines were: the first, how many
         self._blank: int | None = None  # the first blank line since the last row
         self._held: OnebitError | None = None  # of a line that is a fault only if rows follow
@@ -54,7 +52,8 @@ class Rows:
             f"line {first}{f' and {count - 1:,} more' if count > 1 else ''}: passed over as {what}"
             for what, (first, count) in self._passed.items()
         )
-        return [*self._notices, *passed, *["its NUL bytes were left out"] * self._lines.has_nul]
+        nul = ["its NUL bytes were left out"] if self._lines.has_nul else []
+        return [*self._notices, *passed, *nul]
 
     def next_chunk(self) -> Samples | None:
         """Some rows of (value, time), or of values alone; None at the end."""

@@ -1,6 +1,7 @@
 """Where a table begins: a faulty first row must not pass for a header, nor a header for a row."""
 
 import re
+from typing import NamedTuple
 
 from onebit.files.formats.text.layout import Layout, radices
 from onebit.files.formats.text.lines import STAMP, Line, split
@@ -10,8 +11,16 @@ _HEX_WORD = re.compile(r"(?i)(adc|dac)\d?")  # a name, though it could be a code
 _FEWEST_NUMBERED = 3  # columns, for a first row of 0, 1, 2, … to be their names
 
 
-def find_start(layout: Layout, content: list[Line]) -> tuple[int, list[str]]:
-    """The index in `content` of the table's first row, and notices about the first line."""
+class Start(NamedTuple):
+    """Where the rows begin, and what became of the first line."""
+
+    row: int  # an index in the content
+    notice: str = ""
+    is_cut: bool = False  # the line above is the end of a row, so it holds no names
+
+
+def find_start(layout: Layout, content: list[Line]) -> Start:
+    """The table's first row."""
     rows = [split(text, layout.separator) for _, text in content]
     is_data = [layout.is_data(row) and not any(map(_HEX_WORD.fullmatch, row)) for row in rows]
     start = is_data.index(True) if any(is_data) else 0
@@ -29,9 +38,9 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, list[str]]:
         start -= 1
     is_labelled = any(each.label for each in layout.numeric.values())
     if start == 1 and is_labelled and rows[0][-1][-1:].isdigit():
-        return 1, [f"line {content[0][0]} is cut short, and was passed over"]
+        return Start(1, f"line {content[0][0]} is cut short, and was passed over", is_cut=True)
     if start or len(rows) < 3:
-        return start, []
+        return Start(start)
     return _first_line(layout, content[0], rows)
 
 
@@ -51,19 +60,19 @@ def _is_faulty_row(layout: Layout, above: list[list[str]], width: int, line: Lin
     return layout.holds(row, columns[0]) or (under_header and (has_fraction or are_values))
 
 
-def _first_line(layout: Layout, line: Line, rows: list[list[str]]) -> tuple[int, list[str]]:
+def _first_line(layout: Layout, line: Line, rows: list[list[str]]) -> Start:
     """With nothing above it, the first row may be numbered names, or the end of a longer line."""
     first, later, where = rows[0], rows[1:50], f"line {line[0]}, {line[1].strip()!r:.40},"
     numbered = [cell for cell in first if cell] == list(map(str, range(sum(map(bool, first)))))
     has_fractions = all(layout.point in "".join(row) for row in later)
     is_wide = len(first) >= _FEWEST_NUMBERED and has_fractions
     if numbered and len(first) >= layout.width and (is_wide or not first[0]):
-        return 1, [f"{where} is taken as a header"]
+        return Start(1, f"{where} is taken as a header")
     is_short = len(first) <= max(layout.numeric) or not all(
         layout.holds(first, c) for c in layout.columns[:1]
     )
     if is_short and layout.width > 1:
-        return 1, [f"{where} is cut short, and was passed over"]
+        return Start(1, f"{where} is cut short, and was passed over", is_cut=True)
     if (numbered and len(first) > 2) or (has_fractions and layout.point not in "".join(first)):
-        return 0, [f"{where} is taken as a sample: if it is a header or cut short, remove it"]
-    return 0, []
+        return Start(0, f"{where} is taken as a sample: if it is a header or cut short, remove it")
+    return Start(0)
