@@ -8,7 +8,7 @@ import numpy as np
 from acquisition.estimation.batch import Batch
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.plan import Plan
-from acquisition.log.walk import Closing, Event, Opening, whole_batches
+from acquisition.log.walk import Closing, Event, LoggedBatch, Opening, whole_batches
 from protocol.errors import FormatError
 from protocol.records import Block, Released
 from reconstruction.arrays import Flags
@@ -46,17 +46,11 @@ def _short_frames(plan: Plan, batch: Batch, released: Released | None) -> Flags:
 
 def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iterator[list[Event]]:
     """The same events in lists that each solve alone: of `most` frames, or a second's work."""
-    sensor = plan.header.sensor
     for batch in whole_batches(events):
-        frames = batch.opening.frames
-        work = sum(block.decisions.size for block in batch.blocks) * sensor.size**2
-        count = max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))
-        if plan.method.calibrates and sensor.datasheet.analogue:  # its frames go together
-            count = len(frames)
-        if plan.pools(batch.opening.record, batch.opening.prior):
+        if plan.pools(batch.opening.record, batch.opening.prior):  # no frame solves alone
             yield [batch.opening, *batch.blocks, batch.closing]
             continue
-        count = most or count
+        frames, count = batch.opening.frames, most or _frames_per_piece(plan, batch)
         for start in range(0, len(frames), count):
             part = replace(batch.opening, frames=frames[start : start + count])
             positions = np.flatnonzero(part.wanted())
@@ -66,3 +60,11 @@ def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iter
                 if (own := np.isin(block.members, positions)).any()
             )
             yield [part, *blocks, batch.closing]
+
+
+def _frames_per_piece(plan: Plan, batch: LoggedBatch) -> int:
+    sensor = plan.header.sensor
+    if plan.method.calibrates and sensor.datasheet.analogue:  # its figures are of the whole batch
+        return len(batch.opening.frames)
+    work = sum(block.decisions.size for block in batch.blocks) * sensor.size**2
+    return max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))

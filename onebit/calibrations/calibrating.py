@@ -42,7 +42,7 @@ def calibrate(
 
     The reference goes through a simulated `front_end`, a `sensor` or one that connects at `bind`;
     or it already has, into `log`. It is acquired by `bayes`, which follows it through any fault,
-    so a `method` that is no search only sets the default frame.
+    unless `method` is a search. In simulation, the frame is by default that of `method`.
 
     Parameters
     ----------
