@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,12 +18,16 @@ Prior = Mapping[str, Vector]
 CALIBRATION = "calibration"  # the key of a prior that is about the front end
 
 
-class DacScale(NamedTuple):
-    """Code c stands for the threshold low + c·step."""
+class DacScale(Protocol):
+    """Code c, of so many bits, stands for the threshold low + c·step."""
 
-    bits: int
-    low: float
-    step: float
+    @property
+    def bits(self) -> int: ...
+    @property
+    def low(self) -> float: ...
+    @property
+    def step(self) -> float: ...
+    def swing(self, thresholds: Matrix) -> Matrix: ...
 
 
 @dataclass(frozen=True)
@@ -118,8 +122,8 @@ class Estimator(ABC):
     def conclude(self) -> None:  # noqa: B027
         """Finish any work put off until the last block."""
 
-    def calibration(self) -> dict[str, float]:
-        """What the decisions showed of the front end: droop, and the rest in the units of A·f."""
+    def calibration(self, volts: float) -> dict[str, float]:
+        """What the decisions showed of the front end, if one unit of A·f is so many volts."""
         return {}
 
     def firmware_tables(self, stage: Stage) -> tuple[dict[str, Indices], dict[str, int]]:

@@ -63,7 +63,7 @@ class Schedule:
 _GAIN = 0.9 * log(2)  # the fall in log error that one decision per sample usually buys
 _RESERVE = 1.1  # over the expected cost of a pass, which must not run out before its hardest frame
 _BORROWABLE = 0.04  # of the share of the frames to come, which may turn out to be the hardest
-_STEP_DOWN = 1.0  # the decisions per sample by which a batch may leave the next one worse off
+_STEP_DOWN = 2.0  # the decisions per sample by which a batch may leave the next one worse off
 _HORIZON_BATCHES = 4  # how far ahead a live stream's savings are spread
 _LARGEST_SHARE = 16  # of one frame, in even shares: noise must not let it drain the rest
 

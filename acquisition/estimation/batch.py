@@ -29,7 +29,7 @@ from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames
 from reconstruction import dictionaries
 from reconstruction.arrays import Flags, Indices, Matrix, Vector
-from reconstruction.estimator import CALIBRATION, DacScale, Estimator, Prior, Problem, Stage
+from reconstruction.estimator import CALIBRATION, Estimator, Prior, Problem, Stage
 
 # Under a target that the faults put out of reach, a frame stops at this share of their error.
 _NEAR_FLOOR = 0.4
@@ -229,13 +229,11 @@ class Batch:
             error = total(budget := coverage.with_unseen(budget, unseen))
         found = self._troubles(error, floor, budget)
         troubles = troubles_of(self._plan.header, record, self.blocks, error, found, short, after)
-        figures = self._teacher().estimator.calibration()
-        gain = sensor.datasheet.gain
-        volts = {name: x if name == "droop" else gain * x for name, x in figures.items()}
+        figures = self._teacher().estimator.calibration(sensor.datasheet.gain)
         estimates[troubles["missing"]] = np.nan
         error = np.where(troubles["missing"], np.nan, error)
         decisions = self.blocks * self.block_size
-        return Outcome(sensor, record, estimates, error, decisions, troubles, volts, budget)
+        return Outcome(sensor, record, estimates, error, decisions, troubles, figures, budget)
 
     def _troubles(self, error: Vector, floor: Budget, budget: Budget) -> Troubles:
         """What the method saw, each under its most likely cause."""
@@ -286,7 +284,7 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None, poole
         seed=settings.seed,
         noise=plan.datasheet.noise,
         flip=sensor.datasheet.flip,
-        dac=DacScale(dac.bits, dac.low, dac.step) if dac else None,
+        dac=dac,
         droop=tolerances.droop,
         bow=tolerances.dac_inl * dac.step if dac else 0.0,
         pooled=pooled and columns is None,

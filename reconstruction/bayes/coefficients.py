@@ -17,8 +17,6 @@ from reconstruction.dictionaries import Dictionary
 
 _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·V·Sᵀ invertible
 _OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
-
-
 _QUIETEST = 1e-8  # ‖x‖² that a frame is expected to have, even after silence
 _MISLED = 8.0  # the mean square of the coefficients, in the deviations that were expected
 _NOT_DENSE = np.zeros((0, 0))
@@ -71,6 +69,7 @@ class Coefficients:
         self._spikes = np.zeros(len(levels.LEVELS))
         self._rests = np.zeros(len(levels.CHAINS), np.int64)
         self._expected: Vector | None = None  # the variances that it started from
+        self.misled = False  # some coefficients have turned out far larger than that
         self._careful = False  # see `levels.learn`
         self.reset(np.zeros(basis.atoms.shape[1]), 1.0)
 
@@ -98,26 +97,24 @@ class Coefficients:
         """Take each coefficient to have zero mean and this variance, or enough to hear an onset."""
         variances = variances + max(_QUIETEST - variances.sum(), 0) / len(variances)
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
-        self._expected = variances if self.basis.orthonormal else None
-
-    def is_misled(self, mean: Vector) -> bool:
-        """Whether the frame has turned out far larger, in some coefficients, than at the start."""
-        if self._expected is None:
-            return False
-        return bool((mean / self._expected) @ mean > _MISLED * len(mean))
+        self._expected = variances
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
-        if not self.settled:
-            self.change, influence, _ = self._fit(*self.marginals(mean, covariance), trace)
-            if influence < 0.01:
-                self.settled, self.change = True, 0.0
+        if self.settled:
+            return
+        means, variances = self.marginals(mean, covariance)
+        if self._expected is not None and not self.misled:
+            self.misled = bool(np.dot(means / self._expected, means) > _MISLED * len(means))
+        self.change, influence, _ = self._fit(means, variances, trace)
+        if influence < 0.01:
+            self.settled, self.change = True, 0.0
 
     def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
         basis, weakest = self.basis, self._weakest(trace)
-        steps = levels.BOLD_STEPS if len(basis.powers) else levels.STEPS
+        step = levels.BOLD_STEP if basis.orthonormal and len(basis.powers) else levels.STEP
         known = means, variances, self._table, self._spikes, self._rests, basis.shape
-        return levels.learn(*known, basis.energy, weakest, self._careful, steps)
+        return levels.learn(*known, basis.energy, weakest, self._careful, step)
 
     def cavity(self) -> tuple[Vector, float]:
         """What the decisions alone said of the frame when it last learnt, and their variance."""

@@ -96,10 +96,9 @@ class BayesEstimator(Estimator):
 
     def _columns(self, stage: Stage, thresholds: Matrix, before: Signs) -> Cube:
         problem, dac = self.problem, self.problem.dac
-        swing = (thresholds - dac.low) / (dac.step * 2 ** (dac.bits - 1)) - 1 if dac else thresholds
         rows = stage.first_row + np.arange(len(stage.matrix))
         scaled = (thresholds / problem.radius).clip(-1e3, 1e3)
-        known = Known(scaled, before, rows, swing.clip(-1, 1))
+        known = Known(scaled, before, rows, dac.swing(thresholds) if dac else np.zeros_like(scaled))
         return self._front_end.columns(known, self._posteriors.mean[stage.members, problem.size :])
 
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
@@ -166,19 +165,19 @@ class BayesEstimator(Estimator):
             return front_end.mean, front_end.variance, front_end.noise
         return *front_end.pooled(found), float(np.median(posteriors.noise[list(posteriors.terms)]))
 
-    def calibration(self) -> dict[str, float]:
+    def calibration(self, volts: float) -> dict[str, float]:
         """The offset, the hysteresis's whole width and the noise; droop and a bow if they show."""
         if not self.problem.analogue:
             return {}
         means, variances, noise = self._pooled()
         shown = ~self._front_end.steady | (means**2 > 9 * variances)
         pairs = compress(zip(self._front_end.terms, means, strict=True), shown)
-        figures = {term.name: mean for term, mean in pairs}
-        figures |= {"noise": noise}
+        volts *= self.problem.radius
+        figures = {term.name: term.figure(float(mean), volts) for term, mean in pairs}
+        figures["noise"] = volts * noise
         if noise > 1.001 * self._noise:  # otherwise it is only what was declared
-            figures["measured_noise"] = noise
-        scales = {"hysteresis": 2 * self.problem.radius, "droop": 1.0}
-        return {k: float(x * scales.get(k, self.problem.radius)) for k, x in figures.items()}
+            figures["measured_noise"] = volts * noise
+        return figures
 
     def learnt(self) -> Prior:
         """The stream's lesson, and the front end."""

@@ -39,8 +39,9 @@ PRECISION, SHIFT, BACKGROUND, CAVITY_MEAN, CAVITY_VARIANCE = range(5)
 
 # Each update moves a variance this far in its logarithm, and down by a bounded factor. Cavities
 # are not independent as the chains take them to be, and bolder steps make the prior oscillate.
-# A frame that follows a known shape can be bolder.
-STEPS, BOLD_STEPS = (0.55, 2.5), (0.7, 5.0)
+# A frame that follows a known shape can be bolder, if its atoms do not overlap.
+# A faster fall would pass a noise floor unnoticed.
+STEP, BOLD_STEP, _FASTEST_FALL = 0.55, 0.7, 2.5
 # The levels that are considered: from the largest expected square, and from the least cavity.
 _HIGHEST, _DEEPEST = 8.0, 1e-4
 
@@ -212,7 +213,7 @@ def learn(
     energy: float,
     weakest: float,
     careful: bool,
-    steps: tuple[float, float],
+    damping: float,
 ) -> tuple[float, float, float]:
     """Fit each coefficient's site again, given its posterior mean and variance.
 
@@ -224,7 +225,7 @@ def learn(
     quickly, but can overshoot ever further. If `careful`, a mean goes no larger a share of its way
     than its growing variance does, and what `weakest` adds only holds it where it is.
     """
-    count, (damping, fastest_fall) = len(mean), steps
+    count = len(mean)
     for j in range(count):
         own = table[PRECISION, j]
         cavity = table[CAVITY_VARIANCE, j] = variance[j] / max(1 - own * variance[j], 1e-7)
@@ -246,7 +247,7 @@ def learn(
     for j in range(count):
         centre, cavity, lost = table[CAVITY_MEAN, j], table[CAVITY_VARIANCE, j], removed[j]
         ratio = math.log(wanted[j] / max(total / energy, 1.0) / variance[j])
-        new_variance = variance[j] * max(math.exp(damping * ratio), 1 / fastest_fall)
+        new_variance = variance[j] * max(math.exp(damping * ratio), 1 / _FASTEST_FALL)
         pace = damping
         if careful and ratio > 0:
             pace = math.expm1(damping * ratio) / math.expm1(ratio)

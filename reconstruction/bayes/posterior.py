@@ -20,8 +20,10 @@ from reconstruction.bayes.terms import FrontEndEstimate, TermPrior
 from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
-_UNSETTLED = 0.5  # the change in a prior at which a thorough refit is done twice
-_FAR_OFF = 0.8  # and that at which no frame waits, as in a sudden silence
+# Of the change that a prior calls for: above this, as in a sudden silence, no refit waits.
+_FAR_OFF = 0.8
+_UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # and above these, it is done twice
+_OWN_SHAPE = 3  # decisions per sample, by which a misled frame has found its own levels
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
 
@@ -118,24 +120,32 @@ class Posteriors:
         Returns the share of the kept decisions that the mean contradicted, beyond the first few.
         """
         contradicted = self._sweep(frame)
-        if self.priors[frame].change > _UNSETTLED and not self.taught:
+        change = self.priors[frame].change
+        if self.taught:  # at first every frame is still finding its loudness, which is no hurry
+            again = change > _UNSETTLED_IF_TAUGHT and self.age[frame] > self.size / 4
+        else:
+            again = change > _UNSETTLED
+        if again:
             self._sweep(frame)
         return contradicted
 
     def _sweep(self, frame: int) -> float:
-        n, mean, count = self.size, self.mean[frame], self.site_count[frame]
+        n, mean, count = self.size, self.mean[frame], int(self.site_count[frame])
         contradicted = self._revise(frame)
-        self.misled[frame] |= self.priors[frame].is_misled(mean[:n])
-        self.priors[frame].learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
+        prior = self.priors[frame]
+        prior.learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
+        if prior.misled:
+            self.misled[frame] = True
         if self._front_end.terms:
             self.terms[frame].learn(mean[n:], self._variances[frame, n:])
         self._combine(frame)
-        return float((contradicted - 5) / max(count, 1))
+        return (contradicted - 5) / max(count, 1)
 
     def _pace(self, frame: int) -> Pace:
         if not self.taught:
             return self._thorough
-        return self._brisk if self.misled[frame] else self._lean
+        is_early = self.age[frame] < _OWN_SHAPE * self.size
+        return self._brisk if is_early and self.misled[frame] else self._lean
 
     def _kept(self, frame: int) -> tuple[float, np.typing.NDArray[np.float32], Matrix, Matrix]:
         rows = self._rows[frame, : self.site_count[frame]]
@@ -153,14 +163,14 @@ class Posteriors:
             precision, shift = self.terms[frame].factor()
             diagonal = np.concatenate([diagonal, precision])
             pull = np.concatenate([pull, shift - precision * mean[n:]])
-        folding = self._pace(frame).keep, bool(self.flip or self._front_end.terms)
-        sites.combine(
-            mean, self.covariance[frame], *self._kept(frame), *folding, diagonal, dense, pull
+        pace, count = self._pace(frame), int(self.site_count[frame])
+        folding = pace.keep, bool(self.flip or self._front_end.terms)
+        trace = sites.combine(
+            mean, self.covariance[frame], *self._kept(frame), *folding, diagonal, dense, pull, n
         )
-        self.site_count[frame] = min(self.site_count[frame], self._pace(frame).keep)
-        self.trace[frame] = self._trace_at_refit[frame] = self._variances[frame, :n].sum() + 1e-40
-        self._count_at_refit[frame] = self.site_count[frame]
-        self._interval[frame] = self._pace(frame).interval(n, self.age[frame], prior.change)
+        self.site_count[frame] = self._count_at_refit[frame] = min(count, pace.keep)
+        self.trace[frame] = self._trace_at_refit[frame] = trace
+        self._interval[frame] = pace.interval(n, int(self.age[frame]), prior.change)
 
     def change_basis(self, frame: int, prior: Coefficients) -> None:
         """Go on under a prior in another orthonormal basis."""

@@ -198,12 +198,21 @@ def _furthest(table: Matrix, count: int, keep: int, two_sided: bool) -> Indices:
     for i in range(count):
         margin = table[SIGN, i] * table[GAP, i]
         margins[i] = abs(margin) if two_sided else margin
-    old, found = np.empty(max(count - keep, 0), np.int64), 0
-    for i in range(count if count > keep else 0):
-        nearer = 0
-        for j in range(count):
-            nearer += (margins[j] < margins[i]) | ((margins[j] == margins[i]) & (j > i))
-        if nearer >= keep and found < len(old):
+    # Bisect for a cut with `keep` sites up to it. Ties may leave fewer, and then the first ones go.
+    cut, low, high = -np.inf, margins.min(), margins.max()
+    for _ in range(50):
+        middle, within = (low + high) / 2, 0
+        for i in range(count):
+            within += margins[i] <= middle
+        if within <= keep:
+            cut = low = middle
+        else:
+            high = middle
+        if within == keep:
+            break
+    old, found = np.empty(count - keep, np.int64), 0
+    for i in range(count):
+        if margins[i] > cut and found < len(old):
             old[found], found = i, found + 1
     return old[:found]
 
@@ -233,12 +242,14 @@ def combine(
     diagonal: Vector,
     dense: Matrix,
     pull: Vector,
-) -> None:
+    size: int,
+) -> float:
     """Fold all but `keep` sites. Then multiply all by a prior with this gradient at the mean.
 
         P = (Σ τaaᵀ + prior's precision)⁻¹,   μ ← μ + P·(the whole gradient at μ)
 
-    The prior's precision is `diagonal`, plus `dense` in its top left corner.
+    The prior's precision is `diagonal`, plus `dense` in its top left corner. Returns the trace of
+    P over the first `size` unknowns.
     """
     n = len(mean)
     whole = np.empty((n + 1, n))
@@ -259,5 +270,8 @@ def combine(
         for i in range(n):
             covariance[i, i] = trace / n
     shrink = _FURTHEST / max(math.sqrt(dot(mean, mean)), _FURTHEST)
+    trace = 1e-40
     for i in range(n):
         mean[i] *= shrink
+        trace += covariance[i, i] if i < size else 0.0
+    return trace

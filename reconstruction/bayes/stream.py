@@ -100,7 +100,10 @@ class Stream:
 
     def lesson(self) -> Lesson:
         """What the earlier batches and this one, as it stands, teach together."""
-        posteriors, squares = self._posteriors, self._squares()[1]
+        return self._lesson(self._squares()[1])
+
+    def _lesson(self, squares: Matrix) -> Lesson:
+        posteriors = self._posteriors
         if not len(frames := np.flatnonzero(posteriors.age)):
             return self._earlier
         shape, powers, correlation = np.zeros((3, 0))
@@ -126,9 +129,10 @@ class Stream:
         return frames, np.array(squares)
 
     def _learn(self) -> None:
-        self._bases[0], *learnt = self.lesson().bases(self._dictionary)
+        frames, squares = self._squares()
+        self._bases[0], *learnt = self._lesson(squares).bases(self._dictionary)
         self._bases += learnt
-        self._own_dictionary = near_each(self._bases[0], len(self._place), *self._squares())
+        self._own_dictionary = near_each(self._bases[0], len(self._place), frames, squares)
         for frame, prior in self._posteriors.priors.items():
             prior.basis = self._basis(frame, self._place[frame])
 

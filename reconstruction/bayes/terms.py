@@ -37,6 +37,8 @@ class Term:
     size: Callable[[Problem], float]  # the deviation of its prior; 0 if it cannot be found
     # For a fault that is constant and often absent: its size on the datasheet.
     declared: Callable[[Problem], float] | None = None
+    # What the user is told, given its value and r in volts.
+    figure: Callable[[float, float], float] = lambda value, volts: value * volts
 
 
 def _droop_column(known: Known, rate: Matrix) -> Matrix:
@@ -47,13 +49,17 @@ def _droop_column(known: Known, rate: Matrix) -> Matrix:
 TERMS = (
     Term("offset", lambda known, _: 1.0, lambda problem: _LARGE),
     Term(  # half its width. In blocks of one decision it is only more offset
-        "hysteresis", lambda known, _: known.before, lambda p: _LARGE * (p.block_size > 1)
+        "hysteresis",
+        lambda known, _: known.before,
+        lambda problem: _LARGE * (problem.block_size > 1),
+        figure=lambda value, volts: 2 * value * volts,
     ),
     Term(
         "droop",
         _droop_column,
         lambda p: _LARGE / (p.block_size * p.stages) * p.constants.get("learns", 0),
         lambda problem: problem.droop,
+        figure=lambda value, _: value,
     ),
     Term(  # the DAC adds bow·(1 − swing²), of which the offset takes the constant
         "bow",

@@ -8,7 +8,7 @@ import onebit
 from acquisition.sensor.comparator import compare
 from benchmarks.bayes import error_ratios, median_snr_db
 from benchmarks.conventional import sar
-from benchmarks.signals import extremes
+from benchmarks.signals import extremes, synthetic
 from onebit.examples import phantom
 from onebit.studies.error_curve import paper_problem
 from protocol import records
@@ -223,6 +223,21 @@ def test_the_work_of_a_block_does_not_grow():
 def narrow_band(length):
     noise = np.random.default_rng(3).standard_normal(length + 500)
     return filters.lfilter(*filters.butter(4, (0.2, 0.3), "band"), noise)[500:]
+
+
+@pytest.mark.parametrize(("dictionary", "gain"), [("redundant-dct", 43), ("db4", 49)])
+@pytest.mark.slow
+def test_taught_frames_do_not_grow_sure_below_a_noise_floor(dictionary, gain):
+    signal = dict(synthetic())["steps"]
+    result = bayes(signal, dictionary=dictionary, bits_per_sample=8)
+    assert snr_db(signal, result.estimate) > snr_db(signal, sar(signal, extremes(signal), 8)) + gain
+    assert np.linalg.norm(result.estimate - signal) < 1.3 * np.linalg.norm(result.predicted_error)
+
+
+@pytest.mark.slow
+def test_silence_leaves_the_budget_to_the_noise_before_it():
+    signal = np.append(np.random.default_rng(0).standard_normal(4096), np.zeros(12288))
+    assert snr_db(signal, bayes(signal, bits_per_sample=4).estimate) > 67
 
 
 @pytest.mark.parametrize("batch", [32, 4])  # pilots teach a pooled batch; earlier ones the others
