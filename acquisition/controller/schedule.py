@@ -68,6 +68,11 @@ _HORIZON_BATCHES = 4  # how far ahead a live stream's savings are spread
 _LARGEST_SHARE = 16  # of one frame, in even shares: noise must not let it drain the rest
 
 
+def _cost(log_errors: Vector, samples: Indices, level: float) -> float:
+    """The decisions that should bring these frames down to a level."""
+    return float(np.maximum(log_errors - level, 0) @ samples) / _GAIN
+
+
 class SharedSchedule(Schedule):
     """Spends a budget where the error is largest, since the worst frames set a signal's error.
 
@@ -111,6 +116,8 @@ class SharedSchedule(Schedule):
             & (batch.blocks < self._most_blocks)
             & (batch.block_size <= self._cap - spent)
         )
+        if _cost(errors[able], batch.samples[able], self._level) > self._cap - spent:
+            self._level = np.inf  # a frame has turned out harder, so plan the pass again
         wanted = able & (
             (errors > self._level) | self._recovering() & (batch.blocks < 2 * batch.stages)
         )
@@ -155,7 +162,7 @@ class SharedSchedule(Schedule):
         left = self._budget - spent
 
         def fits(level: float) -> bool:
-            own = _RESERVE * float(np.maximum(errors - level, 0) @ samples) / _GAIN
+            own = _RESERVE * _cost(errors, samples, level)
             others = (self._ahead * max(total / count - level, 0) + kept) / _GAIN
             owed = level >= self._usual_level and own < self._even_share - spent
             return (own + others < left or owed) and own <= self._cap - spent

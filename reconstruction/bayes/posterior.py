@@ -21,8 +21,10 @@ from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
 # Of the change that a prior calls for: above this, as in a sudden silence, no refit waits.
-_FAR_OFF = 0.8
+_FAR_OFF = 0.6
 _UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # and above these, it is done twice
+_CLEARANCE = 300.0
+_OWN_LOUDNESS = 0.25  # decisions per sample, by which a taught frame has shown how loud it is
 _OWN_SHAPE = 3  # decisions per sample, by which a misled frame has found its own levels
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
@@ -33,7 +35,8 @@ class Pace:
     """How much refitting a frame gets."""
 
     keep: int  # sites
-    most_fresh: float  # decisions between refits
+    least_fresh: float  # decisions between refits
+    most_fresh: float
     age_share: float  # a refit waits for at least this share more decisions
 
     @classmethod
@@ -42,13 +45,15 @@ class Pace:
 
         Long frames save the most, since a refit costs n³.
         """
-        thorough = cls(int(2.5 * size) + 48, 0.4 * size, 0.0)
-        brisk = cls(min(int(1.5 * size) + 96, thorough.keep), 0.4 * size, 0.09)
-        return thorough, brisk, cls(brisk.keep, max(0.4 * size, min(size - 40, 0.75 * size)), 0.33)
+        thorough = cls(int(2.5 * size) + 48, 0.0, 0.4 * size, 0.0)
+        brisk = cls(min(int(1.5 * size) + 96, thorough.keep), 0.0, 0.4 * size, 0.09)
+        most = max(0.4 * size, min(size - 40, 0.75 * size))
+        return thorough, brisk, cls(brisk.keep, 0.18 * size, most, 0.33)
 
     def interval(self, size: int, age: int, change: float) -> float:
         """The decisions until the next refit: fewer while the prior changes."""
-        least = self.age_share * age if change < _FAR_OFF else 0
+        is_urgent = change > _FAR_OFF and age > _OWN_LOUDNESS * size
+        least = 0 if is_urgent else max(self.least_fresh, self.age_share * age)
         return min(max(0.02 * size / (change + 1e-9), least), self.most_fresh)
 
 
@@ -61,6 +66,7 @@ class Posteriors:
         self._thorough, self._brisk, self._lean = Pace.three(whole)
         self.taught = False  # the stream has shown what to expect, or its pilots soon will
         self.misled = np.zeros(count, bool)  # but not of this frame
+        self.pilots_trace = np.inf  # the least that a pilot reached; 0 if one found no floor
         capacity = self._thorough.keep + int(self._lean.most_fresh) + CHUNK + 1
         self.mean, self._anchor = np.zeros((2, count, whole))
         self.covariance = np.zeros((count, whole, whole))
@@ -114,6 +120,10 @@ class Posteriors:
         fallen = self.trace[frames] < self._trace_at_refit[frames] / 4
         return np.asarray((fresh >= self._interval[frames]) | fallen)
 
+    def untried(self, frames: Indices | int) -> Flags:
+        """Those whose error still rests on the stream's lesson more than on their decisions."""
+        return np.asarray(self.taught & (self.age[frames] < _OWN_LOUDNESS * self.size))
+
     def refit(self, frame: int) -> float:
         """Fit the kept sites and the priors again: twice, if the prior moves far.
 
@@ -121,8 +131,9 @@ class Posteriors:
         """
         contradicted = self._sweep(frame)
         change = self.priors[frame].change
-        if self.taught:  # at first every frame is still finding its loudness, which is no hurry
-            again = change > _UNSETTLED_IF_TAUGHT and self.age[frame] > self.size / 4
+        if self.taught:  # haste would pass a noise floor, so it ends above the pilots' least error
+            is_safe = self.trace[frame] > _CLEARANCE * self.pilots_trace and not self.untried(frame)
+            again = change > _UNSETTLED_IF_TAUGHT and is_safe
         else:
             again = change > _UNSETTLED
         if again:

@@ -60,6 +60,8 @@ class Stream:
         """Start those that are new, from what is known so far."""
         new = frames[self._posteriors.age[frames] == 0]
         if self._pilot.any() and not self._pilot[new].all():
+            least = float(self._posteriors.trace.min())
+            self._posteriors.pilots_trace = least if least > _SILENT else 0.0
             self._pilot[:] = self._posteriors.misled[:] = False
             self._learn()
             self._place[self._posteriors.age == 0] = self._favourite()

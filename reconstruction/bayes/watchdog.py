@@ -32,6 +32,8 @@ _DOUBT, _ALARM = 2.5, 8.0  # of suspicion, in log odds
 _DRIFT, _UPSETS = 0.4, 0.3
 _DENSE_DB = 6.0  # what one decision per sample can bring without a prior
 _DB_PER_PROBE = 3.0
+_RARE, _PROBES_PER_UPSET = 0.002, 4  # a decision with less chance than this calls for more probes
+_CONVINCING_RUN = 8  # probes that come true in a row, which bear out any fall
 _CONTRADICTED_SHARE = 0.08
 _PATIENCE = 3  # alarms, after which decisions that no widening reconciles must be wrong
 _WIDENING = 30.0  # of the variance, at an alarm
@@ -47,6 +49,7 @@ class Watchdog:
         self._trail = np.zeros(posteriors.mean.shape)  # a trailing average of the mean
         self._suspicion = np.zeros(count)
         self._vouched_db = np.zeros(count)  # the least error that decisions and probes bear out
+        self._run = np.zeros(count, np.int64)  # of probes that came true
         self._probation = np.zeros(count, np.int64)  # decisions to go, while recovering
         self.alarms = np.zeros(count, np.int64)
         entropy = -sum(p * math.log2(p) for p in (flip, 1 - flip) if p)
@@ -79,7 +82,7 @@ class Watchdog:
         """Give each frame's posterior a few decisions, and watch what it does."""
         posteriors, heading = self._posteriors, self.heading(frames)
         predictions = posteriors.absorb(frames, rows, thresholds, signs)
-        state = self._trail, self._suspicion, self._vouched_db, self._probation
+        state = self._trail, self._suspicion, self._vouched_db, self._run, self._probation
         rules = posteriors.flip, self._certain, self._db_per_decision, self._db_per_probe
         _weigh(frames, rows, signs, predictions, heading, posteriors.trace, *state, *rules)
         if self._meter:
@@ -119,6 +122,7 @@ def _weigh(
     trails: Matrix,
     suspicion: Vector,
     vouched_db: Vector,
+    run: Indices,
     probation: Indices,
     flip: float,
     certain: float,
@@ -137,8 +141,11 @@ def _weigh(
                 along = 2 * (1 - chance) * signs[member, i] * dot(rows[member, i], heading) / length
                 odds += _DRIFT * along - 0.5 * (_DRIFT * along) ** 2
             else:
-                odds += math.log((upsets if chance < 0.5 else 1 - upsets) / max(chance, 0.002))
-                earned_db += db_per_probe
+                odds += math.log((upsets if chance < 0.5 else 1 - upsets) / max(chance, _RARE))
+                earned_db += db_per_probe * (1 if chance > _RARE else -_PROBES_PER_UPSET)
+                run[frame] = run[frame] + 1 if chance > 0.5 else 0
+        if run[frame] >= _CONVINCING_RUN:
+            earned_db, run[frame] = math.inf, 0
         for j in range(n):
             trails[frame, j] += heading[j] * min(1.0, 2 * count / n)
         suspicion[frame] = max(0.0, suspicion[frame] + odds)

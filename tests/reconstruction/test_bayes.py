@@ -162,6 +162,13 @@ def test_a_signal_after_silence_is_heard(batch):
     assert np.linalg.norm(result.estimate - signal) < 3 * np.linalg.norm(result.predicted_error)
 
 
+def test_checking_silent_frames_does_not_starve_a_burst():
+    signal = np.zeros(1024)
+    signal[416:480] = NOISE[:64]
+    result = bayes(signal, frame=32, bits_per_sample=2, input_range=(-1, 1))
+    assert snr_db(signal, result.estimate) > 60
+
+
 def test_what_many_batches_teach_is_still_a_log_that_decodes():
     result = bayes(wave(120), frame=4, batch=1, measurements=8, log="log")
     assert np.array_equal(onebit.decode("log").estimate, result.estimate)
