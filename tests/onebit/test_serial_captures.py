@@ -103,6 +103,16 @@ def rows(form, width=1):
         ("id,v\n" + rows(lambda i, x: f"n{i},{x[0]}"), {}, "column 1 (id) could not be read"),
         ("v\n" + rows(lambda i, x: f"{x[0]}" + "\n" * (i == 9)), {}, "line 12"),
         ("a,b\nRadix - HEX,SIGNED\n" + rows(lambda i, x: f"0,{x[0]}"), {}, "flag"),
+        ("a,b\n" + rows(lambda i, x: f"{(70 - i) % 16},{x[0]}"), {}, "a is a counter"),
+        ("ch,v\n" + rows(lambda i, x: f"{i % 2},{x[0]}"), {}, "the rows mix 2 signals"),
+        ("width,v\n" + rows(lambda i, x: f"1.6e-05,{x[0]}"), {}, "constant"),
+        (rows(lambda i, x: f"buf[{i:2}] = {x[0]}"), {}, "column 1 ('buf["),
+        (rows(lambda i, x: f"Sample #{i}: {x[0]}"), {}, "column 1 ('Sample')"),
+        (rows(lambda i, x: f"\x1b[0;32madc {x[0]}\x1b[0m"), {}, "column 1 ('adc')"),
+        ("cal:7\ncal:9\n" + rows(lambda i, x: f"run:{x[0]}"), {}, "such as line 1, 'cal:7'"),
+        ("ovf\novf\n" + rows(lambda i, x: f"{x[0]}"), {}, "the first 2 lines are taken as"),
+        ("t v\n0 5\nreset\nt v\n" + rows(lambda i, x: f"{i} {x[0]}"), {}, "line 2, '0 5'"),
+        (rows(lambda i, x: f"adc:{x[0]:6} other:{i * i % 7:4}"), {}, ""),
         ("CH_A,V(out)\n" + rows(lambda i, x: f"1.5,{x[0]}"), {"channel": "V(out)"}, ""),
         ("d[3:0],CH_A\n" + rows(lambda i, x: f"{x[0]},1.5"), {"channel": "d"}, ""),
     ],
@@ -132,6 +142,8 @@ def test_channels_keep_their_numbers_and_a_counter_among_them_gives_a_notice():
     ("text", "cause"),
     [
         (rows(lambda i, x: " ".join(map(str, x)), 6), "`channel` rows"),
+        ("[1 2 3 ... 7 8 9]\n", "'...' among its numbers"),
+        (rows(lambda i, x: f"{'+-'[x[0] < 0]} {abs(x[0])}"), "only signs"),
         ("1.5\n(2.5)\n0.5\n3.5\n", "line 2"),  # an accountant's minus
         (
             "code,v\n" + rows(lambda i, x: f"{0x2A0 + i * 0x11 % 0x60:X},1.5".replace("2", "B")),

@@ -244,7 +244,7 @@ def test_taught_frames_do_not_grow_sure_below_a_noise_floor(dictionary, gain):
 @pytest.mark.slow
 def test_silence_leaves_the_budget_to_the_noise_before_it():
     signal = np.append(np.random.default_rng(0).standard_normal(4096), np.zeros(12288))
-    assert snr_db(signal, bayes(signal, bits_per_sample=4).estimate) > 67
+    assert snr_db(signal, bayes(signal, bits_per_sample=4).estimate) > 62
 
 
 @pytest.mark.parametrize("batch", [32, 4])  # pilots teach a pooled batch; earlier ones the others

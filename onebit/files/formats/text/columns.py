@@ -57,6 +57,8 @@ def interpret(
     chosen = pick_channel(names, reading.channel) if asked else min(signals, default=0)
     column = channels[chosen]
     _check_radix(layout, rows, column, reading)
+    if (before := layout.unread.get(column - 1)) and set(before) <= {"+", "-"}:
+        raise OnebitError(f"column {column} holds only signs: print each next to its number")
 
     notices = _said(doubts, channels, names, chosen, asked) + unread
     notices += _empty(layout, preamble[-1][:column]) if headings and preamble else []

@@ -49,6 +49,8 @@ def is_flat(lines: Lines, reading: InputOptions) -> bool:
         for _, text in lines.head[:200]
         if (cells := _cells(text))
     ]
+    if len(rows) == 1 and 0 < 4 * rows[0].count(None) < len(rows[0]):
+        return True  # a dump with a gap, such as "...", which reading it names
     if not rows or any(None in row for row in rows):
         return False
     if len(rows) == 1:

@@ -20,12 +20,14 @@ STAMP = re.compile(r"\[([\d/. T-]*\d:\d\d[\d:.,]*)\]:? *|([\d/. T-]*\d:\d\d[\d:.
 _BRACKETED = re.compile(
     r"(.*?-> *|\[[\d:.]+\] |\s*)[(\[{]+ *([^()\[\]{}]*\w[^()\[\]{}]*)[)\]}]+[,;]?\s*"
 )
-# Between spaces, a label stays with its value, and a unit with its value or its name.
+# Between spaces, a label stays with its value, a unit with its value or its name, and a padded
+# index with its brackets.
 _SPACED_CELL = re.compile(
-    r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] ?)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAs]|Hz))?(?!\S)'
-    r"|\S+(?: [(\[][^\s)\]]*[)\]])?"
+    r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] *)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAs]|Hz))?(?!\S)'
+    r"|\S*\[ +[\d.]+\]\S*|\S+(?: [(\[][^\s)\]]*[)\]])?"
 )
-_LABEL = re.compile(r"[A-Za-z_>]\w* ?[:=] ?(?=[-+.]?\d)")
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # a terminal's codes
+_LABEL = re.compile(r"[A-Za-z_>]\w* ?[:=] *(?=[-+.]?\d)")
 
 
 class NotTextError(OnebitError):
@@ -100,6 +102,8 @@ class Lines:
             return None
         if "\0" in text:
             text, self.has_nul = text.replace("\0", ""), True
+        if "\x1b" in text:
+            text = _COLOUR.sub("", text)
         text, self.ends_whole = text.removesuffix("\n"), text.endswith("\n")
         self.number += _breaks_in(text) + 1 if characters else 1
         return "\n".join(map(_unbracketed, text.split("\n"))) if self.bracketed else text
@@ -125,7 +129,7 @@ def _encoding(file: BinaryIO) -> str:
     else:
         head = head.replace(b"\0", b"")
         encoding = "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8-sig"
-    sample = head.decode(encoding, "replace")
+    sample = _COLOUR.sub("", head.decode(encoding, "replace"))
     garbled = sum(not c.isprintable() and c not in "\t\r\n\f\0\xa0\ufeff" for c in sample)
     only_like_text = even + odd and (
         sum(map(str.isascii, sample)) < 0.8 * len(sample) or not re.search(r"[\r\n\d]", sample)

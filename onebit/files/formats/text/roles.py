@@ -22,6 +22,7 @@ _INDEX = re.compile(
 )
 _FLAG = re.compile(r"(?i).*(trig|flag|valid|marker)")
 ENOUGH_ROWS = 8  # to judge a column by its values
+_MOST_TURNS = 8  # rows in a cycle, beyond which it is more likely a counter that wraps
 TIMES, COUNTER = "holds times", "is a counter"
 
 
@@ -74,9 +75,21 @@ def doubtful(
         may_be_time = leading or not (name or clocks or has_dates or len(channels) == 1)
         if any(np.array_equal(values[column], values[clock]) for clock in clocks):
             doubts[column] = "repeats the times"
+        elif leading and (turns := _turns(values[column], values[channels[-1]])):
+            doubts[column] = (
+                f"{COUNTER} to {turns} (if it names inputs, the rows mix {turns} signals)"
+            )
         elif doubt := why_no_signal(values[column], name, unit, may_be_time):
             doubts[column] = doubt
     return doubts
+
+
+def _turns(values: Samples, last: Samples) -> int:
+    """The length of a short cycle such as 0, 1, 2, 0, … beside a richer column; or else 0."""
+    count = len(set(values))
+    if not 1 < count <= min(_MOST_TURNS, len(values) // ENOUGH_ROWS, len(set(last)) // 2):
+        return 0
+    return count if np.all(np.diff(values) % count == 1) and np.ptp(values) < count else 0
 
 
 def why_no_signal(values: Samples, name: str, unit: str, may_be_time: bool) -> str | None:
@@ -88,11 +101,10 @@ def why_no_signal(values: Samples, name: str, unit: str, may_be_time: bool) -> s
     if len(values) < ENOUGH_ROWS or is_unit(unit):
         return None
     step = np.median(steps)
-    if whole and step == 1 and np.mean(steps == 1) >= 0.7 and np.all((steps >= 0) | (steps < -1)):
+    onward = steps * step  # of a counter, whether it counts up or down
+    if whole and abs(step) == 1 and np.mean(onward == 1) >= 0.7 and not np.any(onward == -1):
         return COUNTER
-    if whole and (
-        not steps.any() or (set(values) <= {0, 1} and (_FLAG.match(name) or values.sum() == 1))
-    ):
+    if not steps.any() or (set(values) <= {0, 1} and (_FLAG.match(name) or values.sum() == 1)):
         return "is a flag, or constant in its first rows"
     if may_be_time and step > 0 and np.mean(np.abs(steps / step - 1) <= 0.5) > 0.9:
         return TIMES if steps.min() >= 0 else COUNTER

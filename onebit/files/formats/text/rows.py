@@ -1,5 +1,6 @@
 """Stream one channel of a table, with its times: in bulk where it is plain, else cell by cell."""
 
+import re
 from dataclasses import replace
 from difflib import SequenceMatcher
 
@@ -12,10 +13,11 @@ from onebit.files.formats.text.columns import interpret
 from onebit.files.formats.text.layout import ASK_FOR_RADIX, content_of, find_layout, is_rule
 from onebit.files.formats.text.lines import COMMENT, Lines, is_blank, split
 from onebit.files.formats.text.spelling import BARE_HEX, unlabelled
-from onebit.files.formats.text.start import find_start
+from onebit.files.formats.text.start import find_start, rows_in_preamble
 from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 
+_REMARK = re.compile(r" #(?!\d+:).*")  # but not "Sample #7: 512"
 _ALIKE = 0.6  # the likeness of two titles, for the second to begin another run
 
 
@@ -32,7 +34,8 @@ class Rows:
         above, self._pending = [] if start.is_cut else head[:first], "\n".join(head[first:])
         rows = (split(text, layout.separator) for text in head[first:])
         self.columns = interpret(layout, above, list(filter(layout.is_data, rows)), reading)
-        self._notices = ([start.notice] if start.notice else []) + self.columns.notices
+        self._notices = [start.notice] if start.notice else rows_in_preamble(layout, above)
+        self._notices += self.columns.notices
         self.timed = self.columns.time is not None and not lines.live
         self._wanted = [self.columns.column] + ([self.columns.time or 0] if self.timed else [])
         self._plain = all(c in layout.numeric and layout.numeric[c].is_plain for c in self._wanted)
@@ -100,7 +103,7 @@ class Rows:
                 self._pass_over(number, "a comment")
                 self._blank = None
             elif not self._ended:
-                row = split(line.partition(" #")[0], self._layout.separator)
+                row = split(_REMARK.sub("", line) if "#" in line else line, self._layout.separator)
                 try:
                     parsed = self._parse(row, number)
                 except OnebitError as error:

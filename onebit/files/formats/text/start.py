@@ -8,6 +8,7 @@ from onebit.files.formats.text.lines import STAMP, Line, split
 from onebit.files.formats.text.spelling import BARE_HEX
 
 _HEX_WORD = re.compile(r"(?i)(adc|dac)\d?")  # a name, though it could be a code
+_NUMBER = re.compile(r"(?i)-?\b(0x[\da-f]+|\d[\d.]*(e[+-]?\d+)?)")
 _FEWEST_NUMBERED = 3  # columns, for a first row of 0, 1, 2, … to be their names
 
 
@@ -32,8 +33,9 @@ def find_start(layout: Layout, content: list[Line]) -> Start:
             break
         start = is_data.index(True, words)
     width = len(rows[start])
-    while start and _is_faulty_row(
-        layout, rows[max(0, start - 2) : start], width, content[start - 1]
+    while start and (
+        _is_faulty_row(layout, rows[max(0, start - 2) : start], width, content[start - 1])
+        or _is_printed_alike(content[start - 1][1], content[start][1])
     ):
         start -= 1
     is_labelled = any(each.label for each in layout.numeric.values())
@@ -42,6 +44,29 @@ def find_start(layout: Layout, content: list[Line]) -> Start:
     if start or len(rows) < 3:
         return Start(start)
     return _first_line(layout, content[0], rows)
+
+
+def rows_in_preamble(layout: Layout, above: list[str]) -> list[str]:
+    """A notice, if the lines above the table have some that repeat, or that look like its rows."""
+    forms = [_form(line) if any(map(str.isalnum, line)) else "" for line in above]
+    for index, line in enumerate(above[:-1]):
+        is_row = not line[:1].isalpha() and layout.is_data(split(line, layout.separator))
+        if forms[index] and (is_row or forms[index] == forms[index + 1]):
+            return [
+                f"the first {len(above):,} lines are taken as a preamble, though some may be rows, "
+                f"such as line {index + 1}, {line.strip()!r:.40}"
+            ]
+    return []
+
+
+def _form(line: str) -> str:
+    """What is left without padding and values."""
+    return "".join(_NUMBER.sub("0", line).split())
+
+
+def _is_printed_alike(above: str, row: str) -> bool:
+    """Whether the same print statement made both lines, though they split into other cells."""
+    return _form(above) == _form(row) and any(map(str.isalpha, _form(row)))
 
 
 def _is_faulty_row(layout: Layout, above: list[list[str]], width: int, line: Line) -> bool:
