@@ -10,7 +10,7 @@ from benchmarks.calibration import FINE, UNKNOWN, unaided
 from benchmarks.front_end import CASES, acquire, bound_db
 from onebit import FrontEnd
 from protocol import messages, records
-from tests.support import ROOT, cli, cli_json, make_sensor, read_records, snr_db, wave
+from tests.support import ROOT, cli, cli_json, make_sensor, named_frames, read_records, snr_db, wave
 
 DAC = {"dac_bits": 4, "dac_range": (-8, 8)}
 
@@ -222,14 +222,15 @@ def test_bad_input_is_named(arguments, text):
 
 @pytest.mark.parametrize("declared", [0, 1e-3])
 @pytest.mark.slow
-def test_noise_is_found_if_undeclared_and_never_invented(declared):
+def test_noise_is_found_if_undeclared_and_seldom_invented(declared):
     signal, part = wave(32 * 60, seed=1), FrontEnd(noise=1e-3, datasheet={"noise": declared})
     result = onebit.acquire(
         signal, method="bayes", frame=32, batch=3, measurements=960, front_end=part
     )
     assert result.calibration["noise"] == pytest.approx(1e-3, rel=0.5)
     assert snr_db(signal, result.estimate) > (90 if declared else 80)
-    assert any("more noise" in warning for warning in result.warnings) == (not declared)
+    named = len(named_frames(result, "more noise"))  # log odds of 6 name 1 sound frame in 500
+    assert named <= 1 if declared else named > 30
 
 
 @pytest.mark.parametrize(
