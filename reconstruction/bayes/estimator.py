@@ -150,7 +150,7 @@ class BayesEstimator(Estimator):
         self.predicted_error[members] = radius * errors
         clear = radius * errors > _CLEAR * self.disturbance[members]
         self.diverged[members] = diverged = clear & watchdog.recovering(members)
-        self.unchecked[members] = (watchdog.probes(members) > 0) | posteriors.untried(members)
+        self.unchecked[members] = watchdog.unchecked(members)
         self.exhausted[members] = (errors < PRECISION) & ~diverged & ~self.unchecked[members]
         if self.problem.analogue:
             floor = max(self._noise * radius, self.problem.floor)

@@ -26,7 +26,7 @@ from reconstruction.bayes.sites import CHANCE
 from reconstruction.compiled import dot, outer_kernel
 from reconstruction.parallel import spread
 
-_DOUBT, _ALARM = 2.5, 8.0  # of suspicion, in log odds
+_UNEASE, _DOUBT, _ALARM = 1.5, 2.5, 8.0  # of suspicion, in log odds
 # A posterior that is too narrow: the correlation of its decisions with the way that the mean has
 # been moving, and how often a decision that seemed certain goes the other way.
 _DRIFT, _UPSETS = 0.4, 0.3
@@ -69,6 +69,13 @@ class Watchdog:
         unchecked = self._vouched_db[frames] - 10 * np.log10(self._posteriors.trace[frames])
         in_doubt = self._suspicion[frames] > self._doubt
         return np.asarray(np.maximum(unchecked // self._db_per_probe, in_doubt), np.int64)
+
+    def unchecked(self, frames: Indices) -> Flags:
+        """Which should not stop: probes are due, or a lesson has had too little test."""
+        posteriors = self._posteriors
+        is_young = posteriors.taught & (posteriors.age[frames] < posteriors.size)
+        is_uneasy = is_young & (self._suspicion[frames] > _UNEASE)
+        return np.asarray((self.probes(frames) > 0) | posteriors.untried(frames) | is_uneasy)
 
     def heading(self, frames: Indices) -> Matrix:
         """The way that each mean has lately moved. If it lags its frame, that lies this way."""
