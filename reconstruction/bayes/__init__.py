@@ -1,7 +1,7 @@
 """The `bayes` method: expectation propagation, with each threshold at the posterior mean.
 
     estimator   runs a batch: thresholds out, decisions in
-    posterior   the inference. It multiplies three kinds of Gaussian factor:
+    posterior   the inference, at a `pace`. It multiplies three kinds of Gaussian factor:
       sites         one for each decision
       coefficients  the prior on the frame, from the `levels` of its coefficients
       terms         the prior on the front end's faults

@@ -9,52 +9,20 @@ the kept sites and the priors again. Older sites are folded into one fixed facto
 block does not grow. Nothing here doubts the model: that is the watchdog's job.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Signs
 from reconstruction.bayes import sites
 from reconstruction.bayes.coefficients import Basis, Coefficients, coefficients_in
+from reconstruction.bayes.pace import OWN_LOUDNESS, OWN_SHAPE, Pace
 from reconstruction.bayes.terms import FrontEndEstimate, TermPrior
 from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
-# Of the change that a prior calls for: above this, as in a sudden silence, no refit waits.
-_FAR_OFF = 0.6
-_UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # and above these, it is done twice
-_CLEARANCE = 300.0
-_OWN_LOUDNESS = 0.25  # decisions per sample, by which a taught frame has shown how loud it is
-_OWN_SHAPE = 3  # decisions per sample, by which a misled frame has found its own levels
+_UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # the change in a prior at which a refit is done twice
+_CLEARANCE = 300.0  # but for a taught frame, only this far above the pilots' least squared error
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
-
-
-@dataclass(frozen=True)
-class Pace:
-    """How much refitting a frame gets."""
-
-    keep: int  # sites
-    least_fresh: float  # decisions between refits
-    most_fresh: float
-    age_share: float  # a refit waits for at least this share more decisions
-
-    @classmethod
-    def three(cls, size: int) -> tuple["Pace", "Pace", "Pace"]:
-        """Thorough, for a frame on its own; brisk, for a pilot or a misled one; lean, if taught.
-
-        Long frames save the most, since a refit costs n³.
-        """
-        thorough = cls(int(2.5 * size) + 48, 0.0, 0.4 * size, 0.0)
-        brisk = cls(min(int(1.5 * size) + 96, thorough.keep), 0.0, 0.4 * size, 0.09)
-        most = max(0.4 * size, min(size - 40, 0.75 * size))
-        return thorough, brisk, cls(brisk.keep, 0.18 * size, most, 0.33)
-
-    def interval(self, size: int, age: int, change: float) -> float:
-        """The decisions until the next refit: fewer while the prior changes."""
-        is_urgent = change > _FAR_OFF and age > _OWN_LOUDNESS * size
-        least = 0 if is_urgent else max(self.least_fresh, self.age_share * age)
-        return min(max(0.02 * size / (change + 1e-9), least), self.most_fresh)
 
 
 class Posteriors:
@@ -122,7 +90,7 @@ class Posteriors:
 
     def untried(self, frames: Indices | int) -> Flags:
         """Those whose error still rests on the stream's lesson more than on their decisions."""
-        return np.asarray(self.taught & (self.age[frames] < _OWN_LOUDNESS * self.size))
+        return np.asarray(self.taught & (self.age[frames] < OWN_LOUDNESS * self.size))
 
     def refit(self, frame: int) -> float:
         """Fit the kept sites and the priors again: twice, if the prior moves far.
@@ -131,7 +99,7 @@ class Posteriors:
         """
         contradicted = self._sweep(frame)
         change = self.priors[frame].change
-        if self.taught:  # haste would pass a noise floor, so it ends above the pilots' least error
+        if self.taught:  # haste would pass a noise floor
             is_safe = self.trace[frame] > _CLEARANCE * self.pilots_trace and not self.untried(frame)
             again = change > _UNSETTLED_IF_TAUGHT and is_safe
         else:
@@ -155,7 +123,7 @@ class Posteriors:
     def _pace(self, frame: int) -> Pace:
         if not self.taught:
             return self._thorough
-        is_early = self.age[frame] < _OWN_SHAPE * self.size
+        is_early = self.age[frame] < OWN_SHAPE * self.size
         return self._brisk if is_early and self.misled[frame] else self._lean
 
     def _kept(self, frame: int) -> tuple[float, np.typing.NDArray[np.float32], Matrix, Matrix]:
