@@ -51,8 +51,10 @@ def interpret(
     names = [headings.names.get(column) or str(index) for index, column in enumerate(channels)]
     signals = [index for index, column in enumerate(channels) if column not in doubts]
     unread = _unread(layout, headings)
-    if not channels or (unread and not (signals or asked)):
-        cause = unread[0] if unread else "if one is the signal, rename it"
+    header = preamble[-1] if headings and preamble else []
+    causes = unread + _empty(layout, header)
+    if not channels or (causes and not (signals or asked)):
+        cause = causes[0] if causes else "if one is the signal, rename it"
         raise OnebitError(f"its only numbers are times, indices or flags: {cause}")
     chosen = pick_channel(names, reading.channel) if asked else min(signals, default=0)
     column = channels[chosen]
@@ -61,7 +63,7 @@ def interpret(
         raise OnebitError(f"column {column} holds only signs: print each next to its number")
 
     notices = _said(doubts, channels, names, chosen, asked) + unread
-    notices += _empty(layout, preamble[-1][:column]) if headings and preamble else []
+    notices += _empty(layout, header[:column])
     clocks += [other for other, doubt in doubts.items() if doubt == TIMES and other != column]
     time, seconds = _clock(layout, rows, clocks, values, headings, notices)
     if len(channels) >= _MANY and time is None and not (headings or doubts or asked):

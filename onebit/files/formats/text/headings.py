@@ -43,7 +43,8 @@ def plain_headings(layout: Layout, preamble: list[list[str]]) -> Headings:
 
 def best_headings(layout: Layout, above: list[str], preamble: list[list[str]]) -> Headings:
     """The same from a tidied preamble; or else from a list in it; and from the cells themselves."""
-    tidy = [_tidied(row) for row in preamble if not (radices(row) or is_rule(row))]
+    worded = (row for row in preamble if set(row) != {"-"})  # dashes stand for no units
+    tidy = [_tidied(row) for row in worded if not (radices(row) or is_rule(row))]
     backs = range(_LOOK_BACK if layout.width > 1 else 1)  # any line of prose fits one column
     tries = (plain_headings(layout, tidy[: len(tidy) - back]) for back in backs if back < len(tidy))
     spaced = [" ".join(row).split() for row in tidy[-1:] if len(row) == 1]  # a header without tabs
