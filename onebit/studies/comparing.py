@@ -108,7 +108,8 @@ class Comparison:
             own = [(one.budget, one.snr_db) for one in self.contenders if one.method == name]
             style = "s--" if name in searches.NAMES else "o-"
             colour = f"C{list(_HARDWARE).index(name)}"
-            axes.plot(*zip(*own, strict=True), style, color=colour, markersize=4, label=name)
+            width = 4.0 if name == "ssr" else 1.5  # with one stage it is cp, which would hide it
+            axes.plot(*zip(*own, strict=True), style, color=colour, lw=width, ms=4, label=name)
         axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
         axes.set_xticks([one.budget for one in self.best])
         axes.set_title(f"{self.excerpt}. Dashed: searches, which need no matrix", fontsize="medium")
