@@ -138,6 +138,7 @@ def test_the_calibration_passes_from_frame_to_frame_and_follows_drift():
     "fault",
     [{"noise": 1e-3}, {"offset": 1e-3}, {"flip": 0.01}, {"dac_bits": 14, "dac_range": (-8, 8)}],
 )
+@pytest.mark.slow
 def test_more_decisions_never_make_ssr_or_linear_diverge(method, fault):
     assert acquire(FrontEnd(**fault), 20_000, 0, method)[0] > 52
 

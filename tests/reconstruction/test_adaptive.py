@@ -103,6 +103,7 @@ def test_the_number_of_cores_changes_no_bit(monkeypatch):
 
 
 @pytest.mark.parametrize("image", ["phantom", "noise"])
+@pytest.mark.slow
 def test_large_tiles_reach_the_papers_psnr_at_its_budget(image):
     pixels = onebit.read_signal("phantom").samples[32:48, 64:96]
     if image == "noise":
