@@ -112,7 +112,7 @@ class Coefficients:
 
     def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
         basis, weakest = self.basis, self._weakest(trace)
-        step = levels.BOLD_STEP if basis.orthonormal and len(basis.powers) else levels.STEP
+        step = levels.BOLD_STEP if len(basis.powers) else levels.STEP
         known = means, variances, self._table, self._spikes, self._rests, basis.shape
         return levels.learn(*known, basis.energy, weakest, self._careful, step)
 

@@ -39,7 +39,7 @@ PRECISION, SHIFT, BACKGROUND, CAVITY_MEAN, CAVITY_VARIANCE = range(5)
 
 # Each update moves a variance this far in its logarithm, and down by a bounded factor. Cavities
 # are not independent as the chains take them to be, and bolder steps make the prior oscillate.
-# A frame that follows a known shape can be bolder, if its atoms do not overlap.
+# A frame that follows a known shape can be bolder.
 # A faster fall would pass a noise floor unnoticed.
 STEP, BOLD_STEP, _FASTEST_FALL = 0.55, 0.7, 2.5
 # The levels that are considered: from the largest expected square, and from the least cavity.

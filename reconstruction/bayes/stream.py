@@ -38,17 +38,20 @@ class Stream:
     def __init__(self, problem: Problem, prior: Prior, posteriors: Posteriors) -> None:
         self._posteriors, self._size, count = posteriors, problem.size, len(posteriors.mean)
         self._dictionary = basis_for(problem.dictionary, problem.shape)
-        self._learns = bool(problem.constants.get("learns")) and len(problem.shape) == 1
+        # Atoms that overlap learn only the shape: started from their powers, they grow too sure.
+        is_plain = len(problem.shape) == 1 and self._dictionary.orthonormal
+        self._learns = bool(problem.constants.get("learns")) and is_plain
+        pooled = problem.pooled and is_plain
         self._earlier = Lesson.from_prior(prior, self._dictionary)
         self._bases = self._earlier.bases(self._dictionary)  # the dictionary, then the learnt ones
         self._own_dictionary = [self._bases[0]] * count  # with the levels that each frame expects
         self._place = np.full(count, (len(self._bases) - 1) * (self._earlier.share > _MOST))
         self._review_at = np.full(count, self._next(_REVIEWS, 0))
         self._reviewed = np.zeros(count, bool)
-        self._learn_at = self._next(_LESSONS, 0) if problem.pooled else np.inf
-        self._pilot = problem.pooled & ((np.arange(count) + 8) % _PILOT_EVERY < _PILOT_RUN)
+        self._learn_at = self._next(_LESSONS, 0) if pooled else np.inf
+        self._pilot = pooled & ((np.arange(count) + 8) % _PILOT_EVERY < _PILOT_RUN)
         self._pilot_decisions = min(_PILOT_DEPTH * self._size, problem.block_size * problem.stages)
-        posteriors.taught = problem.pooled or len(self._earlier.powers) > 0
+        posteriors.taught = pooled or len(self._earlier.powers) > 0
         posteriors.misled[:] = self._pilot
 
     def leading(self) -> Flags:

@@ -232,7 +232,7 @@ def narrow_band(length):
     return filters.lfilter(*filters.butter(4, (0.2, 0.3), "band"), noise)[500:]
 
 
-@pytest.mark.parametrize(("dictionary", "gain"), [("redundant-dct", 43), ("db4", 49)])
+@pytest.mark.parametrize(("dictionary", "gain"), [("redundant-dct", 47), ("db4", 49)])
 @pytest.mark.slow
 def test_taught_frames_do_not_grow_sure_below_a_noise_floor(dictionary, gain):
     signal = dict(synthetic())["steps"]
