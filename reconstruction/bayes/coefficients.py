@@ -69,7 +69,6 @@ class Coefficients:
         self._spikes = np.zeros(len(levels.LEVELS))
         self._rests = np.zeros(len(levels.CHAINS), np.int64)
         self._expected: Vector | None = None  # the variances that it started from
-        self.misled = False  # some coefficients have turned out far larger than that
         self._careful = False  # see `levels.learn`
         self.reset(np.zeros(basis.atoms.shape[1]), 1.0)
 
@@ -97,18 +96,20 @@ class Coefficients:
         """Take each coefficient to have zero mean and this variance, or enough to hear an onset."""
         variances = variances + max(_QUIETEST - variances.sum(), 0) / len(variances)
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
-        self._expected = variances
+        self._expected = variances if self.basis.orthonormal else None
+
+    def is_misled(self, mean: Vector) -> bool:
+        """Whether the frame has turned out far larger, in some coefficients, than at the start."""
+        if self._expected is None or self.settled:
+            return False
+        return bool(np.dot(mean / self._expected, mean) > _MISLED * len(mean))
 
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
-        if self.settled:
-            return
-        means, variances = self.marginals(mean, covariance)
-        if self._expected is not None and not self.misled:
-            self.misled = bool(np.dot(means / self._expected, means) > _MISLED * len(means))
-        self.change, influence, _ = self._fit(means, variances, trace)
-        if influence < 0.01:
-            self.settled, self.change = True, 0.0
+        if not self.settled:
+            self.change, influence, _ = self._fit(*self.marginals(mean, covariance), trace)
+            if influence < 0.01:
+                self.settled, self.change = True, 0.0
 
     def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
         basis, weakest = self.basis, self._weakest(trace)

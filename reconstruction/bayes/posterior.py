@@ -112,9 +112,8 @@ class Posteriors:
         n, mean, count = self.size, self.mean[frame], int(self.site_count[frame])
         contradicted = self._revise(frame)
         prior = self.priors[frame]
+        self.misled[frame] = self.misled[frame] or prior.is_misled(mean[:n])
         prior.learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
-        if prior.misled:
-            self.misled[frame] = True
         if self._front_end.terms:
             self.terms[frame].learn(mean[n:], self._variances[frame, n:])
         self._combine(frame)
