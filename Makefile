@@ -45,7 +45,6 @@ bench: $(VENV)/installed-dev  ## every figure in docs/results.md; ONLY=name runs
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
-	find acquisition benchmarks reconstruction -name __pycache__ -prune -exec rm -r {} +
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "onebit needs Python 3.11 or newer: make PYTHON=python3.11 ...")'

@@ -1,21 +1,18 @@
 """Compilation with Numba.
 
 Kernels release the GIL, so plain threads spread them over the cores and share one copy of A.
-
-Numba renews a kernel's cached code only when the kernel's own file changes. So after a change
-to a kernel or a constant that another file's kernels use, run `make clean`.
 """
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core import event
 
 from reconstruction.arrays import Vector
+from reconstruction.kernel_cache import cache_folder
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,46 +45,41 @@ def inlined(function: Callable[P, R]) -> Callable[P, R]:
 
 def _compile(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled: Any = numba.njit(**options)(function)
-    try:
-        compiled._cache = _SafeCache(function)
-    except (RuntimeError, OSError):
-        _say_once(logging.WARNING, _NOT_KEPT.format("no folder is writable"))
-    return cast(Callable[P, R], compiled)
-
-
-_NOT_KEPT = (
-    "warning: compiled kernels cannot be kept ({}), so each run compiles them again: "
-    "set NUMBA_CACHE_DIR to a folder with room"
-)
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _folder()
+    try:  # Numba reads the folder now, so a user's own kernels are left where they were
+        return cast(Callable[P, R], numba.njit(cache=bool(_folder()), **options)(function))
+    finally:
+        numba.config.CACHE_DIR = usual
 
 
 @cache
-def _say_once(level: int, text: str) -> None:
-    _LOG.log(level, text)
+def _folder() -> str:
+    try:
+        return str(cache_folder())
+    except OSError as error:
+        _LOG.warning(
+            "warning: compiled kernels cannot be kept (%s), so each run compiles them again: "
+            "set NUMBA_CACHE_DIR to a folder with room",
+            error.strerror,
+        )
+        return ""
 
 
-class _SafeCache(FunctionCache):  # type: ignore[misc]
-    """Numba lets errors from its cache through. A damaged or full one must only cost time."""
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says, once, why the first run is slow."""
 
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            loaded = super().load_overload(signature, context)
-        except Exception:
-            loaded = None
-            with suppress(OSError):
-                self.flush()  # start a new index, or saving would fail on this one too
-        if loaded is None:
-            _say_once(
-                logging.INFO, "compiling kernels for this machine, which takes up to a minute"
-            )
-        return loaded
+    said = False
 
-    def save_overload(self, signature: object, data: object) -> None:
-        try:
-            super().save_overload(signature, data)
-        except Exception as error:
-            _say_once(logging.WARNING, _NOT_KEPT.format(getattr(error, "strerror", None) or error))
+    def on_start(self, _: object) -> None:
+        if not self.said:
+            self.said = True
+            _LOG.info("compiling kernels for this machine, which takes up to a minute")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @inlined

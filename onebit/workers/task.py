@@ -1,14 +1,11 @@
 """What every kind of worker agrees on: how work is packed, and how a task is run."""
 
-import hashlib
 import io
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from importlib.util import find_spec
-from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, Protocol, TypeVar
 
@@ -17,6 +14,7 @@ import cloudpickle
 import onebit
 from acquisition.fingerprint import PACKAGES, is_users
 from protocol.errors import OnebitError
+from reconstruction.kernel_cache import source_digest
 
 Common = TypeVar("Common")
 Item = TypeVar("Item")
@@ -79,12 +77,7 @@ def _unpacked(packed: bytes) -> Any:
 @cache
 def version() -> str:
     """Such as 0.2.0+1a2b3c4d, which ends in a digest of the source."""
-    digest = hashlib.sha256()
-    for package in PACKAGES:
-        spec = find_spec(package)
-        for path in sorted(Path(spec.origin).parent.rglob("*.py")) if spec and spec.origin else ():
-            digest.update(path.read_text("utf-8").encode())
-    return f"{onebit.__version__}+{digest.hexdigest()[:8]}"
+    return f"{onebit.__version__}+{source_digest(*PACKAGES)[:8]}"
 
 
 def build() -> str:

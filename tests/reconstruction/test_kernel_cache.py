@@ -1,17 +1,20 @@
-"""The cache of compiled code is never fatal."""
+"""The cache of compiled code is never stale, and never fatal."""
 
 import os
 import resource
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.support import ROOT
+
 SCRIPT = """
 from onebit.monitoring import forward_logging
-from reconstruction.compiled import kernel
 forward_logging(print)
+from reconstruction.compiled import kernel
 print(kernel(lambda x: x + 1)(1))
 """
 
@@ -26,9 +29,23 @@ def run(**options):
 @pytest.mark.slow
 def test_a_full_disk_or_an_emptied_cache_costs_only_time_and_is_said():
     said = run(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)))
-    assert ["compiling" in said[0], "cannot be kept" in said[1], said[2]] == [True, True, "2"]
+    assert ["cannot be kept" in said[0], "compiling" in said[1], said[2]] == [True, True, "2"]
     run()
     for path in Path("cache").rglob("*.nb?"):
         path.write_bytes(b"")
-    assert run() == [said[0], "2"]
+    assert run() == [said[1], "2"]
     assert run() == ["2"]
+
+
+@pytest.mark.slow
+def test_a_kernel_is_compiled_again_when_another_file_of_the_package_changes():
+    for package in ("onebit", "acquisition", "reconstruction", "protocol"):
+        shutil.copytree(ROOT / package, package, ignore=shutil.ignore_patterns("__pycache__"))
+    Path("reconstruction/outer.py").write_text(
+        "from protocol.inner import STEP\nfrom reconstruction.compiled import kernel\n"
+        "step = kernel(lambda: STEP)\n"
+    )
+    Path("script.py").write_text("from reconstruction.outer import step\nprint(step())")
+    for step in ("1", "22"):
+        Path("protocol/inner.py").write_text(f"STEP = {step}\n")
+        assert run() == [step]
