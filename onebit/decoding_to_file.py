@@ -55,7 +55,7 @@ def decode_to_file(
         )
         sensor, totals = decoding.header.sensor, decoding.decoder.totals
         if out is not None:
-            Output(out).check(len(sensor.frame), log, reference)
+            Output(out).check(len(sensor.frame))
         truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
         if truth and sensor.shape not in (None, truth.shape):
             raise OnebitError(

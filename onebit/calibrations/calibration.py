@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acquisition.calibration_file import as_table, as_toml, measured_part
-from onebit.files.output import replacing
-from onebit.files.paths import as_path, check_writable
+from onebit.files.paths import as_path, replacing
 from protocol.measured_part import FIGURES, MeasuredPart
 
 if TYPE_CHECKING:
@@ -63,7 +62,7 @@ class Calibration(MeasuredPart):
         path : path
             A name that ends in .json gets JSON, and any other TOML.
         """
-        check_writable(path := as_path(path, "path"))
+        path = as_path(path, "path")
         is_json = path.suffix.lower() == ".json"
         with replacing(path) as partial:
             partial.write_text(json.dumps(as_table(self), indent=1) if is_json else as_toml(self))

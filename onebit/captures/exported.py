@@ -5,16 +5,15 @@ the frames, what batches carry to each other, and the order of the blocks.
 """
 
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from onebit.captures.capture import Capture
+from protocol import log_format
 from protocol.errors import OnebitError
 from protocol.log_reader import Damage, LogReader
-from protocol.log_writer import LogWriter
 from protocol.records import Block, Converted, Record
 
 RECORDS_FILE = "vectors.records"
@@ -22,16 +21,14 @@ RECORDS_FILE = "vectors.records"
 
 def write_blank_records(log: Path, folder: Path) -> None:
     """For an export of a whole log."""
-    with (
-        LogReader(log) as reader,
-        closing(LogWriter(folder / RECORDS_FILE, must_be_new=True)) as out,
-    ):
+    with LogReader(log) as reader, (folder / RECORDS_FILE).open("wb") as file:
+        file.write(log_format.PREAMBLE)
         for record in _records(reader):
             if isinstance(record, Block):
                 record = replace(record, thresholds=np.zeros(record.decisions.shape, np.uint8))
             if isinstance(record, Block | Converted):
                 record = replace(record, decisions=np.ones_like(record.decisions))
-            out.append(record)
+            file.write(log_format.encode(record))
 
 
 def refilled(blank: Path, capture: Capture) -> Iterator[Record]:

@@ -3,16 +3,21 @@
 import dataclasses
 import functools
 import inspect
+import os
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
 from onebit.cli.console import with_flags
+from onebit.files.paths import protect
 from protocol.errors import OnebitError
 
 MANY = "many"
+_OUTPUTS = {"out", "plot", "page"}  # the parameters that name a file which may be replaced
 
 
 def _without_bool(parameters: list[Any]) -> list[Any]:
@@ -62,6 +67,7 @@ def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_options(**values: Any) -> None:
+        _guard_files(values)
         arguments = {name: values[name] for name in signature.parameters.keys() - groups}
         for name, (options, partial) in groups.items():
             names = (field.name for field in dataclasses.fields(options))
@@ -72,6 +78,20 @@ def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
     with_options.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
     with_options.__annotations__ = {name: p.annotation for name, p in parameters.items()}
     return with_options
+
+
+def _guard_files(values: dict[str, Any]) -> None:
+    """No output may replace standard input, or a file that any other argument names."""
+    protect("/dev/stdin")
+    for name in values.keys() - _OUTPUTS:
+        for value in values[name] if isinstance(values[name], list) else [values[name]]:
+            if isinstance(value, str | Path):  # a sweep lists names with commas; FILE.py:NAME
+                words = {str(value), *re.split("[,:]", str(value))}
+                protect(
+                    *(path for word in words if os.path.isfile(path := os.path.expanduser(word)))
+                )
+    if isinstance(log := values.get("log"), Path):  # even if it is yet to be written
+        protect(log)
 
 
 def _flag(

@@ -1,14 +1,16 @@
 """`export_vectors`."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from acquisition.log.walk import frames_asked
 from acquisition.options import number
-from onebit.captures.exported import RECORDS_FILE, write_blank_records
+from onebit.captures.exported import write_blank_records
 from onebit.export import vectors, writers
+from onebit.export.folder import exporting_to
 from onebit.files.opening import open_reference
-from onebit.files.paths import as_path, make_folder
+from onebit.files.paths import as_path
 from onebit.monitoring import Notify, ignore
 from onebit.scoring import reference_warnings
 from protocol.log_reader import LogReader
@@ -62,17 +64,15 @@ def export_vectors(
         found = vectors.collect(reader, frames_asked(frames), truth, method)
         for warning in reference_warnings(truth, found.sensor):
             notify(f"warning: {warning}")
-    make_folder(folder)
-    writers.remove_stale(folder)
     if wrong := found.unexplained():
         notify(
             f"warning: an ideal comparator on the reference differs in {wrong:,} decisions: it is "
             "another signal, or the front end had faults"
         )
-    for write in (writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex):
-        write(found, folder)
-    (folder / RECORDS_FILE).unlink(missing_ok=True)
-    if frames is None:
-        write_blank_records(as_path(log, "`log`"), folder)
-    writers.write_vcd(found, folder, decision_rate, scalar)
+    with exporting_to(folder, reference if isinstance(reference, str | Path) else None) as draft:
+        for write in writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex:
+            write(found, draft)
+        if frames is None:
+            write_blank_records(as_path(log, "`log`"), draft)
+        writers.write_vcd(found, draft, decision_rate, scalar)
     return {**found.arrays, **found.constants}

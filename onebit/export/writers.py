@@ -1,10 +1,8 @@
 """Each format that vectors are written in."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +12,6 @@ from onebit.export.vectors import Vectors
 from protocol.errors import OnebitError
 
 _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
-
-
-def remove_stale(folder: Path) -> None:
-    """Delete an earlier export's files, so that none is left from another log."""
-    with suppress(OSError, BadZipFile), ZipFile(folder / "vectors.npz") as earlier:
-        for name in earlier.namelist():
-            for suffix in (".hex", ".csv"):
-                (folder / f"{Path(name).stem}{suffix}").unlink(missing_ok=True)
 
 
 def write_npz(vectors: Vectors, folder: Path) -> None:

@@ -2,8 +2,7 @@
 
 import csv
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -11,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.sensor.source import chunks
-from onebit.files.paths import check_writable
+from onebit.files.paths import check_target, replacing
 from onebit.files.recording import Recording
-from protocol.errors import AcquisitionError, OnebitError
+from protocol.errors import OnebitError
 
 _ASSUMED_RATE = 8000
 
@@ -24,44 +23,20 @@ class Output:
 
     path: Path
 
-    def check(self, axes: int, *others: str | Path | None) -> None:
-        """Refuse what could not be written, or would replace one of `others`."""
+    def check(self, axes: int) -> None:
+        """Refuse what could not be written, or would replace an input."""
         if self.path.suffix.lower() not in _WRITERS:
             raise OnebitError(f"cannot write {self.path}: `out` must end in {', '.join(_WRITERS)}")
         if axes == 2 and self.path.suffix.lower() == ".wav":
             raise OnebitError(f"cannot write an image to {self.path}: use .npy, .tif or .png")
         if axes == 1 and self.path.suffix.lower() in (".png", ".tif", ".tiff"):
             raise OnebitError(f"cannot write a 1-D signal to {self.path}: use .npy, .wav or .csv")
-        check_target(self.path, *others)
+        check_target(self.path)
 
     def write(self, estimate: Recording, accuracy: float) -> list[str]:
         """Write an estimate of this rms error. Returns notices of what the format loses."""
         with replacing(self.path) as partial:
             return _WRITERS[self.path.suffix.lower()](partial, estimate, accuracy)
-
-
-def check_target(path: Path, *others: str | Path | None) -> None:
-    """Refuse a file that could not be written, or that is one of `others`."""
-    check_writable(path)
-    for other in filter(None, others):
-        same = os.path.exists(other) and path.exists() and os.path.samefile(other, path)
-        if same or os.path.realpath(other) == os.path.realpath(path):
-            raise OnebitError(f"{path} would replace {other}: pick another name")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name, whose file takes the place of `path` once it is whole."""
-    partial = path.with_name(f".onebit-{os.getpid()}{path.suffix}")
-    try:
-        yield partial
-        partial.replace(path)
-    except (OSError, RuntimeError) as error:
-        raise AcquisitionError(
-            f"cannot write {path}: {getattr(error, 'strerror', None) or error}"
-        ) from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _write_npy(path: Path, estimate: Recording, accuracy: float) -> list[str]:

@@ -1,9 +1,16 @@
-"""Checks on the paths that users give."""
+"""Checks on the paths that users give, and files that are replaced whole or not at all."""
 
 import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from protocol.errors import OnebitError
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.log_format import MAGIC
+
+_MARK_BYTES = 512
+_inputs: list[str | Path] = []  # of the command that this process runs
 
 
 def as_path(value: object, what: str) -> Path:
@@ -11,6 +18,43 @@ def as_path(value: object, what: str) -> Path:
     if not isinstance(value, str | os.PathLike) or "\0" in str(value) or not str(value):
         raise OnebitError(f"{what} must be a path, not {value!r:.60}")
     return Path(os.path.expanduser(value))
+
+
+def protect(*inputs: str | Path) -> None:
+    """From now on, refuse to replace these files."""
+    _inputs.extend(inputs)
+
+
+def check_target(path: Path, *others: str | Path | None) -> None:
+    """Refuse a file that could not be written, or that is a log, an input or one of `others`."""
+    check_writable(path)
+    check_no_input(path, *others)
+    if head_of(path).startswith(MAGIC):
+        raise OnebitError(f"{path} is a log, and a log is never overwritten: pick another name")
+
+
+def check_no_input(path: Path, *others: str | Path | None) -> None:
+    """Refuse a file that is protected, or one of `others`, under whatever name."""
+    for other in filter(None, [*others, *_inputs]):
+        same = os.path.exists(other) and path.exists() and os.path.samefile(other, path)
+        if same or os.path.realpath(other) == os.path.realpath(path):
+            name = "standard input" if other == "/dev/stdin" else other
+            raise OnebitError(f"{path} would replace {name}: pick another name")
+
+
+def check_ours(path: Path, mark: bytes, option: str) -> None:
+    """Under a name that the user never gave, replace only a file that begins with our mark."""
+    if path.is_file() and mark not in head_of(path):
+        raise OnebitError(f"{path} exists, and onebit did not write it: give `{option}`")
+
+
+def head_of(path: Path) -> bytes:
+    """A file's first bytes; none if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(_MARK_BYTES)
+    return b""
 
 
 def check_writable(path: Path) -> None:
@@ -37,3 +81,31 @@ def check_new_log(path: Path) -> None:
     check_writable(path)
     if os.path.lexists(path):
         raise OnebitError(f"{path} exists, and a log is never overwritten: pick another name")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name, whose file takes the place of `path` once it is whole."""
+    check_target(path)
+    partial = path.resolve().with_name(f".onebit-{os.getpid()}{path.suffix}")
+    try:
+        partial.touch(0o600 if path.exists() else 0o666)
+        yield partial
+        put_in_place(partial, path)
+    except (OSError, RuntimeError) as error:
+        raise AcquisitionError(
+            f"cannot write {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def put_in_place(whole: Path, path: Path) -> None:
+    """Move a file to `path`. It takes the mode and the owner of the file that it replaces."""
+    with whole.open("rb+") as file:
+        os.fsync(file.fileno())
+    if path.exists():
+        with suppress(OSError, AttributeError):  # only root may give a file away
+            os.chown(whole, path.stat().st_uid, path.stat().st_gid)
+        shutil.copymode(path, whole)
+    whole.replace(path.resolve())

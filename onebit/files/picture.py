@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from onebit.files.output import check_target, replacing
+from onebit.files.paths import check_ours, check_target, replacing
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARK = "onebit"
+PNG_MARK = b"Software\0onebit"
 
 
 def check_picture(path: Path, *others: str | Path | None) -> None:
@@ -22,13 +22,11 @@ def check_picture(path: Path, *others: str | Path | None) -> None:
 def save_picture(figure: "Figure", path: Path) -> None:
     """Write a figure in the format that the name says."""
     with replacing(path) as partial:
-        mark = {"Software": _MARK} if path.suffix.lower() == ".png" else None
+        mark = {"Software": "onebit"} if path.suffix.lower() == ".png" else None
         figure.savefig(partial, dpi=110, metadata=mark)
 
 
-def check_ours(path: Path) -> None:
-    """Refuse to replace, under a name that the user never gave, a PNG that onebit did not draw."""
-    if path.is_file():
-        with path.open("rb") as file:
-            if f"Software\0{_MARK}".encode() not in file.read(256):
-                raise OnebitError(f"{path} exists, and is no plot of onebit's: give `plot`")
+def default_picture(path: Path) -> Path:
+    """A .png that the user did not name. It may replace only one that onebit drew."""
+    check_ours(path, PNG_MARK, "plot")
+    return path

@@ -50,10 +50,10 @@ def run(
         open_input(source, reading, notify) as recording,
     ):
         if out is not None:
-            Output(out).check(len(recording.shape or [0]), source, log, control.dictionary)
+            Output(out).check(len(recording.shape or [0]))
         truth = recording if isinstance(recording, Recording) else None
         if page is not None:
-            check_page(page, source, log, out)
+            check_page(page, out)
         if is_search(method := load(control.method)):
             load_kernels()
         ready = child.listen()

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from onebit.files.opening import open_reference
-from onebit.files.output import check_target, replacing
-from onebit.files.paths import as_path
+from onebit.files.paths import as_path, check_target, replacing
 from onebit.result import Result
 from protocol.errors import OnebitError
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from acquisition.sensor.source import Samples
 from onebit.files.opening import announce, open_signal
-from onebit.files.output import check_target
-from onebit.files.picture import check_ours, check_picture, save_picture
+from onebit.files.paths import check_target
+from onebit.files.picture import check_picture, default_picture, save_picture
 from onebit.monitoring import Notify, Progress
 from onebit.scoring import EXACT_DB, decibels
 from onebit.signals import Signal
@@ -63,8 +63,7 @@ def answer(request: Request, out: Path | None, plot: Path | None, runner: Runner
     out = out or _default_table(request)
     if out.suffix.lower() != ".csv":
         raise OnebitError(f"cannot write {out}: a sweep's table must end in .csv")
-    if plot is None:
-        check_ours(plot := out.with_suffix(".png"))
+    plot = plot or default_picture(out.with_suffix(".png"))
     check_target(out, request.input)
     check_picture(plot, request.input)
     signal: Signal | str = SINE

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.linalg import null_space
 
-from onebit.files.output import replacing
+from onebit.files.paths import replacing
 from onebit.signals import Signal
 from onebit.studies.grid import Grid
 from onebit.studies.trials import Row, Sweep

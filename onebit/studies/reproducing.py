@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from onebit.files.paths import make_folder
-from onebit.files.picture import check_picture, save_picture
+from onebit.files.paths import check_ours, make_folder
+from onebit.files.picture import PNG_MARK, save_picture
 from onebit.studies import error_curve, phantom
 from onebit.studies.answering import Runner
 from onebit.studies.trials import Row, Sweep
@@ -31,7 +31,8 @@ def _table_path(folder: Path, name: str, quick: bool, **changed: object) -> Path
     make_folder(folder)
     parts = [f"{key}-{value}" for key, value in changed.items() if value is not None]
     path = folder / f"{'-'.join([f'{name}-quick' if quick else name, *parts])}.csv"
-    check_picture(path.with_suffix(".png"))
+    check_ours(path.with_suffix(".png"), PNG_MARK, "out")
+    check_ours(path.with_stem(f"{path.stem}-means"), b"curve,measurements,", "out")
     return path
 
 

@@ -17,8 +17,7 @@ import numpy as np
 from acquisition.options import number
 from acquisition.sensor.source import Samples
 from onebit.acquiring import acquire, prepare
-from onebit.files.output import replacing
-from onebit.files.paths import make_folder
+from onebit.files.paths import make_folder, replacing
 from onebit.monitoring import Notify, Progress, ignore
 from onebit.scoring import decibels
 from onebit.signals import Signal

@@ -11,12 +11,13 @@ from onebit.cli.console import notice
 from onebit.cli.parameters import Faults, Json, Timeout, flag
 from onebit.files.reading import InputOptions
 from onebit.plugins import load, with_front_end
+from onebit.text import printable
 
 
 def command(
     reference: Annotated[str, typer.Argument(metavar="REFERENCE", help="The known signal's file.")],
     *,
-    out: Annotated[Path, flag("Write it to this .toml or .json file.")] = Path("calibration.toml"),
+    out: Annotated[Path | None, flag("A .toml or .json file. By default calibration.toml.")] = None,
     plot: Annotated[Path | None, flag("Draw it in this .png, .svg or .pdf file.")] = None,
     log: Annotated[
         Path | None, flag("Alone: fit this log of REFERENCE. Otherwise, a new file to keep it in.")
@@ -31,13 +32,15 @@ def command(
 ) -> None:
     """Measure a front end's weights, gain, offset, hysteresis, droop and bow on a known signal."""
     from onebit.calibrations.calibrating import calibrate
-    from onebit.files.output import check_target
+    from onebit.files.paths import check_ours, check_target
     from onebit.files.picture import check_picture
     from onebit.signals import read_all
 
-    check_target(out, reference, log, plot, sensing.get("front_end"))
+    if out is None:
+        check_ours(out := Path("calibration.toml"), b"measured by onebit calibrate", "out")
+    check_target(out, plot)
     if plot is not None:
-        check_picture(plot, reference, log)
+        check_picture(plot)
     options = (
         sensing | control | ({"method": load(control["method"])} if "method" in control else {})
     )
@@ -49,4 +52,8 @@ def command(
     if plot is not None:
         found.plot(plot)
     files = {"out": str(out), "plot": plot and str(plot)}
-    print(json.dumps(found.as_dict() | files) if as_json else f"{found}\nwritten to  {out}")
+    print(
+        json.dumps(found.as_dict() | files)
+        if as_json
+        else f"{found}\nwritten to  {printable(str(out))}"
+    )

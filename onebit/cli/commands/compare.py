@@ -33,12 +33,10 @@ def command(
 ) -> None:
     """Say which converter to build for INPUT and these parts: every method, at each budget."""
     from onebit.files.opening import announce, open_signal
-    from onebit.files.picture import check_ours, check_picture
+    from onebit.files.picture import check_picture, default_picture
     from onebit.studies.request import parse_list
 
-    if plot is None:
-        check_ours(plot := Path("compare.png"))
-    check_picture(plot, source)
+    check_picture(plot := plot or default_picture(Path("compare.png")))
     parts = with_front_end(SensorOptions(front_end=front_end), faults).front_end
     with open_signal(source, reading) as recording, progress("compare") as advance:
         announce(source, recording, notice)

@@ -8,6 +8,7 @@ import typer
 import onebit
 from onebit.cli.console import notice
 from onebit.cli.parameters import Reference, flag
+from onebit.files.paths import check_ours
 from onebit.files.reading import InputOptions
 from onebit.plugins import load
 from onebit.text import printable
@@ -23,10 +24,10 @@ def command(
 ) -> None:
     """Show what the loop did, in one HTML page that needs no network."""
     from onebit.files.opening import open_reference
-    from onebit.report.writing import check_page
 
     page = out or logs[0].parent / f"{logs[0].stem}.html"
-    check_page(page, reference)
+    if out is None:
+        check_ours(page, b"<title>onebit: ", "out")
     with open_reference(reference, reading) as truth:
         results = onebit.write_report(logs, page, reference=truth, method=load(method))
     print(printable(str(page)))
