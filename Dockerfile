@@ -1,6 +1,6 @@
 FROM python:3.11-slim
 
-ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/home/onebit/compiled
+ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/var/tmp/kernels MPLCONFIGDIR=/tmp/matplotlib
 
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY protocol /source/protocol
@@ -17,7 +17,9 @@ USER onebit
 WORKDIR /home/onebit
 
 # Compile the solvers now, so that a restarted controller is at work within seconds.
-RUN python -c "import onebit; [onebit.acquire(range(99), method=m) for m in ('ssr', 'bayes', 'predictive')]"
+# The container may run as any user, and Numba reads only a folder that it can write to.
+RUN python -c "import onebit; [onebit.acquire(range(99), method=m) for m in ('ssr', 'bayes', 'predictive')]" \
+ && chmod -R a+rwX $NUMBA_CACHE_DIR
 
 ENTRYPOINT ["onebit"]
 CMD ["--help"]

@@ -3,6 +3,7 @@ x-onebit: &onebit
   build: .
   restart: ${ONEBIT_RESTART:-no}
   cap_drop: [ALL]
+  networks: [loop]
 
 # In the long form, since the short one takes a bare name such as "recordings" for a named volume.
 x-results: &results
@@ -17,6 +18,17 @@ x-signals: &signals
   target: /signals
   read_only: true
 
+# Runs onebit as the owner of the results folder. Root's rights end before onebit starts.
+x-as-owner: &as-owner
+  user: root
+  cap_add: [SETUID, SETGID]
+  working_dir: /results
+  entrypoint:
+    - sh
+    - -c
+    - exec setpriv $$(stat -c '--reuid %u --regid %g' /results) --clear-groups onebit "$$@"
+    - onebit
+
 # Whoever reaches a Dask scheduler can run code on its workers, so they have a network of their own.
 x-cluster: &cluster
   <<: *onebit
@@ -28,19 +40,26 @@ x-cluster: &cluster
   networks: [cluster]
 
 services:
-  # The controller's user is neither root nor you. A folder open to all lets it write there, and
-  # lets you delete what it wrote.
+  # Docker makes a missing results folder as root. This gives it to the owner of this file, or if
+  # that is root too, to the image's user. A folder with anything in it is left alone.
   folder:
     build: .
     user: root
     network_mode: none
-    entrypoint: [chmod, a+rwx, /results]
+    entrypoint:
+      - sh
+      - -c
+      - |
+        [ "$$(stat -c %u /results)" != 0 ] || [ -n "$$(ls -A /results)" ] ||
+          chown "$$(stat -c %u:%g /project.yml | sed 's/^0:.*/onebit:/')" /results
     volumes:
       - *results
+      - ./docker-compose.yml:/project.yml:ro
 
   controller:
-    <<: *onebit
-    command: [controller, --bind, "tcp://0.0.0.0:5555", --logs, /results, --out, /results]
+    <<: [*onebit, *as-owner]
+    # With no keys, since only the sensors are on its network.
+    command: [controller, --bind, "tcp://0.0.0.0:5555", --insecure, --logs, ., --out, .]
     depends_on:
       folder:
         condition: service_completed_successfully
@@ -126,7 +145,7 @@ services:
     scale: ${ONEBIT_WORKERS:-2}
 
   study:
-    <<: *cluster
+    <<: [*cluster, *as-owner]
     command: [reproduce, error-curve, --quick, --out, .]
     depends_on:
       folder:
@@ -135,7 +154,6 @@ services:
         condition: service_healthy
       worker:
         condition: service_started
-    working_dir: /results
     volumes:
       - *results
       - *signals
@@ -143,5 +161,7 @@ services:
       - ONEBIT_SCHEDULER=tcp://scheduler:8786
 
 networks:
+  loop:
+    internal: true
   cluster:
     internal: true

@@ -70,12 +70,14 @@ def test_up_acquires_the_example_and_exits_0():
     np.testing.assert_allclose(onebit.decode(log).estimate, estimate, atol=1e-4)
     assert log.stat().st_uid != 0
     assert log.stat().st_mode & stat.S_IROTH
-    assert Path("results").stat().st_mode & stat.S_IWOTH
+    assert not Path("results").stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     assert not containers("controller")[0]["HostConfig"]["PortBindings"]
 
 
 def test_four_sensors_with_a_mounted_signal_and_a_controller_that_stays_up():
     np.save("mine.npy", wave(500))
+    Path("results").mkdir(0o700)
+    os.chown("results", owner := os.getuid() or 1234, -1)
     settings = {"INPUT": "mine.npy", "METHOD": "bayes", "BITS_PER_SAMPLE": 6, "LINGER": "inf"}
     docker("compose", "up", "--detach", "--scale", "sensor=4", **settings)
     wait_until(lambda: exit_codes("sensor") == [0] * 4, 120)
@@ -83,6 +85,8 @@ def test_four_sensors_with_a_mounted_signal_and_a_controller_that_stays_up():
     assert [(r.method, r.complete, 2900 < r.decisions <= 3000) for r in results] == [
         ("bayes", True, True)
     ] * 4
+    assert {path.stat().st_uid for path in Path("results").iterdir()} == {owner}
+    assert stat.S_IMODE(Path("results").stat().st_mode) == 0o700
     wait_until(lambda: containers("controller")[0]["State"]["Health"]["Status"] == "healthy")
     docker("compose", "stop", "--timeout", "8", "controller")
     assert exit_codes("controller") == [0]
