@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
@@ -12,7 +13,7 @@ from protocol import limits, log_format
 from protocol.errors import FormatError, LaterVersionError, OnebitError
 from protocol.locking import require_posix
 from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX
-from protocol.records import Record
+from protocol.records import Converted, DictionaryChunk, End, Frames, Header, Record
 
 _SCAN_BYTES = 2**20
 
@@ -38,6 +39,12 @@ class LogReader:
             cause = getattr(error, "strerror", error)
             raise OnebitError(f"cannot read the log {self.path}: {cause}") from None
         self.position = 0  # the end of the last record or damage; beyond it lies a torn tail
+        self._batch, self._latest = (
+            range(0),
+            memoryview(b""),
+        )  # the last batch, and record
+        self._judged, self._misplaced = 0, set[int]()  # positions
+        self._frame = limits.FRAME_SAMPLES  # until the header gives its size
 
     def __enter__(self) -> Self:
         return self
@@ -75,9 +82,44 @@ class LogReader:
                 if isinstance(error, LaterVersionError) or start == len(PREAMBLE):
                     raise FormatError(f"{self.path}, record at byte {start:,}: {error}") from None
                 record = Damage(start, stop, str(error))
+            if record and not isinstance(record, Damage) and self._is_misplaced(record, body, stop):
+                record = Damage(start, stop, "a record is repeated or out of order")
             self.position = stop
             if record is not None:
                 yield record
+
+    def _is_misplaced(self, record: Record, body: memoryview, stop: int) -> bool:
+        """Whether a sound record repeats an earlier one, or stands too early."""
+        if self.position < self._judged:  # it is being read again
+            return self.position in self._misplaced
+        batch, misplaced = self._batch, body == self._latest and type(record) is not DictionaryChunk
+        if isinstance(record, Frames | Converted) and not misplaced:
+            skips = record.frame > batch.stop
+            following = getattr(self._record_at(stop), "frame", -1) if skips else -1
+            misplaced = record.frame < batch.stop or batch.start <= following < record.frame
+            count = (
+                len(record.starts)
+                if isinstance(record, Frames)
+                else -(-record.samples // self._frame)
+            )
+            batch = range(record.frame, record.frame + count)
+        elif isinstance(record, End):  # a header after it is another log, which is refused
+            misplaced |= not isinstance(self._record_at(stop), Header | None)
+        elif isinstance(record, Header):
+            batch = range(record.first_frame, record.first_frame)
+            self._frame = record.sensor.size
+        self._judged = stop
+        if misplaced:
+            self._misplaced.add(self.position)
+        else:
+            self._batch, self._latest = batch, body
+        return misplaced
+
+    def _record_at(self, start: int) -> Record | None:
+        with suppress(FormatError):
+            if (body := self._body_at(start)) is not None and body is not _TORN:
+                return log_format.decode(body)
+        return None
 
     def _read(self, start: int, count: int) -> bytes:
         try:

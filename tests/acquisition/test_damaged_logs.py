@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -113,3 +114,18 @@ def test_a_header_that_claims_too_much_is_refused(part, change, text):
     fields[part] |= change
     with pytest.raises(onebit.OnebitError, match=text):
         decode(log_format.PREAMBLE + raw_record(fields))
+
+
+@pytest.mark.parametrize("options", [{"measurements": 6, "stages": 2}, {"method": "sar"}])
+def test_a_repeated_or_swapped_record_costs_at_most_its_batch(options):
+    whole = onebit.acquire(wave(16), frame=2, batch=2, log="log", **options).estimate
+    header, *logged = read_records("log")
+    for first, second in combinations(range(len(logged)), 2):
+        swapped = list(logged)
+        swapped[first], swapped[second] = logged[second], logged[first]
+        repeated = [*logged[:second], logged[first], *logged[second:]]
+        for changed, most in ((repeated, 0), (swapped, 2)):
+            result = decode(log_bytes([header, *changed]))
+            wrong = np.flatnonzero(result.estimate != whole)
+            assert len(set(wrong // 4)) <= most, (first, second)
+            assert set(wrong // 2) <= set(named_frames(result, "missing", "short"))
