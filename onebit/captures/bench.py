@@ -20,17 +20,18 @@ class Playback:
     """Hardware that gives a capture's decisions, whatever it is asked."""
 
     def __init__(self, capture: Capture) -> None:
-        self._path, self._left = capture.path, (capture.arrays["decisions"] > 0).tolist()[::-1]
+        self.is_cut = False  # it ended inside a sample
+        self._left = (capture.arrays["decisions"] > 0).tolist()[::-1]
 
     def hold(self) -> bool:
         return bool(self._left)
 
+    def lost(self) -> int:
+        return 0
+
     def compare(self, row: NDArray[np.float64], threshold: float) -> bool:
-        if not self._left:
-            raise OnebitError(
-                f"{self._path} ends inside a sample: it is cut short, or of other settings"
-            )
-        return bool(self._left.pop())
+        self.is_cut |= not self._left
+        return bool(self._left and self._left.pop())
 
 
 def projection_records(capture: Capture, options: dict[str, Any]) -> Iterator[Record]:

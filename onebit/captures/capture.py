@@ -34,9 +34,12 @@ class Capture:
         """Refuse the first entry that is not `good`, and say where it stands."""
         if not good.all():
             at = int(good.argmin())
-            place = f"line {self.lines[at]}" if self.lines else f"{name}[{at}]"
             value = self.arrays[name][at]
-            raise OnebitError(f"{self.path}, {place}: {name} {rule}, not {value}"[:400])
+            raise OnebitError(f"{self.place(name, at)}: {name} {rule}, not {value}"[:400])
+
+    def place(self, name: str, at: int) -> str:
+        """The file, and where an entry stands in it."""
+        return f"{self.path}, " + (f"line {self.lines[at]}" if self.lines else f"{name}[{at}]")
 
 
 def read_capture(path: Path) -> Capture:

@@ -11,6 +11,7 @@ from acquisition.searches import is_search
 from onebit.acquiring import acquire
 from onebit.captures.bench import Playback, projection_records
 from onebit.captures.capture import read_capture
+from onebit.captures.checking import check_search
 from onebit.captures.exported import RECORDS_FILE, refilled
 from onebit.decoding import decode
 from onebit.files.paths import as_path, check_new_log
@@ -63,8 +64,14 @@ def import_capture(
             if extra := options.keys() - {"method"}:
                 raise OnebitError(f"an export holds its own settings: leave `{min(extra)}` out")
             _write(refilled(blank, found), draft)
+            check_search(found, draft, method, is_export=True)
         elif is_search(method):
-            acquire(Playback(found), log=draft, **options)
+            acquire(playback := Playback(found), log=draft, **options)
+            check_search(found, draft, method, is_export=False)
+            if playback.is_cut:
+                raise OnebitError(
+                    f"{path} ends inside a sample: it is cut short, or of other settings"
+                )
         elif extra := options.keys() & (_FIXED if method in (None, "bayes") else {"method"}):
             raise OnebitError(
                 f"the capture fixes the loop, and bayes reads it: leave `{min(extra)}` out"

@@ -99,3 +99,31 @@ def test_other_separators_and_columns(separator):
         [2.5],
         ["the column note was passed over"],
     )
+
+
+def sar_rows(codes):
+    """The frame, code, threshold and decision of a 4-bit converter over 0 to 8."""
+    tried = [
+        (n, code, code >> bit + 1 << bit + 1 | 1 << bit)
+        for n, code in enumerate(codes)
+        for bit in (3, 2, 1, 0)
+    ]
+    return np.array([(n, level, level / 2, code >= level) for n, code, level in tried], float)
+
+
+@pytest.mark.parametrize("column", ["frame", "code", "threshold"])
+@pytest.mark.parametrize("fault", [None, "starts inside", "inverted", "lost"])
+def test_a_column_that_contradicts_the_search_is_refused_with_its_row_and_cause(column, fault):
+    rows = sar_rows([5, 11, 2, 13, 7, 8])[:, [["frame", "code", "threshold"].index(column), 3]]
+    if fault == "inverted":
+        rows[:, 1] = 1 - rows[:, 1]
+    rows = np.delete(rows, {"starts inside": [0], "lost": [9]}.get(fault, []), axis=0)
+    np.savetxt("bench.csv", rows, "%g", ",", header=f"{column},decision", comments="")
+    options = {"method": "sar", "resolution": 4, "input_range": (0, 8)}
+    if fault is None or (column, fault) == ("frame", "inverted"):  # which frames cannot show
+        codes = np.floor(2 * onebit.import_capture("bench.csv", "log", **options).estimate)
+        assert (15 - codes if fault else codes).tolist() == [5, 11, 2, 13, 7, 8]
+        return
+    with pytest.raises(onebit.OnebitError, match=rf"line \d+: the {column} .*{fault}"):
+        onebit.import_capture("bench.csv", "log", **options)
+    assert not Path("log").exists()
