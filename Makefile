@@ -25,7 +25,7 @@ test-lowest: $(VENV)/installed-dev
 test-containers: $(VENV)/installed-dev  ## needs a Docker engine with Compose
 	$(BIN)/python -m pytest -o faulthandler_timeout=0 -m containers
 
-soak: $(VENV)/installed-dev  ## 200 SIGKILLs
+soak: $(VENV)/installed-dev  ## 100 SIGKILLs for each method
 	ONEBIT_TEST_KILLS=100 $(BIN)/python -m pytest -o faulthandler_timeout=0 -n 2 tests/acquisition/test_kills.py
 
 SECONDS_EACH ?= 600

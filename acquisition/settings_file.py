@@ -18,8 +18,11 @@ def read_settings(path: Path, name: str | None = None) -> dict[str, Any]:
         if len(data) > _LARGEST_MIB * 2**20:
             raise ValueError(f"it is larger than {_LARGEST_MIB} MiB")
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return dict(json.loads(text)) if text.lstrip().startswith("{") else tomllib.loads(text)
+        keys = dict(json.loads(text)) if text.lstrip().startswith("{") else tomllib.loads(text)
     except OSError as error:
         raise OnebitError(f"cannot read {name or path}: {error.strerror}") from None
     except (ValueError, RuntimeError) as error:
         raise OnebitError(f"cannot read {name or path} as TOML or JSON: {error}") from None
+    if not keys:
+        raise OnebitError(f"{name or path} is empty: it sets no key")
+    return keys

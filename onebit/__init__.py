@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from onebit.studies.findings import SweepResult as SweepResult
     from onebit.studies.sweeping import sweep as sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Hardware": "acquisition.sensor.hardware",

@@ -20,6 +20,7 @@ from onebit.files.stream import Stream
 from onebit.result import Collector, Result
 from onebit.sources import AnySource, keeping_good_samples, make_sensor
 from protocol.errors import OnebitError
+from protocol.records import End
 from reconstruction.parallel import one_blas_thread
 
 
@@ -76,19 +77,22 @@ def acquire(
     options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
     with one_blas_thread(), keeping_good_samples(signal) as source, ExitStack() as stack:
         sensor, plan = prepare(source, **options)
-        collector, totals = Collector(plan.header), Totals.of(plan, plan.notes)
+        collector, totals = Collector(plan.header), Totals.of(plan, plan.warnings)
         logbook = None
         if log is not None:
             logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
-        for output in run_loop(sensor, Controller(plan)):
+        for output in run_loop(sensor, controller := Controller(plan)):
             if isinstance(output, Outcome):
                 collector.put(output)
                 totals.add(output)
-            elif logbook:
+                continue
+            if isinstance(output, End):
+                totals.add_end(output)
+            if logbook:
                 logbook.append(output)
     if not totals.samples:
         raise OnebitError("the source gave no samples")
-    return collector.result(totals, plan.header.settings.method)
+    return collector.result(totals, plan.header.settings.method, controller.work.length)
 
 
 def prepare(

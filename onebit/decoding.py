@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from functools import partial
+from math import prod
 
 from acquisition.decoder.batches import BatchSolver, pieces, solve_batches
 from acquisition.decoder.decoder import Decoder
@@ -66,7 +67,7 @@ def decode(
         for outcome in decoding.outcomes(Follower(0) if join else None, cluster):
             collector.put(outcome)
     decoder = decoding.decoder
-    return collector.result(decoder.totals, decoding.method, decoder.complete, decoding.to_end)
+    return collector.result(decoder.totals, decoding.method, decoding.length, decoder.complete)
 
 
 class Decoding:
@@ -92,10 +93,12 @@ class Decoding:
         return max(0, stop - max(wanted.start, self.header.first_frame))
 
     @property
-    def to_end(self) -> bool:
-        """Whether the estimate should reach the signal's end."""
-        end = self.decoder.end
-        return self.decoder.frames.stop == EVERY_FRAME.stop and not (end and end.continued)
+    def length(self) -> int:
+        """The signal's, if that is known and the estimate should reach it; or else 0."""
+        end, shape = self.decoder.end, self.header.sensor.shape
+        if self.decoder.frames.stop != EVERY_FRAME.stop or (end and end.continued):
+            return 0
+        return prod(shape) if shape else end.length if end else 0
 
     def outcomes(
         self, follower: Follower | None = None, cluster: Cluster | None = None

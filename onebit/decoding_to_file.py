@@ -13,7 +13,7 @@ from onebit.files.estimate_file import EstimateFile
 from onebit.files.opening import open_signal
 from onebit.files.output import Output
 from onebit.files.reading import InputOptions
-from onebit.monitoring import Notify, Progress
+from onebit.monitoring import Notify, Progress, finishing_on_signal
 from onebit.scoring import reference_warnings
 from onebit.workers.cluster import Cluster
 from protocol.errors import OnebitError
@@ -48,6 +48,7 @@ def decode_to_file(
         follower = Follower(patience, notify) if options.follow else None
         if follower:
             follower.await_log(log)
+            stack.enter_context(finishing_on_signal(follower.stop))
         elif options.join:
             follower = Follower(0)
         decoding = Decoding(
@@ -75,7 +76,7 @@ def decode_to_file(
             for outcome in decoding.outcomes(follower, cluster):
                 estimate.put(outcome)
                 progress(totals.frames, decoding.frames, f"{totals.frames:,} frames")
-            estimate.settle(decoding.to_end)
+            estimate.settle(decoding.length)
         if truth and len(truth.shape) == 1 and truth.shape[0] < estimate.extent.stop:
             raise OnebitError(
                 f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"

@@ -122,6 +122,8 @@ def _of_log(path: Path) -> dict[str, Any]:
                 totals.add(run.outcome)
         else:
             totals.add_logged(header, counted())
+        if end:
+            totals.add_end(end)
         size, torn = reader.size, reader.size - reader.position
     sensor, part = header.sensor, header.settings.calibration
     return {

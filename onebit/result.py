@@ -31,7 +31,7 @@ class Result:
 
     estimate: Samples  # shaped and scaled like the signal; NaN where the log has nothing
     decisions: int  # in all
-    predicted_error: Samples  # of each frame's ℓ₂ norm, computed without the truth
+    predicted_error: Samples  # of each frame's ℓ₂ norm, without the truth; infinite if clipped
     frame_decisions: NDArray[np.int64]
     warnings: list[str]
     calibration: dict[str, float]  # what `bayes` found of an analogue front end, in volts
@@ -40,8 +40,9 @@ class Result:
     first_sample: int  # the index of estimate[0], if only part of a signal was decoded
     rate: float | None
     unit: str
-    predicted_rms_error: float = math.nan  # per sample, over those that are not missing
+    predicted_rms_error: float = math.nan  # per sample, over frames not missing or clipped
     error_budget: dict[str, float] = field(default_factory=dict)  # that by cause, largest first
+    limited_by: str = "decisions"  # "clipping", or else the first cause in that
     decisions_per_sample: float = math.nan  # the mean
     worst_decisions_per_sample: float = math.nan  # on one sample of a search; else, in one frame
     energy_per_sample: float | None = None  # in joules, if the front end states any energy
@@ -106,14 +107,13 @@ class Extent:
         self.stop = max(self.stop, start + count)
         return start - self.origin
 
-    def shape(self, to_end: bool) -> tuple[int, ...]:
-        """The estimate's shape. `to_end` extends it over samples that never came."""
+    def shape(self, length: int = 0) -> tuple[int, ...]:
+        """The estimate's shape, extended over samples before `length` that never came."""
         whole, origin = self.header.sensor.shape or (0,), self.origin or 0
         stop, width = self.stop, prod(whole[1:])
-        if (to_end or len(whole) == 2) and stop <= prod(
-            whole
-        ) <= origin + self.covered + _MOST_MISSING:
-            stop = prod(whole)
+        length = prod(whole) if len(whole) == 2 else length
+        if stop <= length <= origin + self.covered + _MOST_MISSING:
+            stop = length
         return (-(-(stop - origin) // width), *whole[1:])
 
 
@@ -133,13 +133,11 @@ class Collector:
         if self._first is None:
             self._first = outcome.record.frame
         place = outcome.record.frame - self._first
-        self._frames.append((place, outcome.predicted_error, outcome.decisions.astype(float)))
+        self._frames.append((place, outcome.stated_error, outcome.decisions.astype(float)))
 
-    def result(
-        self, totals: Totals, method: str, complete: bool = True, to_end: bool = True
-    ) -> Result:
-        """Everything so far."""
-        shape, sensor = self._extent.shape(to_end), self._header.sensor
+    def result(self, totals: Totals, method: str, length: int, complete: bool = True) -> Result:
+        """Everything so far, in a signal of at least this length."""
+        shape, sensor = self._extent.shape(length), self._header.sensor
         count = max((place + len(errors) for place, errors, _ in self._frames), default=0)
         if count > prod(shape):
             raise OnebitError("the log numbers more frames than it has samples")
@@ -164,7 +162,8 @@ class Collector:
             energy_per_sample=energy,
             energy_omits=omitted,
             error_budget=totals.error_budget,
-            predicted_rms_error=totals.predicted_rms,
+            predicted_rms_error=totals.stated_rms,
+            limited_by=totals.limited_by,
         )
 
 

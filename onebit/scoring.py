@@ -1,14 +1,16 @@
 """Compare an estimate with the truth. This happens outside the loop."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from acquisition.sensor.source import check_finite, chunks, survey
+from acquisition.sensor.source import Samples, check_finite, chunks, survey
 from onebit.files.recording import Recording
 from protocol.declaration import Datasheet, Declaration
 
 EXACT_DB = 400.0  # stands for an exact estimate, since JSON has no infinity
+_NOTABLE_OFFSET_DB = 1.0
 
 
 def decibels(size: float, error: float) -> float:
@@ -18,22 +20,53 @@ def decibels(size: float, error: float) -> float:
     return 20 * (math.log10(size) - math.log10(error))
 
 
-def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[str, float]:
-    """The SNR, the rms error and, for an image, the PSNR, over the samples that are there."""
-    energy = squared_error = peak = 0.0
-    count = 0
+def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[str, Any]:
+    """The SNR, the rms error and, for an image, the PSNR, over the samples that are there.
+
+    The SNR is of the signal about its mean, so a constant signal has none. Where a constant error
+    costs over 1 dB, the SNR without it is given too.
+    """
+    signal, error, peak = _Moments(), _Moments(), 0.0
     for start, stop in chunks(estimate.shape):
         guess = estimate.read(start, stop)
         actual = truth.read(first_sample + start, first_sample + stop)
         check_finite(actual, first_sample + start)
         there = ~np.isnan(guess)
-        actual, error = actual[there], (actual - guess)[there]
-        energy += float(actual @ actual)
-        squared_error += float(error @ error)
-        peak, count = max(peak, np.abs(actual).max(initial=0)), count + len(actual)
-    rms = math.sqrt(squared_error / max(1, count))
-    figures = {"snr_db": decibels(math.sqrt(energy), math.sqrt(squared_error)), "rms_error": rms}
+        signal.add(actual[there])
+        error.add((guess - actual)[there])
+        peak = max(peak, np.abs(actual[there]).max(initial=0))
+    rms = math.hypot(error.deviation, error.mean)
+    figures: dict[str, Any] = {"snr_db": None, "rms_error": rms}
+    if signal.deviation:
+        figures["snr_db"] = decibels(signal.deviation, rms)
+        if rms and decibels(rms, error.deviation) > _NOTABLE_OFFSET_DB:
+            figures["snr_without_offset_db"] = decibels(signal.deviation, error.deviation)
     return figures | ({"psnr_db": decibels(peak, rms)} if len(truth.shape) == 2 else {})
+
+
+class _Moments:
+    """The mean and the deviation of values that come in parts."""
+
+    def __init__(self) -> None:
+        self._origin = self._sum = self._squares = 0.0  # about the first value, to keep the digits
+        self._count = 0
+
+    def add(self, values: Samples) -> None:
+        if len(values) and not self._count:
+            self._origin = float(values[0])
+        values = values - self._origin
+        self._count += len(values)
+        self._sum += float(values.sum())
+        self._squares += float(values @ values)
+
+    @property
+    def mean(self) -> float:
+        return self._origin + self._sum / max(1, self._count)
+
+    @property
+    def deviation(self) -> float:
+        count = max(1, self._count)
+        return math.sqrt(max(self._squares / count - (self._sum / count) ** 2, 0))
 
 
 def reference_warnings(truth: Recording | None, sensor: Declaration) -> list[str]:

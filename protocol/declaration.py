@@ -124,7 +124,9 @@ class Declaration:
     front_end_digest: bytes | None = None  # of the code of a user's own front end
     part: str | None = field(default=None, compare=False)  # tells simulated parts apart
     rate: float | None = None  # in Hz
+    rate_in_frames: float | None = None  # instead, if the time between frames is unknown
     unit: str = ""
+    blind: bool | None = None  # it cannot tell when its input is beyond the range
 
     def __post_init__(self) -> None:
         limits.check("the length of the sensor's name", len(self.name), 1, limits.NAME_CHARACTERS)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from contextlib import suppress
 
 from protocol.errors import OnebitError
 
@@ -21,10 +22,13 @@ def normalise(endpoint: str | int, *, binding: bool) -> str:
     return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}"
 
 
-def is_local(endpoint: str) -> bool:
-    """Whether only this machine can reach a bound endpoint."""
-    if endpoint.startswith("ipc://"):
-        return True
-    return ipaddress.ip_address(
-        endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
-    ).is_loopback
+def check_open_bind(endpoint: str) -> None:
+    """Refuse to let in anyone at an endpoint that other machines can reach."""
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    with suppress(ValueError):  # "*", or an interface's name
+        if endpoint.startswith("ipc://") or ipaddress.ip_address(host).is_loopback:
+            return
+    raise OnebitError(
+        f"anyone who can reach {endpoint} could connect and listen in, as there are no keys: "
+        "see onebit keygen, or give `insecure` on a network that you trust"
+    )

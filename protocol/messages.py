@@ -18,7 +18,7 @@ Under a search, each Convert and its Converted take the place of a batch.
 `protocol.link` fills in the session, sequence number and CRC.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from protocol import limits
 from protocol.declaration import Datasheet, Declaration
@@ -55,8 +55,17 @@ class Hello:
     time: float | None = None  # of the first sample, in seconds since 1970, if the sensor knows
     session: int | None = None  # the one that it is in, if any
     instance: int = 0  # differs each time that a live sensor starts
+    anew: bool | None = None  # a live sensor's new start begins a new log, whatever its name
+    timed: bool | None = None  # a live sensor's `starts` count the samples lost between frames
     searches: tuple[str, ...] | None = None  # those that it can run
     search_datasheet: Datasheet | None = None  # if it differs under a search, as its gain may
+
+    @property
+    def for_projections(self) -> Declaration:
+        """The sensor, with no sample rate if time may pass between its frames uncounted."""
+        if self.timed or self.sensor.shape:
+            return self.sensor
+        return replace(self.sensor, rate=None, rate_in_frames=self.sensor.rate)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,6 +100,7 @@ class Held(Reply):
     over_range: Counts  # 1 where it was clipped, or lies outside the norm bound
     last: bool
     gap: bool = False  # an unknown number of samples was lost before the first
+    length: int | None = None  # with no frames: where a live source ended, if samples were lost
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

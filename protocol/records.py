@@ -86,6 +86,8 @@ class Header:
     time: float  # of the first sample, in seconds since 1970
     part: int = 1  # of a log that rolls over
     first_frame: int = 0  # of this part
+    instance: int = 0  # of the live sensor that began it
+    key: str | None = None  # that sensor's public key
 
     def __post_init__(self) -> None:
         n, settings = self.sensor.size, self.settings
@@ -235,7 +237,7 @@ class End:
     """The acquisition is complete, or goes on in the next part."""
 
     frames: int
-    length: int  # the index after the last sample
+    length: int  # the index after the last sample, even if that was lost
     decisions: int
     continued: bool = False
     instance: int = 0  # of the live sensor that it ended with

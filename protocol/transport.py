@@ -10,13 +10,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
 from protocol import keys, limits
-from protocol.endpoints import normalise
+from protocol.endpoints import check_open_bind, normalise
 from protocol.errors import OnebitError
 from protocol.keys import KeyPair
 
@@ -35,6 +36,13 @@ _EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _MISMATCH = zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH
+
+
+class Peer(NamedTuple):
+    """Who sent a message."""
+
+    route: bytes  # ZeroMQ's name for its connection
+    key: str | None = None  # the public key that it proved to hold
 
 
 class _End:
@@ -56,9 +64,9 @@ class _End:
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)
 
-    def _waiting(self) -> list[bytes] | None:
+    def _waiting(self) -> list[zmq.Frame] | None:
         try:
-            return self._socket.recv_multipart(zmq.NOBLOCK)
+            return self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
         except zmq.Again:
             return None
 
@@ -80,8 +88,12 @@ class Listener(_End):
         key: KeyPair | None = None,
         allowed: Sequence[Path] = (),
         on_refusal: Callable[[str], None] = lambda reason: None,
+        insecure: bool = False,
     ) -> None:
-        super().__init__(zmq.ROUTER, normalise(endpoint, binding=True), key)
+        endpoint = normalise(endpoint, binding=True)
+        if not (key or insecure):
+            check_open_bind(endpoint)
+        super().__init__(zmq.ROUTER, endpoint, key)
         self._allowed, self._on_refusal = allowed, on_refusal
         self._gate = self._context.socket(zmq.REP)
         if key:  # CURVE lets any key in unless something answers at this address (ZeroMQ RFC 27)
@@ -105,7 +117,7 @@ class Listener(_End):
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def receive(self, timeout: float, most: int = limits.SENSORS) -> Iterator[tuple[bytes, bytes]]:
+    def receive(self, timeout: float, most: int = limits.SENSORS) -> Iterator[tuple[Peer, bytes]]:
         """The (peer, message) pairs that arrive before the timeout or a call of `wake`."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
         if self._wake_read.fileno() in ready:
@@ -117,7 +129,8 @@ class Listener(_End):
         for _ in range(most if self._socket in ready else 0):
             if (parts := self._waiting()) is None:
                 break
-            yield parts[0], parts[1] if len(parts) == 2 else b""
+            key = str(parts[-1].get("User-Id")) if self._key else None
+            yield Peer(parts[0].bytes, key), parts[1].bytes if len(parts) == 2 else b""
 
     def _check_key(self) -> None:
         version, request, _, address, _, _, *credentials = self._gate.recv_multipart()
@@ -132,7 +145,8 @@ class Listener(_End):
             self._on_refusal(
                 f"refused a sensor at {where}: its key {offered.decode()} is not listed in `allow`"
             )
-        self._gate.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
+        status = b"200" if admitted else b"400"
+        self._gate.send_multipart([version, request, status, b"", offered, b""])  # as the User-Id
 
     def _explain_failures(self) -> None:
         while self._monitor.poll(0):
@@ -153,10 +167,10 @@ class Listener(_End):
                     )
                 self._on_refusal(f"refused a sensor: {cause}")
 
-    def send(self, peer: bytes, message: bytes) -> bool:
+    def send(self, peer: Peer, message: bytes) -> bool:
         """False if the peer's connection is gone."""
         try:
-            self._socket.send_multipart([peer, message], zmq.NOBLOCK)
+            self._socket.send_multipart([peer.route, message], zmq.NOBLOCK)
         except zmq.ZMQError as error:
             return bool(error.errno == errno.EAGAIN)
         return True
@@ -221,7 +235,7 @@ class Connection(_End):
                 raise OnebitError(f"the controller at {self.endpoint} refused this sensor: {cause}")
         parts = self._waiting() if self._socket in ready else None
         self._heard = time.monotonic() if parts else self._heard
-        return parts[-1] if parts else None
+        return parts[-1].bytes if parts else None
 
     def _wait_longer_if_timed_out(self) -> None:
         silence = int(self._socket.getsockopt(zmq.HEARTBEAT_TIMEOUT))

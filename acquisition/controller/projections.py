@@ -56,7 +56,7 @@ class ProjectionWork(Work):
 
     def _begin(self, held: Held) -> list[Record]:
         if held.last and not len(held.starts) and self.plan.header.sensor.shape is None:
-            self.signal_ended = True
+            self.signal_ended, self.length = True, max(self.length, held.length or 0)
             return []
         before: list[Record] = []
         learnt = dict(self._prior)

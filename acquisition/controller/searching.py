@@ -37,6 +37,8 @@ class SearchWork(Work):
             self.signal_ended = reply.last and self.plan.header.sensor.shape is None
             if reply.last and not self.signal_ended:
                 raise FormatError("the recording ended before its declared length")
+            if self.signal_ended:
+                self.length = max(self.length, reply.start)
             return
         if reply.start < self.length:
             raise FormatError("the sensor sent samples that the log has already")

@@ -81,4 +81,6 @@ class Decoder:
                 f"the log is damaged: {lost:,} bytes, from byte {first.start:,} ({first.cause})"
             )
         self.complete = not (hurt or notes)
-        notes.extend(self.plan.notes)
+        notes.extend(self.plan.warnings)
+        if end:
+            self.totals.add_end(end)

@@ -11,6 +11,7 @@ from protocol.declaration import Datasheet
 from protocol.records import Header, Record
 
 _KEPT_ON_RESUME = ("batch", "short_batches", "parameters", "required")
+_UNTIMED = "the sensor does not report the time between frames, so the estimate has no time axis"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class BasePlan(ABC):
     def corrects_hysteresis(self) -> bool:
         """Whether the method can use a threshold that is known only after its decision."""
         return False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes, and what the header itself calls for."""
+        return (*self.notes, _UNTIMED) if self.header.sensor.rate_in_frames else self.notes
 
     @cached_property
     def correction(self) -> Correction | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from acquisition.estimation.troubles import clipped
 from protocol.declaration import Declaration
 from protocol.records import Frames
 
@@ -33,9 +34,15 @@ class Outcome:
     budget: dict[str, NDArray[np.float64]]  # `predicted_error` by cause
     worst: NDArray[np.int64] | None = None  # under a search: the most decisions on one sample
 
+    @property
+    def stated_error(self) -> NDArray[np.float64]:
+        """`predicted_error` as users see it: infinite where a frame was clipped."""
+        unknown = clipped(self.troubles) & ~self.troubles["missing"]
+        return np.where(unknown, np.inf, self.predicted_error)
+
     def budget_norms(self) -> dict[str, float]:
-        """Each cause's ℓ₂ error over the frames that are not missing."""
-        present = ~np.isnan(self.predicted_error)
+        """Each cause's ℓ₂ error over the frames that are neither missing nor clipped."""
+        present = np.isfinite(self.stated_error)
         return {cause: float(np.linalg.norm(x[present])) for cause, x in self.budget.items()}
 
     def runs(self) -> Iterator[tuple[int, NDArray[np.float64]]]:

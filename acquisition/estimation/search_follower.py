@@ -15,6 +15,9 @@ from protocol.errors import FormatError
 from protocol.records import Converted
 from protocol.search_settings import Carried
 
+_END_CELL = 1 / 8  # of the range. Any sound signal enters an end cell as wide as this
+_FEWEST_STUCK = 8  # samples in a frame, for equal decisions to be more than chance
+
 
 class SearchFollower:
     """Takes records in order. One without `carried` must follow the last directly."""
@@ -61,6 +64,8 @@ class SearchFollower:
         }
         error, decisions = total(budget), np.add.reduceat(trace.counts, firsts)
         found = self._troubles(trace, firsts, budget, frames.valid[:, 0].astype(np.int64))
+        if sensor.blind:
+            found |= _ends_reached(record, trace, firsts, grid.search.span)
         whole = np.zeros(len(firsts), bool)
         troubles = troubles_of(plan.header, frames, decisions, error, found, whole, after or None)
         estimates = np.zeros((len(firsts), sensor.size))
@@ -108,3 +113,17 @@ class SearchFollower:
                 total(budget) > target_errors(header, valid)
             )
         return found
+
+
+def _ends_reached(
+    record: Converted, trace: running.Trace, firsts: running.Integers, span: int
+) -> Troubles:
+    """What the decisions show of clipping, for a sensor that cannot flag it."""
+    sums = np.diff(
+        np.append(0, np.cumsum(record.decisions, dtype=int))[np.cumsum(trace.counts)], prepend=0
+    )
+    near_end = np.minimum(trace.centres, span - trace.centres) < _END_CELL * span / 2
+    at_end = np.logical_or.reduceat((abs(sums) == trace.counts) & near_end, firsts)
+    alike = abs(np.add.reduceat(sums, firsts)) == np.add.reduceat(trace.counts, firsts)
+    stuck = alike & (np.diff(firsts, append=len(sums)) >= _FEWEST_STUCK)
+    return {"at_end": at_end & ~stuck, "stuck": stuck}

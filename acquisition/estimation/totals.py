@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from acquisition.estimation.base_plan import BasePlan
 from acquisition.estimation.budget_review import BudgetReview
 from acquisition.estimation.outcome import DECISIONS, Outcome, rms_error
-from acquisition.estimation.troubles import TROUBLES, Troubles, describe, troubles_of
+from acquisition.estimation.troubles import TROUBLES, Troubles, clipped, describe, troubles_of
 from acquisition.geometry import block_size_for, end_of, frame_count
 from protocol.log_reader import Damage
-from protocol.records import Converted, Frames, Header, Record, Released
+from protocol.records import Converted, End, Frames, Header, Record, Released
 
 _RANGES_NAMED = 12
 
@@ -26,8 +26,9 @@ class Totals:
     frames: int = 0
     samples: int = 0
     decisions: int = 0
-    predicted_rms: float = 0.0  # the error per sample, over the samples that are not missing
-    estimated_samples: int = 0  # those samples
+    predicted_rms: float = 0.0  # per sample, over the frames that are not missing or clipped
+    estimated_samples: int = 0  # in those frames
+    clipped_frames: int = 0
     most_decisions: int = 0  # of one frame
     worst_per_sample: float = 0.0  # the decisions on one sample, or one frame's per sample
     calibration: dict[str, float] = field(default_factory=dict)  # the latest
@@ -35,6 +36,8 @@ class Totals:
     troubles: dict[str, list[range]] = field(default_factory=dict)
     _budget: dict[str, float] = field(default_factory=dict)  # each cause's ℓ₂ error
     _review: BudgetReview | None = None
+    lost_at_end: int = 0  # samples
+    _last: tuple[int, int] = (0, 0)  # the frame and, in a 1-D signal, the sample after the last
 
     @classmethod
     def of(cls, plan: BasePlan, notes: Iterable[str] = ()) -> "Totals":
@@ -57,6 +60,11 @@ class Totals:
         self._count(
             outcome.record, outcome.predicted_error, outcome.troubles, outcome.budget_norms()
         )
+
+    def add_end(self, end: End) -> None:
+        """Count the samples that were lost after the last frame."""
+        frame, stop = self._last
+        self.lost_at_end = max(0, end.length - stop) if end.frames == frame and stop else 0
 
     def add_logged(self, header: Header, entries: Iterable[Record | Damage]) -> None:
         """Count the finished batches of a log as its controller saw them, without solving."""
@@ -83,7 +91,9 @@ class Totals:
                 troubles = troubles_of(
                     header, batch, entry.blocks, entry.errors, found, short, after
                 )
-                budget = entry.error_budget or {DECISIONS: float(np.linalg.norm(entry.errors))}
+                budget = entry.error_budget or {
+                    DECISIONS: float(np.linalg.norm(entry.errors[~clipped(troubles)]))
+                }
                 most = int(entry.blocks.max(initial=0)) * header.settings.block_size
                 self.most_decisions = max(self.most_decisions, most)
                 self.worst_per_sample = max(
@@ -107,9 +117,15 @@ class Totals:
     ) -> None:
         for cause, norm in budget.items():
             self._budget[cause] = math.hypot(self._budget.get(cause, 0.0), norm)
+        if record.valid.shape[1] == 1:
+            self._last = (
+                record.frame + len(errors),
+                int(record.starts[-1]) + int(record.valid[-1, 0]),
+            )
         self.frames += len(errors)
         self.samples += record.samples
-        present = ~troubles["missing"]
+        present = ~(troubles["missing"] | clipped(troubles))
+        self.clipped_frames += int(clipped(troubles).sum())
         samples = np.append(self.estimated_samples, record.valid[present].prod(axis=1, dtype=int))
         so_far = self.predicted_rms * np.sqrt(self.estimated_samples)
         self.predicted_rms = rms_error(np.append(so_far, errors[present]), samples)
@@ -134,9 +150,23 @@ class Totals:
         ranges.insert(place, frames)
 
     @property
+    def stated_rms(self) -> float:
+        """`predicted_rms`; or infinity, if no frame's error is known."""
+        return self.predicted_rms if self.estimated_samples else math.inf
+
+    @property
+    def limited_by(self) -> str:
+        """Clipping if there was any, or else the largest cause in the error budget."""
+        return "clipping" if self.clipped_frames else next(iter(self.error_budget), DECISIONS)
+
+    @property
     def error_budget(self) -> dict[str, float]:
         """Each cause's rms error per sample, largest first. Their squares add up to the whole."""
-        causes = sorted(self._budget, key=self._budget.__getitem__, reverse=True)
+        causes = sorted(
+            self._budget if self.estimated_samples else (),
+            key=self._budget.__getitem__,
+            reverse=True,
+        )
         return {
             cause: rms_error([self._budget[cause]], [self.estimated_samples]) for cause in causes
         }
@@ -149,6 +179,8 @@ class Totals:
             self.troubles, key=lambda name: order.get(name.partition(":")[0], len(order))
         )
         lines = [f"{name_frames(self.troubles[name])}: {describe(name)}" for name in names]
+        if self.lost_at_end:
+            lines.append(f"the last {self.lost_at_end:,} samples are a gap, which is left as NaN")
         return [*self.notes, *lines, *(self._review.advice() if self._review else ())]
 
 

@@ -13,6 +13,8 @@ TROUBLES = {
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
+    "at_end": "at an end of input_range, so perhaps clipped: widen it",
+    "stuck": "every decision is the same: the comparator is stuck, or the input is clipped",
     "dac_clips": "the thresholds ran into the ends of the DAC: widen dac_range, or lower the gain",
     "biased": "the decisions lean one way: the offset is probably beyond the datasheet",
     "diverged": "lost track (diverged): too few decisions, or faults beyond the datasheet",
@@ -23,6 +25,12 @@ TROUBLES = {
     "floor": "ended above target_error, which {cause} puts out of reach",
     "gap": "preceded by a gap in the samples, which is left as NaN",
 }
+_CLIPPING = ("over_range", "at_end", "stuck", "dac_clips")
+
+
+def clipped(troubles: Troubles) -> NDArray[np.bool_]:
+    """The frames whose error is unknown, since the input may lie any distance beyond the range."""
+    return np.asarray(np.any([troubles[name] for name in _CLIPPING if name in troubles], axis=0))
 
 
 def describe(trouble: str) -> str:

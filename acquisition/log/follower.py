@@ -22,7 +22,12 @@ class Follower:
 
     def __init__(self, patience: float, notify: Callable[[str], None] = lambda text: None) -> None:
         self._patience, self._notify = patience, notify
-        self._since, self._said = time.monotonic(), False
+        self._since, self._said, self._stopped = time.monotonic(), False, False
+
+    def stop(self) -> bool:
+        """End `entries` where it is. True, since that always leaves something to give."""
+        self._stopped = True
+        return True
 
     def await_log(self, path: Path) -> None:
         """Return once the log exists and has begun its first batch."""
@@ -46,7 +51,7 @@ class Follower:
                     elif not isinstance(entry, records.DictionaryChunk):
                         yield from waiting
                         yield entry
-                        if isinstance(entry, End):
+                        if isinstance(entry, End) or self._stopped:
                             return
                         settled, waiting = reader.position, []
                         self._since, self._said = time.monotonic(), False
@@ -70,7 +75,7 @@ class Follower:
             self._notify(f"waiting for {what}")
             self._said = True
         time.sleep(min(_POLL_SECONDS, self._patience))
-        return waited < self._patience
+        return waited < self._patience and not self._stopped
 
 
 def _has_begun(path: Path) -> bool:

@@ -10,6 +10,7 @@ from acquisition.log import names
 from protocol.errors import OnebitError
 from protocol.log_reader import Damage, LogReader
 from protocol.log_writer import LogWriter
+from protocol.messages import Hello
 from protocol.records import BEFORE_FRAMES, Converted, End, Frames, Header, Record
 
 
@@ -35,6 +36,7 @@ class Logbook:
         self._last_batch: int | None = None
         self._held_back: list[Record] = []  # until their Frames record shows which part they go to
         self._length = 0
+        self.end: End | None = None  # if the log was finished already
 
     @classmethod
     def create(cls, path: Path, plan: AnyPlan) -> "Logbook":
@@ -45,15 +47,12 @@ class Logbook:
 
     @classmethod
     def open(
-        cls, folder: Path, plan: AnyPlan, instance: int = 0, part_bytes: int | None = None
+        cls, folder: Path, plan: AnyPlan, hello: Hello, part_bytes: int | None = None
     ) -> "Logbook":
-        """Take up this sensor's log of the same source and settings, or begin the next one.
-
-        A live sensor's finished log is its own only if `instance` shows that it has not restarted.
-        """
+        """Take up this sensor's log of the same source and settings, or begin the next one."""
         try:
             for path in names.candidates(folder, plan.header.sensor.name):
-                if logbook := cls._take(path, plan, instance, part_bytes):
+                if logbook := cls._take(path, plan, hello, part_bytes):
                     return logbook
         except OSError as error:
             raise OnebitError(f"cannot keep logs in {folder}: {error.strerror}") from None
@@ -61,22 +60,21 @@ class Logbook:
 
     @classmethod
     def _take(
-        cls, path: Path, plan: AnyPlan, instance: int, part_bytes: int | None
+        cls, path: Path, plan: AnyPlan, hello: Hello, part_bytes: int | None
     ) -> "Logbook | None":
         parts = names.existing_parts(path) or [path]
         for part in reversed(parts):
-            if part.exists() and not _suits(_survey(part, header_only=True), plan):
+            if part.exists() and not _suits(_survey(part, header_only=True), plan, hello):
                 return None  # found without the lock, which another acquisition may hold
             writer = LogWriter(part, must_be_new=False)
             found = _survey(part)
-            live = plan.header.sensor.source_digest is None
-            if not _suits(found, plan) or (live and found.end and found.end.instance != instance):
+            if not _suits(found, plan, hello):
                 writer.close()
                 return None
             if found.header and found.last_batch is not None:
                 writer.cut(found.keep)
                 logbook = cls(path, plan.continuing(found.header) or plan, writer, part_bytes)
-                logbook._last_batch = found.last_batch
+                logbook._last_batch, logbook.end = found.last_batch, found.end
                 return logbook
             if part == path:  # it holds no decision yet
                 writer.cut(0)
@@ -157,9 +155,19 @@ def _decisions_before(record: Record) -> int | None:
     return record.decisions_before if isinstance(record, Frames) else None
 
 
-def _suits(found: _Survey, plan: AnyPlan) -> bool:
-    header, finished = found.header, found.end is not None
-    return found.usable and (header is None or plan.continuing(header, finished) is not None)
+def may_continue(header: Header, hello: Hello, key: str | None) -> bool:
+    """A log belongs to the key that began it; and if its sensor says so, to that one start."""
+    return header.key == key and not (hello.anew and hello.instance != header.instance)
+
+
+def _suits(found: _Survey, plan: AnyPlan, hello: Hello) -> bool:
+    if (header := found.header) is None:
+        return found.usable
+    restarted = (
+        found.end and not hello.sensor.source_digest and found.end.instance != hello.instance
+    )
+    same = plan.continuing(header, found.end is not None) is not None
+    return same and may_continue(header, hello, plan.header.key) and not restarted
 
 
 def _survey(path: Path, header_only: bool = False) -> _Survey:

@@ -12,7 +12,7 @@ from protocol import codec, limits
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_writer import LogInUseError, LogWriteError
 from protocol.messages import Busy, Error, Hello, Message, Ping, Pong, Reply
-from protocol.transport import Listener
+from protocol.transport import Listener, Peer
 
 DEFAULT_MEMORY = 2 * 2**30
 PROBE_SECONDS = 3.0  # for the holder of a name to answer, once another sensor wants it
@@ -26,7 +26,7 @@ class _Client:
     """A sensor that is being served."""
 
     worker: SensorWorker
-    peer: bytes
+    peer: Peer
     heard: float = field(default_factory=time.monotonic)
     probed: float | None = None  # when it was first sent a ping that it has not answered
     reconnected: bool = False  # so whatever was on its way is lost, and its worker has yet to hear
@@ -51,7 +51,7 @@ class Server:
         self._idle_seconds = idle_seconds
         self._clients: dict[str, _Client] = {}  # by the sensor's name
         self._outbox: queue.SimpleQueue[tuple[SensorWorker, bytes]] = queue.SimpleQueue()
-        self._told: dict[bytes, str] = {}  # each peer's last refusal, so that it is reported once
+        self._told: dict[Peer, str] = {}  # each peer's last refusal, so that it is reported once
         self._blocked: dict[str, tuple[float, str]] = {}  # by name: until when, and why
         self.refused: deque[tuple[str, OnebitError]] = deque(maxlen=limits.SENSORS)  # by name
         self.last_served = time.monotonic()
@@ -90,7 +90,7 @@ class Server:
         for worker in self.workers:
             worker.join(None if deadline is None else max(0.0, deadline - time.monotonic()))
 
-    def _route(self, peer: bytes, message: Message) -> None:
+    def _route(self, peer: Peer, message: Message) -> None:
         client = self._client_of(peer)
         if client:
             client.heard, client.probed = time.monotonic(), None
@@ -105,13 +105,13 @@ class Server:
                 client.worker.error = AcquisitionError(f"the sensor gave up: {message.reason}")
                 client.worker.dismiss()
 
-    def _client_of(self, peer: bytes) -> _Client | None:
+    def _client_of(self, peer: Peer) -> _Client | None:
         return next((client for client in self._clients.values() if client.peer == peer), None)
 
-    def _greet(self, peer: bytes, hello: Hello) -> None:
+    def _greet(self, peer: Peer, hello: Hello) -> None:
         name = hello.sensor.name
         if (before := self._client_of(peer)) and before.worker.sensor.name != name:
-            before.peer = b""  # one connection is one sensor
+            before.peer = Peer(b"")  # one connection is one sensor
         client = self._clients.get(name)
         if name in self._blocked:
             self._wait(peer, name, self._blocked[name][1])
@@ -123,7 +123,7 @@ class Server:
                 raise
         elif client.peer != peer and self._answers_probe(client):
             self._wait(peer, name, f"another sensor is using the name {name}")
-        elif client.worker.sensor != hello.sensor:
+        elif not client.worker.serves(hello, peer.key):
             client.worker.dismiss()
             self._tell(peer, Busy(reason=f"the last log of {name} is being closed", working=True))
         else:
@@ -140,7 +140,7 @@ class Server:
         client.probed = client.probed or now
         return self._tell(client.peer, Ping()) and now - client.probed < PROBE_SECONDS
 
-    def _admit(self, peer: bytes, hello: Hello) -> None:
+    def _admit(self, peer: Peer, hello: Hello) -> None:
         name = hello.sensor.name
         plan = self._planner.plan(hello)
         if plan.batch_bytes > self._memory:
@@ -157,7 +157,7 @@ class Server:
                 if not self._answers_probe(client):
                     client.worker.dismiss()
             return
-        worker = SensorWorker(plan, hello, self._storage, self._post, self._notify)
+        worker = SensorWorker(plan, hello, peer.key, self._storage, self._post, self._notify)
         try:
             worker.start()
         except RuntimeError:
@@ -197,22 +197,22 @@ class Server:
                 )
             yield client.worker
 
-    def _wait(self, peer: bytes, name: str, reason: str) -> None:
+    def _wait(self, peer: Peer, name: str, reason: str) -> None:
         self._tell(peer, Busy(reason=reason[: limits.TEXT_CHARACTERS]))
         self._report(peer, f"{name} waits: {reason}")
 
-    def _refuse(self, peer: bytes, error: OnebitError) -> None:
+    def _refuse(self, peer: Peer, error: OnebitError) -> None:
         self._tell(peer, Error(reason=str(error)[: limits.TEXT_CHARACTERS], bad_input=True))
         self._report(peer, f"refused a sensor: {error}")
         if client := self._client_of(peer):
             client.worker.dismiss()
 
-    def _report(self, peer: bytes, text: str) -> None:
+    def _report(self, peer: Peer, text: str) -> None:
         if self._told.get(peer) != text:
             if len(self._told) >= limits.SENSORS:
                 self._told.clear()
             self._told[peer] = text
             self._notify(text)
 
-    def _tell(self, peer: bytes, message: Message) -> bool:
-        return bool(peer) and self._listener.send(peer, codec.encode(message))
+    def _tell(self, peer: Peer, message: Message) -> bool:
+        return bool(peer.route) and self._listener.send(peer, codec.encode(message))

@@ -20,11 +20,11 @@ from acquisition.estimation.planner import AnyPlan
 from acquisition.estimation.totals import Totals
 from acquisition.log import names
 from acquisition.log.head import read_header
-from acquisition.log.logbook import Logbook
+from acquisition.log.logbook import Logbook, may_continue
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.messages import Hello, Pong, Reply
-from protocol.records import Frames, Record
+from protocol.records import End, Frames, Record
 from reconstruction.parallel import one_blas_thread
 
 FAREWELL_SECONDS = 5.0  # for the sensor to acknowledge the end
@@ -40,6 +40,9 @@ class Sink(Protocol):
 
     def has(self, record: Frames) -> bool:
         """Whether a batch is kept already, from before a restart."""
+
+    def settle(self, length: int) -> None:
+        """The signal has this many samples. Those that never came are missing."""
 
     def close(self) -> None:
         """No more will come."""
@@ -60,15 +63,17 @@ class SensorWorker(threading.Thread):
         self,
         plan: AnyPlan,
         hello: Hello,
+        key: str | None,
         storage: Storage,
         send: Callable[["SensorWorker", bytes], None],
         notify: Callable[[str], None],
     ) -> None:
         super().__init__(daemon=True)
-        self.plan, self.sensor = plan, hello.sensor
+        header = replace(plan.header, instance=hello.instance, key=key)
+        self.plan, self.sensor = replace(plan, header=header), hello.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.totals = Totals.of(self.plan, self.plan.notes)
+        self.totals = Totals.of(self.plan, self.plan.warnings)
         self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
@@ -86,6 +91,10 @@ class SensorWorker(threading.Thread):
         return (
             self.session is not None and self.session.controller.work.log_state is LogState.COMPLETE
         )
+
+    def serves(self, hello: Hello, key: str | None) -> bool:
+        """Whether a sensor that says this hello under this key may go on with this log."""
+        return hello.sensor == self.sensor and may_continue(self.plan.header, hello, key)
 
     def deliver(self, message: Hello | Reply | Pong, reconnected: bool = False) -> None:
         """Pass a message on. A flood is dropped, which the link survives."""
@@ -121,6 +130,8 @@ class SensorWorker(threading.Thread):
             self._notify(f"{self.sensor.name}: taking up {logbook.path}")
             self._act(controller.restore(logbook.last_batch()))
             self._catch_up(logbook.path, controller.work.frames)
+            if logbook.end:
+                self._end(logbook.end)
         elif logbook:
             first = next(names.candidates(logbook.path.parent, self.sensor.name))
             taken = f", as {first.name} is damaged or holds another acquisition"
@@ -154,12 +165,20 @@ class SensorWorker(threading.Thread):
                 self.totals.add(output)
                 if self._sink:
                     self._sink.put(output)
-            elif self._logbook:
-                self._logbook.append(output)
+            else:
+                if self._logbook:
+                    self._logbook.append(output)
+                if isinstance(output, End):
+                    self._end(output)
+
+    def _end(self, end: End) -> None:
+        self.totals.add_end(end)
+        if self._sink:
+            self._sink.settle(end.length)
 
     def _catch_up(self, log: Path, frames: int) -> None:
         """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
-        self.totals = Totals.of(self.plan, self.plan.notes)
+        self.totals = Totals.of(self.plan, self.plan.warnings)
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
                 plan = replace(self.plan, header=read_header(reader))

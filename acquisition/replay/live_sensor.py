@@ -7,7 +7,7 @@ from protocol import codec, messages
 from protocol.errors import AcquisitionError
 from protocol.link import Requester
 from protocol.messages import Hello, Pong, Reply, Request
-from protocol.transport import Listener
+from protocol.transport import Listener, Peer
 
 
 class LiveSensor:
@@ -15,7 +15,7 @@ class LiveSensor:
 
     def __init__(self, listener: Listener, timeout: float | None) -> None:
         self._listener, self._timeout = listener, timeout
-        self._link, self._peer = Requester(secrets.randbits(31)), b""
+        self._link, self._peer = Requester(secrets.randbits(31)), Peer(b"")
         while not isinstance(hello := self._receive(), Hello):
             continue
         self.hello = hello
@@ -47,7 +47,7 @@ class LiveSensor:
         since = time.monotonic()
         while self._timeout is None or time.monotonic() - since < self._timeout:
             for sender, data in self._listener.receive(0.1, most=1):
-                self._peer = self._peer or sender
+                self._peer = self._peer if self._peer.route else sender
                 if sender == self._peer:
                     if isinstance(message := codec.decode(data), messages.Error):
                         raise AcquisitionError(f"the sensor gave up: {message.reason}")

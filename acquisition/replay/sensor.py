@@ -28,7 +28,7 @@ class LoggedSensor:
         """Only `frames` are checked, but the controller is given all before them too."""
         self._frames, self._checker = frames, checker
         self.declaration = replace(header.sensor, max_batch=header.settings.batch)
-        self.hello = Hello(versions=messages.VERSIONS, sensor=self.declaration)
+        self.hello = Hello(versions=messages.VERSIONS, sensor=self.declaration, timed=True)
         self.end: End | None = None
         self._batches, self._batch = batches, next(batches, None)
         radius = header.sensor.radius(header.sensor.size)

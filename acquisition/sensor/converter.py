@@ -14,6 +14,9 @@ from protocol.search_settings import Carried, SearchSettings
 class Sampler(Protocol):
     """A sample-and-hold, a DAC and a comparator: simulated, or real."""
 
+    def skipped(self) -> int:
+        """How many samples went by before the next that it will convert."""
+
     def convert(
         self, search: running.BuiltIn | running.Own, grid: Grid, start: int, frames: int
     ) -> Converted:
@@ -44,11 +47,13 @@ class Converter:
             raise FormatError("the controller asked for no frames, or for frames of two stretches")
         goes_on = self._search is not None and place == self._next
         carried = self._carried if goes_on else self.resume_from
-        if self._search is None or not goes_on or request.frame % stretch == 0:
+        skipped = self._sampler.skipped()
+        fresh = skipped > 0 or not goes_on
+        if self._search is None or fresh or request.frame % stretch == 0:
             self._search = running.start(self.settings, carried, self._own)
         # After a restart nobody knows how much went by. A frame's worth marks the place.
         gap = self._sensor.shape is None and request.sample > 0 and not goes_on
-        start = request.sample + gap * self._sensor.size
+        start = request.sample + gap * self._sensor.size + skipped
         reply = self._sampler.convert(self._search, self._grid, start, request.count)
         self._carried = Carried(
             samples=carried.samples + reply.samples,
@@ -56,5 +61,5 @@ class Converter:
             hardness=self._search.hardness,
         )
         self._next = request.frame - (-reply.samples // self._sensor.size), start + reply.samples
-        self._answered = place, replace(reply, fresh=not goes_on)
+        self._answered = place, replace(reply, fresh=fresh)
         return self._answered[1]

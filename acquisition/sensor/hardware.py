@@ -1,6 +1,7 @@
 """`Hardware`: a real instrument, or a circuit simulator, in place of the simulated front end."""
 
 import time
+from numbers import Integral
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -23,6 +24,10 @@ class Hardware(Protocol):
     It holds one frame at a time, and onebit never has its samples. Both methods are called on the
     thread that called `acquire` or `sense`.
     Under a search, `hold` takes one sample and `row` is [1].
+
+    It may also have `lost()`, which is called after each `hold`. That returns how many samples
+    went by between the last frame and this one, and they become a gap. Without it, the estimate of
+    a projection method has no time axis.
 
     Examples
     --------
@@ -54,17 +59,29 @@ class Instrument:
     shape = None  # it is a live source
 
     def __init__(self, hardware: Hardware) -> None:
-        self._hardware = hardware
+        self._hardware, self.is_timed = hardware, callable(getattr(hardware, "lost", None))
+        self._has_held = False
+
+    def hold(self) -> tuple[bool, int]:
+        """Whether it holds a frame, and the samples that went by since the last."""
+        held, lost = self.ask("hold"), self._call("lost") if self.is_timed else 0
+        if isinstance(lost, bool) or not (isinstance(lost, Integral) and 0 <= int(lost) < 2**40):
+            raise self._blame("lost", f"must return a whole number of samples, not {lost!r:.60}")
+        lost, self._has_held = int(lost) * self._has_held, True
+        return held, lost
 
     def ask(self, method: str, *arguments: object) -> bool:
         """The answer of `hold` or `compare`."""
-        try:
-            answer = getattr(self._hardware, method)(*arguments)
-        except Exception as error:
-            raise self._blame(method, f"raised {error!r}") from error
+        answer = self._call(method, *arguments)
         if not isinstance(answer, bool | np.bool_):  # −1 for "below" would pass for true
             raise self._blame(method, f"must return True or False, not {answer!r:.60}")
         return bool(answer)
+
+    def _call(self, method: str, *arguments: object) -> object:
+        try:
+            return getattr(self._hardware, method)(*arguments)
+        except Exception as error:
+            raise self._blame(method, f"raised {error!r}") from error
 
     def _blame(self, method: str, fault: str) -> OnebitError:
         return OnebitError(f"the hardware's {type(self._hardware).__name__}.{method} {fault}")
@@ -80,9 +97,11 @@ class HardwareDriver:
 
     def hold(self, request: Hold, sample: int) -> Held:
         """Take one frame, numbered from `sample`."""
-        held = int(self.instrument.ask("hold"))
+        more, lost = self.instrument.hold()
+        held = int(more)
         return Held(
-            starts=np.full(held, sample, np.uint64),
+            length=sample + lost if lost and not more else None,
+            starts=np.full(held, sample + lost, np.uint64),
             valid=np.full((held, 1), self._sensor.size, np.uint16),
             over_range=np.zeros(held, np.uint8),
             last=not held,
@@ -104,13 +123,20 @@ class HardwareSampler:
     def __init__(self, instrument: Instrument, sensor: Declaration) -> None:
         self._instrument, self._sensor = instrument, sensor
         self._fault: OnebitError | None = None
+        self._held: tuple[bool, int] | None = None  # what `hold` said of a sample not yet converted
+
+    def skipped(self) -> int:
+        """See `Sampler`."""
+        if self._fault:
+            raise self._fault
+        self._held = self._held or self._instrument.hold()
+        lost, self._held = self._held[1], (self._held[0], 0)
+        return lost
 
     def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`. It answers about once a second, and first sends what a fault cut short."""
-        if self._fault:
-            raise self._fault
         sensor, row, began = self._sensor, np.ones(1), time.monotonic()
-        decisions, whole, samples, more = list[bool](), 0, 0, True
+        decisions, whole, samples, more, lost = list[bool](), 0, 0, True, 0
 
         def above(level: int) -> bool:
             if sensor.datasheet.dac:
@@ -121,7 +147,11 @@ class HardwareSampler:
             return decisions[-1]
 
         try:
-            while samples < frames * sensor.size and (more := self._instrument.ask("hold")):
+            while samples < frames * sensor.size:
+                self._held = more, lost = self._held or self._instrument.hold()
+                if lost or not more:  # the next answer begins after the gap
+                    break
+                self._held = None
                 search.convert(above)
                 whole, samples = len(decisions), samples + 1
                 if samples % sensor.size == 0 and time.monotonic() - began > _ANSWER_SECONDS:
@@ -131,4 +161,4 @@ class HardwareSampler:
                 raise
             self._fault = fault
         signs = np.where(decisions[:whole], 1, -1).astype(np.int8)
-        return Converted(start=start, samples=samples, decisions=signs, last=not more)
+        return Converted(start=start, samples=samples, decisions=signs, last=not (more or lost))

@@ -42,6 +42,8 @@ class Sensor:
         front_end: object = None,
         own_search: object = None,
     ) -> None:
+        if isinstance(source, Instrument):
+            declaration = replace(declaration, blind=True)
         self.declaration = declaration
         instance = 0 if declaration.source_digest else 1 + secrets.randbits(30)
         self._front_end, self._own_search = front_end, own_search
@@ -53,6 +55,7 @@ class Sensor:
             versions=messages.VERSIONS,
             sensor=replace(declaration, matrix_entries=None),
             instance=instance,
+            timed=(source.is_timed if isinstance(source, Instrument) else instance > 0) or None,
             searches=searches if self._for_search else None,
             search_datasheet=None
             if search_datasheet == declaration.datasheet
@@ -122,7 +125,8 @@ class Sensor:
         gap = live and request.sample > 0 and self._next_sample != request.sample
         sample = request.sample + gap * sensor.size
         held = self.device.hold(request, sample)
-        self._first, self._next_sample = request.frame, sample + int(held.valid.sum())
+        first = int(held.starts[0]) if len(held.starts) else sample
+        self._first, self._next_sample = request.frame, first + int(held.valid.sum())
         self._held = replace(held, gap=gap)
         return self._held
 

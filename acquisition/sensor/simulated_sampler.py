@@ -22,6 +22,10 @@ class SimulatedSampler:
         self._own = None if isinstance(front_end, FrontEnd) else front_end
         self._weight = comparator.weights_of(self._faults, sensor.seed, 1)[0]
 
+    def skipped(self) -> int:
+        """None, since a source waits to be read."""
+        return 0
+
     def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`."""
         samples, over_range, last = self._simulation.take_samples(start, frames)

@@ -196,7 +196,8 @@ static uint8_t *convert(const request *asked, uint8_t *head, uint8_t *out, size_
     packet *answer = next_packet(asked);
     if (!answer) {
         answer = &ring[0];
-        answer->start = asked->sample, answer->samples = answer->bits = answer->clipped_count = 0;
+        answer->start = now.sample; /* beyond the request's, if the last frames went by */
+        answer->samples = answer->bits = answer->clipped_count = 0;
         answer->fresh = false, answer->last = true;
     }
     uint8_t keys[HEAD_BYTES], *bits = answer->bytes + HEAD_BYTES;

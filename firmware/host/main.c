@@ -16,7 +16,7 @@
 #include "search.h"
 #include "sensor.h"
 
-static sensor_config config = {.name = "firmware"};
+static sensor_config config;
 static FILE *samples;
 static int port;
 static uint64_t next_sample, total;
@@ -51,10 +51,21 @@ static bool take(int64_t *doubled)
     return kept != sample;
 }
 
+static uint64_t now, skipped; /* a live source's sample, counted from the first that is held */
+static bool begun;
+
+static void idle(void) { clock_wait(1000); }
+static uint64_t lost(void) { return skipped; }
+
 hal_frame hal_hold(uint64_t start)
 {
     hal_frame state = {0};
-    seek(config.length ? start : next_sample);
+    if (!config.length) { /* the frame is the samples that come from now on */
+        begun = true, start = now < total ? now : total, skipped = start - next_sample;
+        while (now < start + config.frame && now < total)
+            idle();
+    }
+    seek(start);
     memset(frame, 0, sizeof frame);
     while (state.valid < config.frame && next_sample < total)
         state.over_range |= take(&frame[state.valid++]);
@@ -76,9 +87,6 @@ void hal_set_dac(uint32_t code)
 
 bool hal_read_comparator(void) { return sum * (INT64_C(1) << config.shift) >= threshold; }
 
-static uint64_t now; /* a live source's sample, counted from the first that a search holds */
-static bool begun;
-
 bool search_hold(void)
 {
     if (!config.length)
@@ -96,8 +104,6 @@ static void tick(void)
     if ((now += begun) == total)
         converter_stop();
 }
-
-static void idle(void) { clock_wait(1000); }
 
 static void pass_bytes(int64_t count) { clock_wait(baud ? count * 10 * 1000000 / baud : 0); }
 
@@ -142,7 +148,8 @@ int main(int count, char **words)
     if (count < 9 || count > 11) {
         fputs("usage: sensor PORT SAMPLES FRAME LOW HIGH DAC_BITS DAC_STEP SHIFT [BAUD [RATE]]\n"
               "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n"
-              "BAUD paces the line. RATE makes the samples a live source.\n", stderr);
+              "BAUD paces the line. RATE makes the samples a live source.\n"
+              "ONEBIT_NAME names the log, which a live source then resumes.\n", stderr);
         return 2;
     }
     config.frame = (uint16_t)argument(words[3], "FRAME", 1, SENSOR_MAX_FRAME);
@@ -153,6 +160,13 @@ int main(int count, char **words)
     config.shift = (uint8_t)argument(words[8], "SHIFT", 0, 20);
     baud = count > 9 ? (uint32_t)argument(words[9], "BAUD", 0, INT32_MAX) : 0;
     config.rate = count > 10 ? (uint32_t)argument(words[10], "RATE", 1, 1000000) : 0;
+
+    const char *name = getenv("ONEBIT_NAME");
+    if (name && (!*name || strlen(name) > 40)) {
+        fputs("ONEBIT_NAME must have 1 to 40 bytes\n", stderr);
+        return 2;
+    }
+    config.name = name ? name : "firmware";
 
     if (!(samples = fopen(words[2], "r")))
         fail(words[2]);
@@ -166,6 +180,9 @@ int main(int count, char **words)
     total = config.length;
     if (config.rate) {
         config.length = 0, config.identity = (uint32_t)getpid();
+        sensor_count_lost(lost);
+        if (!name)
+            sensor_begin_anew();
         converter_use_live(idle);
         clock_start(config.rate, tick);
     } else {

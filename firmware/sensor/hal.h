@@ -9,7 +9,7 @@
 typedef struct {
     uint16_t valid;  /* samples; the rest of the frame must sit at the centre of the range */
     bool over_range; /* some sample was clipped */
-    bool last;       /* no frame follows */
+    bool last;       /* no frame follows. A live source may then have no valid sample */
 } hal_frame;
 
 /* Sample and hold a frame. A recording starts it at sample `start`; a live source takes its next. */

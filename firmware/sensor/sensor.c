@@ -8,12 +8,13 @@
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 440
+#define HELLO_BYTES 456
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
 static const sensor_config *config;
 static const sensor_extension *searches;
-static bool searching;
+static uint64_t (*count_lost)(void);
+static bool searching, anew;
 static uint8_t inbox[SENSOR_MAX_MESSAGE];
 
 /* The last reply, kept so that a repeated request never reaches the comparator. */
@@ -70,10 +71,12 @@ static uint8_t *put_datasheet(uint8_t *out)
 
 static void send_hello(void)
 {
-    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 4u + last.exists + (searches != NULL));
+    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 6u + last.exists + (searches != NULL));
     out = pack_text(pack_text(out, "type"), "hello");
     out = pack_number(pack_list(pack_text(out, "versions"), 1), 1);
     out = put_number(out, "instance", config->length ? 0 : config->identity);
+    out = pack_bool(pack_text(out, "anew"), anew);
+    out = pack_bool(pack_text(out, "timed"), count_lost != NULL);
     if (last.exists)
         out = put_number(out, "session", last.session);
     if (searches) {
@@ -153,13 +156,14 @@ static uint8_t *begin_reply(const request *asked, const char *type, unsigned mor
 }
 
 #ifndef SENSOR_NO_MATRIX
-/* An array with one element, on one axis or two. */
+/* An array on one axis or two, with an element for the held frame if there is one. */
 static uint8_t *put_array(uint8_t *out, const char *key, uint64_t value, unsigned axes)
 {
-    out = pack_list(pack_text(pack_list(pack_text(out, key), 3), "u8"), axes);
-    while (axes--)
+    bool frames = held.state.valid > 0;
+    out = pack_number(pack_list(pack_text(pack_list(pack_text(out, key), 3), "u8"), axes), frames);
+    if (axes > 1)
         out = pack_number(out, 1);
-    return put_bytes(out, value, 8);
+    return put_bytes(out, value, frames ? 8 : 0);
 }
 
 static uint8_t *hold(const request *asked)
@@ -171,9 +175,13 @@ static uint8_t *hold(const request *asked)
         held.gap = live && asked->sample && !(held.started && held.start + held.state.valid == asked->sample);
         held.start = live ? asked->sample + (held.gap ? config->frame : 0) : asked->frame * config->frame;
         held.state = hal_hold(held.start);
+        uint64_t lost = live && count_lost ? count_lost() : 0;
+        held.start += held.started ? lost : 0;
         held.frame = asked->frame, held.holding = held.started = true;
     }
-    uint8_t *out = put_array(begin_reply(asked, "held", 5), "starts", held.start, 1);
+    uint8_t *out = put_array(begin_reply(asked, "held", 5u + !held.state.valid), "starts", held.start, 1);
+    if (!held.state.valid)
+        out = put_number(out, "length", held.start);
     out = put_array(out, "valid", held.state.valid, 2);
     out = put_array(out, "over_range", held.state.over_range, 1);
     out = pack_bool(pack_text(out, "last"), held.state.last);
@@ -257,6 +265,8 @@ static sensor_status answer(const request *asked)
 }
 
 void sensor_extend(const sensor_extension *extension) { searches = extension; }
+void sensor_count_lost(uint64_t (*lost)(void)) { count_lost = lost; }
+void sensor_begin_anew(void) { anew = true; }
 
 void sensor_start(const sensor_config *settings)
 {

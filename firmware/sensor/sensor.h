@@ -2,6 +2,7 @@
 #ifndef ONEBIT_SENSOR_H
 #define ONEBIT_SENSOR_H
 
+#include <stdbool.h>
 #include <stdint.h>
 
 #define SENSOR_MAX_FRAME 256    /* samples, so that a row is one Philox output */
@@ -22,6 +23,14 @@ typedef struct {
 } sensor_config;
 
 typedef enum { SENSOR_RUNNING, SENSOR_DONE, SENSOR_REFUSED } sensor_status;
+
+/* For a live source, before sensor_start. `lost` is called after each hal_hold, and gives the
+ * samples that went by between the last frame and this one. Without it, the estimate of a
+ * projection method has no time axis. */
+void sensor_count_lost(uint64_t (*lost)(void));
+
+/* Likewise: begin a new log at this start, rather than resume an unfinished one of this name. */
+void sensor_begin_anew(void);
 
 void sensor_start(const sensor_config *config);
 

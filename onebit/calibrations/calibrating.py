@@ -34,6 +34,7 @@ def calibrate(
     log: str | os.PathLike[str] | None = None,
     sensor: Hardware | None = None,
     bind: str | None = None,
+    insecure: bool = False,
     timeout: float | None = None,
     notify: Notify = ignore,
     **options: Any,
@@ -54,6 +55,8 @@ def calibrate(
         An instrument that holds the reference's frames in turn.
     bind : str, optional
         Wait here for one sensor process or board that plays the reference.
+    insecure : bool
+        Allow that beyond loopback, where anyone could connect.
     timeout : float, optional
         Seconds to wait for it.
     notify : callable, optional
@@ -95,7 +98,8 @@ def calibrate(
                 options = {**options, "frame": sensing.frame or _side(declared.frame)}
             acquire(source, log=made, **_for_following(options))
         else:
-            shutil.move(_serve(bind, Path(folder), options, timeout, notify), made)
+            serving = ServerOptions(logs=folder, insecure=insecure)
+            shutil.move(_serve(bind, serving, options, timeout, notify), made)
         return measure(samples, made)
 
 
@@ -116,12 +120,16 @@ def _for_following(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _serve(
-    bind: str, folder: Path, options: dict[str, Any], timeout: float | None, notify: Notify
+    bind: str,
+    serving: ServerOptions,
+    options: dict[str, Any],
+    timeout: float | None,
+    notify: Notify,
 ) -> Path:
     """Serve one sensor, and return its log."""
     own = {spec.name for spec in fields(ControllerOptions)}
     if others := [name for name, value in options.items() if name not in own and value is not None]:
         raise OnebitError(f"`{others[0]}` is the sensor's to choose: leave it out with `bind`")
-    control, serving = ControllerOptions(**_for_following(options)), ServerOptions(logs=folder)
+    control = ControllerOptions(**_for_following(options))
     with open_server(bind, serving, control, notify, once=True) as server:
         return Path(attend(server, Ending(once=True, timeout=timeout), notify)["log"])

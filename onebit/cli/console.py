@@ -1,6 +1,7 @@
 """All printing. Results go to standard output; progress and notices to standard error."""
 
 import json
+import math
 import re
 import sys
 import time
@@ -26,10 +27,12 @@ _LABELS: dict[str, tuple[str, str]] = {
     "bits_per_sample": ("decisions per sample", "{:.4g}"),
     "worst_decisions_per_sample": ("at worst", "{:.4g}"),
     "snr_db": ("SNR", "{:.1f} dB"),
+    "snr_without_offset_db": ("without the offset", "{:.1f} dB"),
     "psnr_db": ("PSNR", "{:.1f} dB"),
     "rms_error": ("rms error", "{:.3g} {unit}"),
     "predicted_rms_error": ("predicted rms error", "{:.3g} {unit}"),
     "error_budget": ("error budget", "{}"),
+    "limited_by": ("limited by", "{}"),
     "sndr_db": ("SNDR", "{:.1f} dB"),
     "enob": ("ENOB", "{:.2f} bits"),
     "sfdr_db": ("SFDR", "{:.1f} dB"),
@@ -82,6 +85,7 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
     summary = summary | ({"seconds": time.monotonic() - _STARTED} if timed else {})
     for warning in summary.get("warnings", ()):
         notice(f"warning: {warning}")
+    summary = {key: None if x == math.inf else x for key, x in summary.items()}  # it is unknown
     if as_json:
         print(json.dumps(summary, allow_nan=False), flush=True)
         return
@@ -90,6 +94,7 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
         "calibration": spell_calibration(summary.get("calibration", {})) or None,
         "energy_omits": ", ".join(summary.get("energy_omits", ())) or None,
         "error_budget": spell_budget(budget, unit) if len(budget) > 1 else None,
+        "limited_by": "clipping" if summary.get("limited_by") == "clipping" else None,
     }
     for key, (label, form) in _LABELS.items():
         if summary.get(key) is not None:

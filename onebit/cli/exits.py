@@ -11,7 +11,8 @@ from typing import NoReturn
 import typer
 
 from onebit.cli.console import notice
-from onebit.monitoring import forward_logging
+from onebit.monitoring import finish_early, forward_logging
+from onebit.stderr import never_block_on_stderr
 from onebit.workers import ONE_BLAS_THREAD
 from protocol.errors import AcquisitionError, OnebitError
 
@@ -23,12 +24,15 @@ class Stopped(BaseException):
         self.number = number
 
 
-def _stop(number: int, frame: FrameType | None) -> NoReturn:
-    raise Stopped(number)
+def _stop(number: int, frame: FrameType | None) -> None:
+    if not finish_early():
+        raise Stopped(number)
+    notice("finishing with what has been read. Interrupt again to abort")
 
 
 def run_and_exit(app: typer.Typer) -> NoReturn:
     """Run a command, and turn each expected failure into one line and an exit status."""
+    never_block_on_stderr()
     forward_logging(notice)
     os.environ.update(ONE_BLAS_THREAD)
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -48,7 +52,8 @@ def run_and_exit(app: typer.Typer) -> NoReturn:
         notice("onebit: out of memory: use smaller frames, blocks or batches")
     except OSError as error:
         notice(f"onebit: {error}")
-    if threading.active_count() > 1:  # a solve cannot be interrupted, and nothing needs its answer
+    # Besides this thread and standard error's, a solve may run. It cannot be interrupted.
+    if threading.active_count() > 2:
         with suppress(OSError):
             sys.stdout.flush()
         os._exit(status if isinstance(status, int) else int(bool(status)))

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from acquisition.sensor.front_end import FrontEnd
+from onebit.live.options import INSECURE
 
 
 def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
@@ -24,6 +25,7 @@ Input = Annotated[
 ]
 Out = Annotated[Path | None, flag("Write the estimate here: .npy, .wav, .csv, .mat, .png or .tif.")]
 Json = Annotated[bool, flag("Print the result as one JSON object.", "--json")]
+Insecure = Annotated[bool, flag(INSECURE, "--insecure", variable="INSECURE")]
 Timeout = Annotated[
     float | None, flag("Give up after waiting this many seconds.", variable="TIMEOUT", min=0)
 ]

@@ -1,24 +1,24 @@
 """Open a signal by its content, or an example by its name."""
 
 import os
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
+from io import BufferedReader
 from math import prod
 from pathlib import Path
 
-from acquisition.sensor.source import ArraySource, as_samples
+from acquisition.sensor.source import as_samples
 from onebit.examples import EXAMPLES
 from onebit.files.formats.foreign import WFDB, refuse_foreign
 from onebit.files.formats.text.lines import NotTextError
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
-from onebit.files.stream import Stream, open_stream
+from onebit.files.stream import StandardInput, Stream, open_stream
 from onebit.files.unpacking import unpacked
-from onebit.monitoring import Notify
+from onebit.monitoring import Notify, finishing_on_signal
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 
@@ -50,8 +50,7 @@ def open_signal(
     with ExitStack() as stack:
         if isinstance(name, str) and name in EXAMPLES and not path.is_file():
             pick_channel(["0"], reading.channel)
-            source = ArraySource(EXAMPLES[name]())
-            recording = Recording(source.shape, source.read)
+            recording = Recording.of(EXAMPLES[name]())
         else:
             recording = _open_file(path, reading, stack)
         yield replace(recording, rate=reading.rate or recording.rate)
@@ -62,9 +61,8 @@ def open_input(name: str, reading: InputOptions, notify: Notify) -> Iterator[Rec
     """The same, or for `-` the live stream on standard input. Says what was read."""
     with ExitStack() as stack:
         if name == "-":
-            # A reader of its own, since Python cannot shut down while a thread waits on sys.stdin.
-            stdin = open(sys.stdin.fileno(), "rb", closefd=False)  # noqa: SIM115
-            opened: Recording | Stream = open_stream(stdin, reading, notify)
+            stack.enter_context(finishing_on_signal((stdin := StandardInput()).stop))
+            opened: Recording | Stream = open_stream(BufferedReader(stdin), reading, notify)
         else:
             opened = stack.enter_context(open_signal(name, reading))
         announce(name, opened, notify)
@@ -90,8 +88,7 @@ def open_reference(
         with open_signal(reference, reading) as recording:
             yield recording
     else:
-        source = ArraySource(as_samples(getattr(reference, "samples", reference)))
-        yield Recording(source.shape, source.read)
+        yield Recording.of(as_samples(getattr(reference, "samples", reference)))
 
 
 def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:

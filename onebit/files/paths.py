@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from protocol.errors import AcquisitionError, OnebitError
-from protocol.log_format import MAGIC
 
 _MARK_BYTES = 512
 _inputs: list[str | Path] = []  # of the command that this process runs
@@ -27,6 +26,8 @@ def protect(*inputs: str | Path) -> None:
 
 def check_target(path: Path, *others: str | Path | None) -> None:
     """Refuse a file that could not be written, or that is a log, an input or one of `others`."""
+    from protocol.log_format import MAGIC  # it loads NumPy, which `--help` does without
+
     check_writable(path)
     check_no_input(path, *others)
     if head_of(path).startswith(MAGIC):

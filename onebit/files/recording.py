@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from acquisition.sensor.source import Samples
+from acquisition.sensor.source import ArraySource, Samples
 from protocol.errors import OnebitError
 
 Channel = int | str | None
@@ -21,6 +21,11 @@ class Recording:
     channel: int = 0
     notices: Sequence[str] = ()
     first_sample: int = 0  # its index in the whole signal, if this is only a part
+
+    @classmethod
+    def of(cls, array: Samples) -> "Recording":
+        """Of samples in memory."""
+        return cls(array.shape, ArraySource(array).read)
 
     def describe(self) -> str:
         """One line that says what was read."""

@@ -1,11 +1,15 @@
 """Live input: an iterator of arrays, or standard input as text or raw samples."""
 
+import os
 import queue
 import re
+import select
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from io import BufferedReader
+from contextlib import suppress
+from io import BufferedReader, RawIOBase
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +24,7 @@ from protocol.errors import OnebitError
 
 # Once a frame has come down a pipe, more is awaited until a pause this long, or a second in all.
 _PAUSE_SECONDS, _GATHER_SECONDS = 0.1, 1.0
+_PIPE_BYTES = 2**16  # what a pipe holds
 
 
 class Stream:
@@ -101,6 +106,37 @@ def stream_of(items: Iterator[object]) -> Stream:
     return Stream(chunks())
 
 
+class StandardInput(RawIOBase):
+    """After `stop`, it gives what was waiting in the pipe, and then raises `EOFError`.
+
+    That is no true end, so a line that it cuts short is no sample.
+    """
+
+    def __init__(self) -> None:
+        self._has_read, self._left = False, -1  # bytes, once it is stopped
+
+    def stop(self) -> bool:
+        """Returns whether anything has been read."""
+        self._left = _PIPE_BYTES
+        return self._has_read
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not select.select([0], [], [], _PAUSE_SECONDS * (self._left < 0))[0]:
+            if self._left >= 0:
+                self._left = 0
+                break
+        count = os.readv(0, [buffer]) if self._left else 0
+        if self._left >= 0:
+            self._left = max(0, self._left - count)
+            if not count:
+                raise EOFError
+        self._has_read |= count > 0
+        return count
+
+
 def open_stream(
     file: BufferedReader, reading: InputOptions, notify: Callable[[str], None]
 ) -> Stream:
@@ -164,12 +200,13 @@ def _raw(
     file: BufferedReader, kind: np.dtype[np.generic], notify: Callable[[str], None]
 ) -> Iterator[Samples]:
     data = b""
-    while more := file.read1(2**16):
-        data += more
-        yield np.frombuffer(data, kind, len(data) // kind.itemsize).astype(float)
-        data = data[len(data) - len(data) % kind.itemsize :]
-    if data:
-        notify("warning: standard input ends inside a sample, which was left out: check `raw`")
+    with suppress(EOFError):
+        while more := file.read1(2**16):
+            data += more
+            yield np.frombuffer(data, kind, len(data) // kind.itemsize).astype(float)
+            data = data[len(data) - len(data) % kind.itemsize :]
+        if data:
+            notify("warning: standard input ends inside a sample, which was left out: check `raw`")
 
 
 def _raw_type(file: BufferedReader, reading: InputOptions) -> np.dtype[np.generic]:

@@ -11,6 +11,7 @@ from protocol import limits
 from protocol.endpoints import DEFAULT_ENDPOINT
 from protocol.errors import OnebitError
 
+INSECURE = "Allow a bind beyond loopback with no keys, so that anyone there can connect."
 _KEY = "This end's .key_secret file, from keygen."
 
 
@@ -42,6 +43,7 @@ class ServerOptions:
     memory: Any = option("2G", str, "Sensors wait while their batches would need more.")
     key: Any = option(None, Path, _KEY)
     allow: Any = option(None, list[Path], "A sensor's .key file, or a folder of them. Needs `key`.")
+    insecure: bool = option(False, bool, INSECURE)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "logs", as_path(self.logs, "`logs`"))

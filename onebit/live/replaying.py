@@ -89,6 +89,7 @@ def replay(
     *,
     connect: str | None = None,
     bind: str | None = None,
+    insecure: bool = False,
     frames: range | None = None,
     margin: float = 0.0,
     keep_going: bool = False,
@@ -106,6 +107,8 @@ def replay(
         Be the logged sensor, for the controller at this endpoint.
     bind : str, optional
         Or be the logged controller, for a sensor that connects here.
+    insecure : bool
+        Allow that beyond loopback, where anyone could connect.
     frames : range, optional
         Check only these.
     margin : float
@@ -154,7 +157,7 @@ def replay(
             entries = (
                 entry for entry in reference_records(reader) if not isinstance(entry, Header)
             )
-            with closing(Listener(bind)) as listener:
+            with closing(Listener(bind, insecure=insecure)) as listener:
                 notify(f"waiting for a sensor at {listener.endpoint}")
                 check_sensor(header, plan, entries, frames, checker, listener, timeout)
     if not checker.agreed + checker.excused + checker.differed:

@@ -14,12 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from onebit.monitoring import forward_logging
+from onebit.stderr import never_block_on_stderr
 from protocol.errors import AcquisitionError, OnebitError
 
 
 def main() -> None:
     """Serve the one sensor that the parent runs."""
     orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
+    never_block_on_stderr()
     sys.stdout = sys.stderr  # what a user's own method prints must not pass for an answer
     forward_logging(lambda text: print(text, file=sys.stderr, flush=True))
     threading.Thread(target=_end_with_parent, args=[orders["scratch"]], daemon=True).start()

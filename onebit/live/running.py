@@ -65,7 +65,12 @@ def run(
         summary: dict[str, Any] = child.listen()["summary"]
         summary |= timing.figures(summary, sensor.declaration.size, is_search(method))
         summary |= deliver(
-            child.estimate, sensor.declaration, out, truth, summary["predicted_rms_error"], notify
+            child.estimate,
+            sensor.declaration,
+            out,
+            truth,
+            summary["predicted_rms_error"] or 0,
+            notify,
         )
         if page is not None:
             write_report(

@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from acquisition.options import SensorOptions, split_options, with_options
 from onebit.files.recording import Recording
 from onebit.files.stream import Stream
 from onebit.live.options import LinkOptions
-from onebit.monitoring import Notify, Progress, ignore
+from onebit.monitoring import Notify, Progress, harmless, ignore
 from onebit.sources import AnySource, keeping_good_samples, make_sensor
 from onebit.text import printable
 from protocol import keys, limits
@@ -47,7 +47,8 @@ class SensorSummary:
 def sense(
     source: AnySource | Recording | Stream,
     *,
-    name: str = "sensor",
+    name: str | None = None,
+    resume: bool | None = None,
     method: object = None,
     rate: float | None = None,
     notify: Notify = ignore,
@@ -60,8 +61,11 @@ def sense(
     ----------
     source : array, Signal, iterator of arrays, or Hardware
         A 1-D signal or a 2-D image; a live stream; or an instrument.
-    name : str
-        Names the controller's log.
+    name : str, optional
+        Names the controller's log. By default "sensor".
+    resume : bool, optional
+        Whether a live source goes on with an unfinished log of that name, after a gap. By default
+        it does if `name` is given.
     {options}
     method : class, optional
         Your own search, which the sensor then runs. The controller must be given it too.
@@ -84,8 +88,13 @@ def sense(
     SensorSummary(name='live', samples=None, decisions=2560, clipped=0)
     """
     link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
+    notify = harmless(notify)
     with connect(link) as connection, keeping_good_samples(source) as given:
-        sensor = make_sensor(given, sensing, name, rate, method=method)
+        sensor = make_sensor(
+            given, sensing, "sensor" if name is None else name, rate, method=method
+        )
+        if sensor.hello.instance and not (name is not None if resume is None else resume):
+            sensor.hello = replace(sensor.hello, anew=True)
         answer(sensor, connection, link.timeout, notify, progress)
     declared, decisions = sensor.declaration, sensor.end.decisions if sensor.end else 0
     announce_clipping(sensor.device.clipped, notify)
@@ -100,10 +109,10 @@ def connect(link: LinkOptions) -> closing[Connection]:
     return closing(Connection(link.connect, pair, public))
 
 
-def name_for(source: str, pattern: str = "{input}") -> str:
+def name_for(source: str, pattern: str | None = None) -> str:
     """A sensor's name, with {input} and {host} filled in."""
     stem = printable("stdin" if source == "-" else Path(source).stem)[: limits.NAME_CHARACTERS // 2]
-    return pattern.replace("{host}", socket.gethostname()).replace("{input}", stem)
+    return (pattern or "{input}").replace("{host}", socket.gethostname()).replace("{input}", stem)
 
 
 def announce_clipping(count: int, notify: Notify) -> None:

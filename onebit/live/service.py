@@ -13,12 +13,11 @@ from acquisition.network.server import Server
 from acquisition.network.worker import SensorWorker, Storage
 from acquisition.options import ControllerOptions
 from onebit.delivery import summarise
-from onebit.files.estimate_file import EstimateFile
+from onebit.files.estimate_file import LastingEstimate
 from onebit.files.paths import make_folder
 from onebit.live.options import ServerOptions
 from onebit.monitoring import Notify, ignore
 from protocol import keys, limits
-from protocol.endpoints import is_local
 from protocol.errors import AcquisitionError
 from protocol.locking import require_posix
 from protocol.transport import Listener
@@ -51,14 +50,10 @@ def open_server(
     pair = None if options.key is None else keys.KeyPair.load(options.key)
     if options.allow and not keys.listed(options.allow):
         notify("warning: `allow` lists no key yet, so no sensor can connect")
-    with closing(Listener(bind, pair, options.allow, _now_and_then(notify))) as listener:
-        if pair is None and not is_local(listener.endpoint):
-            notify(
-                f"warning: anyone who can reach {listener.endpoint} can connect and listen in, "
-                "as there are no keys: see onebit keygen"
-            )
+    listener = Listener(bind, pair, options.allow, _now_and_then(notify), options.insecure)
+    with closing(listener):
         capacity = 1 if once else limits.SENSORS
-        storage = _storage(options)
+        storage = _storage(options, notify)
         server = Server(
             listener, planner, storage, notify, capacity=capacity, memory=options.memory
         )
@@ -69,16 +64,20 @@ def open_server(
             server.stop(patience)
 
 
-def _storage(options: ServerOptions) -> Storage:
-    def open_sink(plan: AnyPlan, logbook: Logbook | None) -> EstimateFile | None:
+def _storage(options: ServerOptions, notify: Notify) -> Storage:
+    def open_sink(plan: AnyPlan, logbook: Logbook | None) -> LastingEstimate | None:
         if options.out is None or logbook is None:
             return None
-        return EstimateFile.for_log(options.out / f"{logbook.path.stem}.npy", plan.header)
+        wanted = options.out / f"{logbook.path.stem}.npy"
+        estimate = LastingEstimate(wanted, plan.header)
+        if estimate.path != wanted:
+            notify(f"writing {estimate.path}, as {wanted.name} is another acquisition's estimate")
+        return estimate
 
     for folder in filter(None, (options.logs, options.out)):
         make_folder(folder)
     return Storage(
-        lambda plan, hello: Logbook.open(options.logs, plan, hello.instance, options.part_size),
+        lambda plan, hello: Logbook.open(options.logs, plan, hello, options.part_size),
         open_sink,
     )
 
@@ -164,7 +163,7 @@ class StatusTable:
             counts[worker] = controller.decisions
             new = counts[worker] - self._decisions.get(worker, worker.inherited)
             total = f" of {frame_count(sensor.shape, sensor.frame):,}" if sensor.shape else ""
-            error = totals.predicted_rms if totals.frames else controller.predicted_rms
+            error = totals.predicted_rms if totals.estimated_samples else controller.predicted_rms
             figures = f"{new / (now - self._when):,.0f}", "-" if error is None else f"{error:.2g}"
             frames = f"{controller.frames:,}{total}"
             rows.append([sensor.name, frames, *figures, str(session.link.retries)])

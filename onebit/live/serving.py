@@ -11,7 +11,7 @@ from acquisition.options import ControllerOptions, number, split_options, with_o
 from onebit.decoding import decode
 from onebit.live.options import ServerOptions
 from onebit.live.service import ANY_LOCAL_PORT, announce_end, open_server
-from onebit.monitoring import Notify, ignore
+from onebit.monitoring import Notify, harmless, ignore
 from onebit.result import Result
 from protocol import limits
 from protocol.errors import AcquisitionError, OnebitError
@@ -135,6 +135,7 @@ def serve(
     """
     kinds = ServerOptions, ControllerOptions
     serving, control = split_options("serve", options | {"logs": logs}, *kinds)
+    notify = harmless(notify)
     with ExitStack() as stack:
         server = stack.enter_context(open_server(bind or ANY_LOCAL_PORT, serving, control, notify))
         return RunningController(server, stack.pop_all(), control.method, notify)

@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from acquisition.estimation.plan import Plan
 from acquisition.estimation.search_plan import SearchPlan
 from acquisition.estimation.totals import name_frames
 from acquisition.log.head import read_header, read_plan
-from acquisition.sensor.source import ArraySource, Samples, check_finite
+from acquisition.sensor.source import Samples, check_finite
 from onebit.decoding import decode
 from onebit.files.recording import Recording
 from onebit.result import Result
@@ -59,7 +60,7 @@ class DecodedLog:
     header: Header
     result: Result
     truth: Samples | None  # shaped like the estimate
-    scores: dict[str, float]
+    scores: dict[str, Any]
     frame_rms: Samples  # each frame's error per sample: the true one, or else as predicted
     courses: dict[int, Course] = field(default_factory=dict)  # of a few frames, the worst first
     spread: list[int] = field(default_factory=list)  # those of them that are a fair sample
@@ -118,7 +119,7 @@ def decode_for_report(log: Path, reference: Recording | None, method: object) ->
             result.warnings.extend(reference_warnings(reference, sensor))
             truth = reference.read(first, first + shape[0])
             check_finite(truth, first)
-            scores = score(reference, Recording(shape, ArraySource(result.estimate).read), first)
+            scores = score(reference, Recording.of(result.estimate), first)
         errors = _frame_errors(log, plan.header, result, truth)
         one = DecodedLog(
             result.method, os.path.abspath(log), plan.header, result, truth, scores, errors
@@ -142,8 +143,10 @@ def _frame_errors(log: Path, header: Header, result: Result, truth: Samples | No
     if truth is None:
         return np.asarray(result.predicted_error / roots)
     true = np.sqrt(np.bincount(owners[there], (result.estimate - truth)[there] ** 2, count))
-    predicted = np.nan_to_num(result.predicted_error) + 1e-14 * roots * np.abs(truth).max() + 1e-300
-    if (ratio := np.linalg.norm(true) / np.linalg.norm(predicted)) > _FAR_ABOVE:
+    known = np.isfinite(result.predicted_error)
+    predicted = result.predicted_error + 1e-14 * roots * np.abs(truth).max()
+    ratio = np.linalg.norm(true[known]) / (np.linalg.norm(predicted[known]) + 1e-300)
+    if ratio > _FAR_ABOVE:
         result.warnings.append(
             f"{_UNEXPLAINED} {ratio:.3g} times the predicted one: the reference is another "
             "signal, or the parts have faults beyond their datasheet"

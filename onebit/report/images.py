@@ -69,7 +69,7 @@ def _by_tile(one: DecodedLog, values: Any, what: str) -> dict[str, Any]:
     across = -(-width // columns)
     tiles = np.full(across * -(-height // rows), np.nan, np.float32)
     part = tiles[one.header.first_frame :][: len(values)]
-    part[:] = values[: len(part)]
+    part[:] = np.where(np.isinf(values), np.nan, values)[: len(part)]
     return {
         "z": tiles.reshape(-1, across),
         "customdata": np.arange(len(tiles), dtype=np.int32).reshape(-1, across),

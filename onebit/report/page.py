@@ -45,6 +45,7 @@ addEventListener("change", ({target}) => {
 _NUMBER = re.compile(r"(?<![\w&#])[-−]?\d[\d,.×]*(?:e[-+]?\d+)?(?: (?:dB|Hz|V)\b)?")
 _LIMITS = {
     "decisions": "the number of decisions",
+    "clipping": "clipping",
     "noise": "the comparator's noise",
     "dac_bits": "the DAC's resolution",
     "flip": "flipped decisions",
@@ -97,19 +98,22 @@ def _section(name: str, chart: Chart) -> str:
 def _answer(one: DecodedLog) -> str:
     """The method, the SNR, the decisions, the worst frame, and what limits the accuracy."""
     result, unit = one.result, one.result.unit or "signal units"
-    size = float(np.sqrt(np.nanmean(result.estimate**2)))
-    snr = one.scores.get("snr_db", decibels(size, result.predicted_rms_error))
-    cause = next(iter(result.error_budget), "decisions")
+    snr = one.scores.get("snr_db")
+    if not (one.scores or np.isinf(result.predicted_error).any()):
+        snr = decibels(float(np.nanstd(result.estimate)), result.predicted_rms_error)
+    cause, worst = result.limited_by, np.nanmax(one.frame_rms)
     limit = _LIMITS.get(cause, f"the front end's {cause}".replace("dac_", "DAC ").replace("_", " "))
-    if one.is_unexplained:
+    if one.is_unexplained and cause != "clipping":
         limit = "something that the error budget lacks"
     elif one.search and cause == "decisions":
         limit = "the search's step"
     kind = "" if one.scores else "predicted "
+    figure = "An unknown SNR" if snr is None else f"{snr:.1f} dB {kind}SNR"
+    error = f"a {kind or 'true '}rms error of {worst:.2g} {unit}"
     text = (
-        f"{snr:.1f} dB {kind}SNR from {result.decisions:,} decisions, or "
+        f"{figure} from {result.decisions:,} decisions, or "
         f"{result.decisions_per_sample:.3g} per sample. The worst {one.noun} is {one.worst_frame}, "
-        f"with a {kind or 'true '}rms error of {np.nanmax(one.frame_rms):.2g} {unit}. "
+        f"with {'an unknown error' if np.isinf(worst) else error}. "
         f"The accuracy is limited by {limit}{', but see the warnings' if result.warnings else ''}."
     )
     return f'<p class="answer"><b>{safe(one.label)}</b>: {_text(text)}</p>'
@@ -124,11 +128,15 @@ def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
     yield one.noun, "×".join(map(str, sensor.frame)) + " samples"
     if not one.search:
         yield f"r, the bound on a {one.noun}'s norm", f"{sensor.radius(sensor.size):,.4g} {unit}"
+    if "snr_without_offset_db" in one.scores:
+        yield "SNR without the offset", f"{one.scores['snr_without_offset_db']:.1f} dB"
     if "psnr_db" in one.scores:
         yield "PSNR", f"{one.scores['psnr_db']:.1f} dB"
     if one.scores:
         yield "rms error", f"{one.scores['rms_error']:.3g} {unit}"
-    yield "predicted rms error", f"{result.predicted_rms_error:.3g} {unit}"
+    if np.isfinite(error := result.predicted_rms_error):
+        others = ", in frames that are not clipped" if result.limited_by == "clipping" else ""
+        yield "predicted rms error", f"{error:.3g} {unit}{others}"
     if len(result.error_budget) > 1:
         yield "error budget", f"{spell_budget(result.error_budget, '')} ({unit})"
     if part := one.header.settings.calibration:

@@ -4,14 +4,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from acquisition.sensor.source import Samples
 from onebit.files.opening import announce, open_signal
 from onebit.files.paths import check_target
 from onebit.files.picture import check_picture, default_picture, save_picture
 from onebit.monitoring import Notify, Progress
-from onebit.scoring import EXACT_DB, decibels
 from onebit.signals import Signal
 from onebit.studies import findings
 from onebit.studies.findings import Fewest, SweepResult
@@ -23,8 +19,6 @@ from onebit.workers.choice import choose_workers
 from onebit.workers.local import Processes
 from onebit.workers.task import Workers
 from protocol.errors import AcquisitionError, OnebitError
-
-_NOTABLE_MEAN_DB = 6.0
 
 
 @dataclass(frozen=True)
@@ -72,8 +66,6 @@ def answer(request: Request, out: Path | None, plot: Path | None, runner: Runner
             signal = Signal(recording.read(0, recording.shape[0]))
             announce(request.input, recording, runner.notify)
     design = design_sweep(signal, request.grid, request.trials)
-    if isinstance(signal, Signal):
-        _mention_mean(signal.samples, runner.notify)
     varied = findings.varied_in(design)
     cost = request.fewest or findings.natural_cost(varied)
     findings.check_axis(varied, request.x)
@@ -111,10 +103,3 @@ def _default_table(request: Request) -> Path:
     stem = request.file.stem if request.file else "sweep"
     taken = Path(request.input).name in (f"{stem}.csv", f"{stem}.png")
     return Path(f"{stem}-table.csv" if taken else f"{stem}.csv")
-
-
-def _mention_mean(samples: Samples, notify: Notify) -> None:
-    """A capture on a large bias scores far higher than its waveform alone would."""
-    gain = decibels(float(np.linalg.norm(samples)), float(np.linalg.norm(samples - samples.mean())))
-    if _NOTABLE_MEAN_DB < gain < EXACT_DB:
-        notify(f"the signal's mean counts as signal, and adds {gain:.1f} dB to every SNR")

@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,6 @@ from onebit.acquiring import prepare
 from onebit.files.paths import as_path
 from onebit.files.picture import check_picture, save_picture
 from onebit.monitoring import Progress, ignore
-from onebit.scoring import EXACT_DB, decibels
 from onebit.signals import Signal
 from onebit.studies.grid import Grid
 from onebit.studies.sweeping import subject_for
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 BUDGETS, SAMPLES = (1, 2, 3, 4, 6, 8, 12), 4096
 _HARDWARE = searches.HARDWARE | {name: method.hardware for name, method in METHODS.items()}
+_USEFUL_DB = 3.0  # at which the error has half of the signal's power
+_QUIET = 0.1  # a window's deviation over the whole signal's
 _TIE_DB = 0.2  # within this, the simpler hardware wins. `_HARDWARE` has the simplest first
 
 
@@ -51,6 +53,8 @@ class Contender:
     energy_per_sample : float or None
         In joules, if the front end states any.
     hardware, warnings : str
+    snr_without_offset_db : float or None
+        If a constant error costs over 1 dB. A calibration can remove that.
     """
 
     method: str
@@ -60,6 +64,7 @@ class Contender:
     energy_per_sample: float | None
     hardware: str
     warnings: str
+    snr_without_offset_db: float | None = None
 
 
 @dataclass(frozen=True)
@@ -78,22 +83,31 @@ class Comparison:
     excerpt: str
 
     @property
+    def budgets(self) -> list[float]:
+        """Those at which any method ran."""
+        return sorted({one.budget for one in self.contenders})
+
+    @property
     def best(self) -> list[Contender]:
-        """For each budget, the highest SNR; in a tie, the simplest hardware."""
+        """For each budget, the highest SNR; in a tie, the simplest hardware.
+
+        A budget has none if no method does clearly better there than a constant would.
+        """
         best = []
-        for budget in sorted({one.budget for one in self.contenders}):
+        for budget in self.budgets:
             rivals = [one for one in self.contenders if one.budget == budget]
             highest = max(one.snr_db for one in rivals)
-            best.append(next(one for one in rivals if one.snr_db >= highest - _TIE_DB))
+            if highest > _USEFUL_DB:
+                best.append(next(one for one in rivals if one.snr_db >= highest - _TIE_DB))
         return best
 
     def table(self) -> list[list[str]]:
-        """A header, then each method's SNR at each budget. A star marks a warning."""
-        budgets = [one.budget for one in self.best]
-        cells = {
-            (one.method, one.budget): f"{one.snr_db:.1f}{'*' if one.warnings else ''}"
-            for one in self.contenders
-        }
+        """A header, then each method's SNR at each budget.
+
+        The SNR without an offset is in brackets, and a star marks a warning.
+        """
+        budgets = self.budgets
+        cells = {(one.method, one.budget): _cell(one) for one in self.contenders}
         methods = dict.fromkeys(one.method for one in self.contenders)
         rows = ([name, *(cells.get((name, budget), "–") for budget in budgets)] for name in methods)
         return [["decisions per sample", *(f"{budget:g}" for budget in budgets)], *rows]
@@ -111,7 +125,7 @@ class Comparison:
             width = 4.0 if name == "ssr" else 1.5  # with one stage it is cp, which would hide it
             axes.plot(*zip(*own, strict=True), style, color=colour, lw=width, ms=4, label=name)
         axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
-        axes.set_xticks([one.budget for one in self.best])
+        axes.set_xticks(self.budgets)
         axes.set_title(f"{self.excerpt}. Dashed: searches, which need no matrix", fontsize="medium")
         axes.grid(alpha=0.3)
         figure.legend(loc="outside right upper")
@@ -138,7 +152,7 @@ def compare(
     budgets : list of float
         In decisions per sample.
     samples : int
-        Only so many are used, from the middle of the signal.
+        Only so many are used: the middle ones, or if those are quiet, the loudest stretch.
     input_range : (low, high), optional
         By default, the whole signal's extremes.
     plot : path, optional
@@ -171,18 +185,32 @@ def compare(
         )
     if failed := [row for row in rows if row["error"]]:
         raise AcquisitionError(f"{failed[0]['method']} failed: {failed[0]['error']}")
-    comparison = Comparison([_contender(row, float(excerpt.std())) for row in rows], where)
+    comparison = Comparison([_contender(row) for row in rows], where)
     if plot is not None:
         save_picture(comparison.plot(), plot)
     return comparison
 
 
+def _cell(one: Contender) -> str:
+    without = one.snr_without_offset_db
+    return f"{one.snr_db:.1f}{f' ({without:.1f})' if without else ''}{'*' * bool(one.warnings)}"
+
+
 def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
-    side = max(1, round(samples ** (1 / whole.ndim)))
-    cuts = [slice(first := max(0, (n - side) // 2), min(n, first + side)) for n in whole.shape]
+    """The middle; or if that is far quieter than the whole, the loudest window."""
+    sides = [min(n, max(1, round(samples ** (1 / whole.ndim)))) for n in whole.shape]
+    spare = np.subtract(whole.shape, sides).tolist()
+
+    def window(corner: Sequence[int]) -> tuple[slice, ...]:
+        return tuple(slice(first, first + side) for first, side in zip(corner, sides, strict=True))
+
+    cuts = window([room // 2 for room in spare])
+    if whole[cuts].std() < _QUIET * whole.std():
+        steps = ([*range(0, r, -(-side // 2)), r] for r, side in zip(spare, sides, strict=True))
+        cuts = max(map(window, product(*steps)), key=lambda cuts: float(whole[cuts].std()))
     spans = " by ".join(f"{cut.start:,} to {cut.stop - 1:,}" for cut in cuts)
     what = "samples" if whole.ndim == 1 else "pixels"
-    return np.asarray(whole[tuple(cuts)], float), f"{what} {spans} of {whole.size:,}"
+    return np.asarray(whole[cuts], float), f"{what} {spans} of {whole.size:,}"
 
 
 def _grids(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list[Grid]:
@@ -208,13 +236,14 @@ def _grids(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list
     return grids
 
 
-def _contender(row: Row, deviation: float) -> Contender:
+def _contender(row: Row) -> Contender:
     energy = row.get("energy_per_sample")
     return Contender(
         method=row["method"],
         budget=float(row["bits_per_sample"]),
         decisions_per_sample=float(row["decisions_per_sample"]),
-        snr_db=min(decibels(deviation, float(row["rms_error"])), EXACT_DB),
+        snr_db=float(row["snr_db"]),
+        snr_without_offset_db=float(row["snr_without_offset_db"] or 0) or None,
         energy_per_sample=float(energy) if energy else None,
         hardware=_HARDWARE[row["method"]],
         warnings=row["warnings"],

@@ -72,7 +72,7 @@ def design(model: str, trials: int, quick: bool) -> Sweep:
         Grid.of({"method": ["ssr"], "stages": [10, 30], "measurements": budgets}, trials),
         Grid.of({"method": ["bayes"], "measurements": few}, trials),
     )
-    return Sweep(_RandomSignals(model), grids, trials)
+    return Sweep(_RandomSignals(model), grids, trials, counts_mean=True)
 
 
 @dataclass(frozen=True)

@@ -169,7 +169,7 @@ def check_question(
 def _typed(cell: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
-            if math.isfinite(value := kind(cell)):
+            if math.isfinite(value := kind(cell)) or cell == "inf":
                 return value
     return cell or None
 

@@ -71,7 +71,7 @@ class Phantom:
             Grid.of({"method": ["lp", "cp"], **tiles}),
             Grid.of({"method": ["ssr"], "stages": [self.stages], **tiles}),
         )
-        return Sweep(self, grids, keeps_estimates=True)
+        return Sweep(self, grids, keeps_estimates=True, counts_mean=True)
 
     def note(self, method: str) -> str:
         """How a method spends its budget."""

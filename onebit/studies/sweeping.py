@@ -93,6 +93,8 @@ def subject_for(signal: ArrayLike | Signal | str) -> Subject:
         return _Sine()
     signal = signal if isinstance(signal, Signal) else Signal(as_samples(signal))
     check_finite(as_samples(signal.samples), 0)
+    if not np.ptp(np.asarray(signal.samples, float)):
+        raise OnebitError("the signal is constant, so it has no SNR")
     return _OneSignal(signal)
 
 

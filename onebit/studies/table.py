@@ -51,8 +51,8 @@ class Table:
 
     def rows(self) -> Iterator[dict[str, str]]:
         """In the order of their numbers."""
-        lines = (self._lines[row].decode() for row in sorted(self._lines))
-        return csv.DictReader(lines, self._columns)
+        cells = (_cells(self._lines[row]) for row in sorted(self._lines))
+        return (dict(zip(self._columns, row, strict=True)) for row in cells)
 
     def sort(self) -> None:
         """Put the file in that order too, so that it is the same wherever the trials ran."""
@@ -130,13 +130,20 @@ def _line(cells: Sequence[object]) -> bytes:
     """One row is one line, whatever a cell holds."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(
-        printable(cell) if isinstance(cell, str) else cell for cell in cells
+        _as_text(printable(cell)) if isinstance(cell, str) else cell for cell in cells
     )
     return text.getvalue().encode()
 
 
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, unless an apostrophe leads."""
+    is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell)
+    return f"'{cell}" if re.match(r"\s*[-+=@']", cell) and not is_number else cell
+
+
 def _cells(line: bytes) -> list[str]:
     try:
-        return next(csv.reader([line.decode("utf-8-sig")], strict=True), [])
+        cells = next(csv.reader([line.decode("utf-8-sig")], strict=True), [])
+        return [cell.removeprefix("'") for cell in cells]
     except (csv.Error, UnicodeDecodeError):
         return ["?"]

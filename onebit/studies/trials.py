@@ -18,8 +18,9 @@ from acquisition.options import number
 from acquisition.sensor.source import Samples
 from onebit.acquiring import acquire, prepare
 from onebit.files.paths import make_folder, replacing
+from onebit.files.recording import Recording
 from onebit.monitoring import Notify, Progress, ignore
-from onebit.scoring import decibels
+from onebit.scoring import decibels, score
 from onebit.signals import Signal
 from onebit.sine import sine_figures
 from onebit.studies.grid import Grid, Point, Setting
@@ -54,6 +55,7 @@ class Sweep:
     grids: tuple[Grid, ...]
     trials: int = 1
     keeps_estimates: bool = False  # each as a file, at `estimate_path`
+    counts_mean: bool = False  # as signal in the SNR, as the paper does
 
     def __len__(self) -> int:
         return sum(map(len, self.grids)) * self.trials
@@ -97,6 +99,7 @@ class Sweep:
     ) -> list[Row]:
         """Complete the table at `path`, and return all its rows."""
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
+        columns += [] if self.counts_mean else ["snr_without_offset_db"]
         columns += ["sndr_db", "enob"] if self.subject.identity == SINE else []
         columns += ["energy_per_sample"] if self._states_energy() else []
         columns += ["warnings", "error", "version", "seconds"]
@@ -141,7 +144,7 @@ class Sweep:
             given = self._describe(int(row["row"])).items()
             named = all(_same(row[key], printable(str(value))) for key, value in given)
             figures = [] if row["error"] else [float(row[key]) for key in _NUMBERS]
-            return named and all(map(math.isfinite, figures))
+            return named and not any(map(math.isnan, figures))
         except (ValueError, IndexError):
             return False
 
@@ -175,13 +178,14 @@ class Sweep:
         try:
             signal, options = self._pose(*self._locate(row))
             result = acquire(signal, **options)
-            truth, root = np.asarray(signal.samples, float), float(np.sqrt(result.estimate.size))
-            error = float(np.linalg.norm(result.estimate - truth))
-            figures = {
+            truth = np.asarray(signal.samples, float)
+            figures = score(Recording.of(truth), Recording.of(result.estimate))
+            if self.counts_mean:
+                error = float(np.linalg.norm(result.estimate - truth))
+                figures["snr_db"] = decibels(float(np.linalg.norm(truth)), error)
+            figures |= {
                 "decisions": result.decisions,
                 "decisions_per_sample": result.decisions / truth.size,
-                "snr_db": decibels(float(np.linalg.norm(truth)), error),
-                "rms_error": error / root,
                 "predicted_rms_error": result.predicted_rms_error,
                 "warnings": "; ".join(result.warnings)[:_CELL_CHARACTERS],
             }

@@ -1,4 +1,4 @@
-"""SIGKILL at random moments, of either end. `make soak` does 200."""
+"""SIGKILL at random moments, of either end. `make soak` does 100 for each method."""
 
 import os
 import random
@@ -21,10 +21,20 @@ def blocks_in(logs):
     return [fields_of(r) for log in logs for r in read_records(log) if isinstance(r, records.Block)]
 
 
-@pytest.mark.parametrize(("method", "budget"), [("ssr", 60), ("bayes", 10)])
+def decisions_in(logs):
+    """A restart may cut a search's stretch into other records, so only these must agree."""
+    logged = (r for log in logs for r in read_records(log) if isinstance(r, records.Converted))
+    return [sign for record in logged for sign in record.decisions.tolist()]
+
+
+@pytest.mark.parametrize(
+    ("method", "budget"),
+    [("ssr", 60), ("bayes", 10), ("sar", 12), ("lsb-first", 9), ("predictive", 6)],
+)
 @pytest.mark.slow
 def test_kills_change_no_decision(start, method, budget):
-    rng, signal = random.Random(method), wave(800 * (KILLS + 1))
+    length = 800 if method in ("ssr", "bayes") else 16_000  # a search is that much quicker
+    rng, signal = random.Random(method), wave(length * (KILLS + 1))
     np.save("in.npy", signal)
     calm = onebit.acquire(
         signal, method=method, frame=32, bits_per_sample=budget, batch=5, log="calm"
@@ -64,4 +74,5 @@ def test_kills_change_no_decision(start, method, budget):
     parts = existing_parts(Path("logs/in.oblog"))
     assert len(parts) == len(os.listdir("logs")) > 3
     assert blocks_in(parts) == blocks_in(["calm"])
+    assert decisions_in(parts) == decisions_in(["calm"])
     assert np.array_equal(np.load("out/in.npy"), calm.estimate)

@@ -77,7 +77,7 @@ def test_an_unfinished_log_of_version_0_2_resumes():
         np.load(golden.with_suffix(".npz"))["signal"], "acquire", front_end=part, seed=1
     )
     plan = make_plan(sensor, method="bayes", measurements=800, stages=100)
-    with closing(Logbook.open(Path(), plan)) as logbook:
+    with closing(Logbook.open(Path(), plan, sensor.hello)) as logbook:
         assert (logbook.path.name, logbook.resumed) == ("acquire.oblog", True)
 
 

@@ -26,7 +26,7 @@ def serve(sensor=None, stop_after=None, part_bytes=None, **options):
     """What a controller does for a sensor, without the network. Returns the log's name."""
     sensor = sensor or make_sensor(SIGNAL, frame=4)
     plan = make_plan(sensor, **(OPTIONS | options))
-    with closing(Logbook.open(Path(), plan, sensor.hello.instance, part_bytes)) as logbook:
+    with closing(Logbook.open(Path(), plan, sensor.hello, part_bytes)) as logbook:
         controller = Controller(logbook.plan)
         list(controller.restore(logbook.last_batch()))
         for count, output in enumerate(run_loop(sensor, controller), 1):
@@ -77,8 +77,8 @@ def test_another_signal_or_setting_or_a_damaged_log_gets_the_next_name():
 
 
 def test_two_controllers_cannot_write_one_log():
-    plan = make_plan(make_sensor(SIGNAL, frame=4), **OPTIONS)
-    with closing(Logbook.open(Path(), plan)), pytest.raises(LogInUseError):
+    plan = make_plan(sensor := make_sensor(SIGNAL, frame=4), **OPTIONS)
+    with closing(Logbook.open(Path(), plan, sensor.hello)), pytest.raises(LogInUseError):
         serve()
 
 

@@ -1,5 +1,6 @@
 """A real controller process, with real sensors and with hand-driven ones."""
 
+import fcntl
 import json
 import os
 import pty
@@ -7,16 +8,19 @@ import resource
 import signal
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import msgpack
 import numpy as np
 import pytest
+import zmq
 
 import onebit
 from acquisition.network.client import Waiting, serve_controller
 from benchmarks.slow_link import measure
 from protocol import codec, messages
+from protocol.keys import create
 from protocol.transport import Connection
 from tests.support import (
     cli,
@@ -201,10 +205,12 @@ def test_out_never_replaces_a_users_file_or_trusts_another_logs_estimate(control
     assert "would replace in.npy" in sensor(endpoint).stderr
     assert process.wait(timeout=10) == 2
     assert np.array_equal(np.load("in.npy"), SIGNAL)
-    for logs, stages in (("a", 20), ("b", 90), ("a", 20)):
+    for logs, stages in (("a", 20), ("b", 90), ("a", 20), ("b", 90)):
         process = controller("--once", "--out", "out", "--logs", logs, "--stages", stages)
         assert sensor(endpoint).returncode == process.wait(timeout=10) == 0
-        assert np.array_equal(np.load("out/in.npy"), onebit.decode(f"{logs}/in.oblog").estimate)
+    for logs, name in (("a", "in.npy"), ("b", "in.2.npy")):
+        assert np.array_equal(np.load(f"out/{name}"), onebit.decode(f"{logs}/in.oblog").estimate)
+    assert len(list(Path("out").glob("*.npy"))) == 2
 
 
 def test_estimates_appear_as_frames_finish_and_follow_reads_through_parts(
@@ -236,9 +242,65 @@ def test_whoever_waits_says_what_for_and_can_time_out(endpoint):
     assert "warning" not in lonely.stderr
 
 
-def test_binding_beyond_loopback_without_keys_warns(endpoint):
-    everywhere = endpoint.replace("127.0.0.1", "0.0.0.0")
-    assert "no keys" in cli("controller", "--bind", everywhere, "--timeout", 0).stderr
+@pytest.mark.parametrize("bind", ["tcp://0.0.0.0:5555", "*:5555", "tcp://[::]:1", "tcp://eth0:1"])
+def test_a_bind_beyond_loopback_without_keys_is_refused_unless_insecure(bind, monkeypatch):
+    bound = []
+    monkeypatch.setattr(zmq.Socket, "bind", lambda socket, endpoint: bound.append(endpoint))
+    onebit.acquire(SIGNAL[:8], method="linear", log="log")
+    for call in (onebit.serve, partial(onebit.replay, "log"), partial(onebit.calibrate, SIGNAL)):
+        with pytest.raises(onebit.OnebitError, match="`insecure`"):
+            call(bind=bind)
+    assert not bound
+    onebit.serve(bind=bind, insecure=True).close()
+    assert len(bound) == 1
+
+
+def test_a_log_belongs_to_the_key_that_began_it():
+    for name in ("controller", "keys/first", "keys/second"):
+        create(Path(name))
+
+    def sense(key, **more):
+        link = {"key": f"keys/{key}.key_secret", "controller_key": "controller.key"}
+        onebit.sense(SIGNAL, connect=server.endpoint, name="a", **link, **more)
+
+    options = {"key": "controller.key_secret", "allow": "keys", "method": "linear", "batch": 2}
+    with onebit.serve(**options) as server:
+        with pytest.raises(ZeroDivisionError):
+            sense("first", progress=lambda done, *_: 1 / (done < 4))
+        sense("second")
+        assert not onebit.decode("logs/a.oblog").complete
+        assert onebit.decode("logs/a.2.oblog").complete
+        sense("first")
+    assert onebit.decode("logs/a.oblog").complete
+
+
+@pytest.mark.parametrize("signal", [wave(4000), wave(4000).reshape(50, 80)])
+def test_a_restart_mends_an_estimate_that_a_power_cut_damaged(signal):
+    for damage in (False, True):
+        if damage:
+            with open("out/a.npy", "r+b") as file:
+                file.seek(4096)
+                file.write(bytes(4096))
+        with onebit.serve(out="out", method="linear", bits_per_sample=4, batch=8) as server:
+            onebit.sense(signal, connect=server.endpoint, name="a")
+        assert np.array_equal(np.load("out/a.npy"), onebit.decode("logs/a.oblog").estimate)
+
+
+@pytest.mark.parametrize("trouble", ["closed", "broken", "full"])
+def test_printing_never_stops_an_acquisition(start, endpoint, trouble):
+    read, write = os.pipe()
+    os.write(write, bytes(fcntl.fcntl(write, fcntl.F_GETPIPE_SZ)))
+    if trouble == "broken":
+        os.close(read)
+    close = {"preexec_fn": lambda: os.close(2)} if trouble == "closed" else {}
+    process = start("controller", "--bind", endpoint, *QUICK, stderr=write, **close)
+    assert sensor(endpoint).returncode == 0
+    process.terminate()
+    assert process.wait(timeout=20) == 0
+    assert onebit.decode("logs/in.oblog").complete
+    os.close(write)
+    if trouble != "broken":
+        os.close(read)
 
 
 def test_only_listed_keys_get_in_and_both_ends_say_why(controller, endpoint):

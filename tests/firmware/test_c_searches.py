@@ -15,7 +15,7 @@ import onebit
 from acquisition.searches import NAMES
 from protocol import records
 from tests.firmware.wire import wired
-from tests.support import ROOT, free_endpoint, read_records
+from tests.support import ROOT, free_endpoint, has_grown, read_records, wait_until
 
 TWELVE_BITS = [0, 4096, 12, 1, 0]
 
@@ -133,6 +133,35 @@ def test_with_damage_and_a_stopped_controller_each_sample_is_right_or_in_a_gap(c
     assert np.array_equal(np.floor(result.estimate[kept]), codes[: len(kept)][kept])
     assert 8000 < np.count_nonzero(~kept) < len(codes) - 16000
     assert result.warnings
+
+
+@pytest.mark.slow
+def test_frames_that_go_by_just_before_the_source_ends_are_a_gap(c_sensor, start):
+    def stop_it(controller):
+        wait_until(lambda: has_grown("logs/firmware.oblog", 2000))
+        controller.send_signal(signal.SIGSTOP)
+        time.sleep(5)
+        controller.send_signal(signal.SIGCONT)
+        return controller
+
+    result, _ = live(c_sensor, start, codes := voiced(4), meanwhile=stop_it)
+    kept = ~np.isnan(result.estimate)
+    assert np.array_equal(np.floor(result.estimate[kept]), codes[kept])
+    assert not kept[-1]
+    assert "samples are a gap" in result.warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_live_board_under_projections_logs_each_frame_at_its_time(c_sensor, start):
+    codes = voiced(1)[:1500]
+    with onebit.serve(method="linear") as controller:
+        more = [0, 4096, 20, 1, 5, 115200, 500]
+        with wired(c_sensor, start, codes, 8, controller.endpoint, more=more):
+            result = controller.result("firmware", timeout=60)
+    kept = ~np.isnan(result.estimate)
+    assert result.rate == 500
+    assert 8 <= kept.sum() < len(codes) / 2
+    assert np.abs(result.estimate - codes)[kept].max() < 10
 
 
 @pytest.mark.slow

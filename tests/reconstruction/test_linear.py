@@ -28,7 +28,7 @@ def test_it_knows_its_error_and_names_a_frame_that_outran_it():
     ratios = (
         np.linalg.norm(result.estimate.reshape(50, 64) - frames, axis=1) / result.predicted_error
     )
-    assert result.predicted_error[7] == 1
+    assert result.predicted_error[7] == np.inf  # it is beyond the bound
     assert np.all(np.abs(np.log2(np.delete(ratios, 7))) < 0.6)
 
 

@@ -39,7 +39,7 @@ def test_one_grid_mixes_methods_that_take_different_options():
         ("linear", None, None, 256),
         ("cp", None, "haar", 256),
     ]
-    assert [answer.reached for answer in result.fewest(55)] == [True, False, False]
+    assert [answer.reached for answer in result.fewest(42)] == [True, False, False]
     assert result.plot("decisions").axes
     assert onebit.sweep(wave(64), "table.csv", **grid).rows == result.rows
     with pytest.raises(onebit.OnebitError, match="no use for order"):

@@ -8,7 +8,7 @@ import typer
 
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import notice
-from onebit.cli.parameters import Faults, Json, Timeout, flag
+from onebit.cli.parameters import Faults, Insecure, Json, Timeout, flag
 from onebit.files.reading import InputOptions
 from onebit.plugins import load, with_front_end
 from onebit.text import printable
@@ -23,6 +23,7 @@ def command(
         Path | None, flag("Alone: fit this log of REFERENCE. Otherwise, a new file to keep it in.")
     ] = None,
     bind: Annotated[str | None, flag("Wait here for a sensor that plays REFERENCE.")] = None,
+    insecure: Insecure = False,
     timeout: Timeout = None,
     as_json: Json = False,
     reading: InputOptions,
@@ -47,7 +48,9 @@ def command(
     if front_end := with_front_end(SensorOptions(**sensing), faults).front_end:
         options["front_end"] = front_end
     signal = read_all(reference, reading, notice)
-    found = calibrate(signal, log=log, bind=bind, timeout=timeout, notify=notice, **options)
+    found = calibrate(
+        signal, log=log, bind=bind, insecure=insecure, timeout=timeout, notify=notice, **options
+    )
     found.save(out)
     if plot is not None:
         found.plot(plot)

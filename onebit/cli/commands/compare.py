@@ -22,7 +22,7 @@ def command(
     *,
     front_end: Annotated[str | None, flag("A preset, a TOML file, or MODULE:NAME.")] = None,
     budgets: Annotated[str, flag("In decisions per sample.", metavar="LIST")] = "1,2,3,4,6,8,12",
-    samples: Annotated[int, flag("Use only so many, from the middle of INPUT.")] = 4096,
+    samples: Annotated[int, flag("Use only so many of INPUT's.")] = 4096,
     input_range: Annotated[
         tuple[float, float] | None, flag("By default, INPUT's extremes.")
     ] = None,
@@ -50,10 +50,12 @@ def command(
             progress=advance,
         )
     if not as_json:
-        print(f"SNR in dB about the mean, on {found.excerpt}. A * gave a warning.")
+        print(f"SNR in dB about the mean, on {found.excerpt}.")
+        print("In brackets: without a constant offset. A * gave a warning.")
         print_table(*found.table())
-        best = ([f"{b.budget:g}", b.method, f"{b.snr_db:.1f}", b.hardware] for b in found.best)
-        print_table(["budget", "best choice", "dB", "it needs"], *best)
+        best = {b.budget: [b.method, f"{b.snr_db:.1f}", b.hardware] for b in found.best}
+        rows = ([f"{b:g}", *best.get(b, ["none", "", "more decisions"])] for b in found.budgets)
+        print_table(["budget", "best choice", "dB", "it needs"], *rows)
     warnings = [f"{b.method} at {b.budget:g}: {b.warnings}" for b in found.best if b.warnings]
     summary = asdict(found) | {"best": [asdict(one) for one in found.best], "warnings": warnings}
     report(summary | {"plot": str(plot)}, as_json, timed=True)

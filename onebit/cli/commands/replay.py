@@ -11,6 +11,7 @@ import onebit
 from onebit.cli.console import notice, report
 from onebit.cli.parameters import (
     Frames,
+    Insecure,
     Json,
     Log,
     Timeout,
@@ -31,6 +32,7 @@ def command(
     keep_going: Annotated[bool, flag("Go on past a difference.", "--keep-going")] = False,
     method: Annotated[str | None, flag("Your own method or search, if the log is of one.")] = None,
     tolerance: Annotated[float, flag("For thresholds that are not codes, as a share of r.")] = 1e-6,
+    insecure: Insecure = False,
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
@@ -42,7 +44,9 @@ def command(
         _step_through(onebit.replay_stages(log, **what))
         return
     what |= {"margin": margin, "keep_going": keep_going, "tolerance": tolerance, "timeout": timeout}
-    result = onebit.replay(log, connect=connect, bind=bind, notify=notice, **what)
+    result = onebit.replay(
+        log, connect=connect, bind=bind, insecure=insecure, notify=notice, **what
+    )
     if as_json:
         report(asdict(result), as_json)
     else:

@@ -21,8 +21,13 @@ def command(
     source: Input,
     *,
     name: Annotated[
-        str, flag("Names the log. {input} and {host} are filled in.", variable="NAME")
-    ] = "{input}",
+        str | None,
+        flag(
+            "Names the log; by default {input}. {input} and {host} are filled in. "
+            "A live source resumes its log only if this is given.",
+            variable="NAME",
+        ),
+    ] = None,
     method: Annotated[str | None, flag("Your own search, as MODULE:NAME.")] = None,
     as_json: Json = False,
     link: LinkOptions,
@@ -34,8 +39,9 @@ def command(
     from onebit.files.opening import open_input
     from onebit.live.sensing import name_for
 
-    name, options = name_for(source, name), vars(link) | vars(with_front_end(sensing, faults))
-    options["method"] = load(method)
+    options = vars(link) | vars(with_front_end(sensing, faults))
+    options |= {"method": load(method), "resume": name is not None}
+    name = name_for(source, name)
     with open_input(source, reading, notice) as opened, progress(name) as advance:
         summary = onebit.sense(opened, name=name, notify=notice, progress=advance, **options)
     report(asdict(summary), as_json, timed=True)

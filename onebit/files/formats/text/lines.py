@@ -92,7 +92,10 @@ class Lines:
 
     def _read(self, characters: int) -> str | None:
         text = self._file.read(characters) if characters else ""
-        rest = self._file.readline(MAX_LINE + 1)
+        try:
+            rest = self._file.readline(MAX_LINE + 1)
+        except EOFError:  # a live source was stopped
+            return None
         if len(rest) > MAX_LINE:
             raise OnebitError(
                 f"line {self.number + text.count(chr(10)) + 1} is longer than the limit of 1 MiB: "
