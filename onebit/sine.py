@@ -7,16 +7,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, as_samples, check_finite
 from onebit.scoring import decibels
+from onebit.signals import Signal
+from onebit.sine_fit import aliased, fit_tones, refine, stands_out, strongest
 from protocol import limits
 from protocol.errors import OnebitError
 
 _HARMONICS = range(2, 11)
 _SHORTEST = 64
+_RESOLVED = 0.9  # cycles per record between two tones that a fit can tell apart
+_MOST_TONES = 6  # that are fitted besides the harmonics
+_LEAKS = 0.05  # the share of the rest's power from which a tone would disturb the harmonics' fit
+_RIVAL = 10 ** (-25 / 20)  # of the largest tone: another as large may be the sine, under hum
+_MISTUNED = 0.01  # the share by which a given frequency may be off
+_OVERSHOOT = 1.01  # of the full scale, which noise on a calibrated record may reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,53 +38,36 @@ class SineFigures:
     frequency: float
     amplitude: float
     samples: Samples = field(repr=False)
+    warnings: list[str] = field(default_factory=list)  # clipping, and harmonics that are hidden
+    # By order, the amplitude of each harmonic that can be told from the others.
+    harmonics: dict[int, float] = field(default_factory=dict, repr=False)
 
     def plot(self, path: str | Path) -> None:
-        """Draw the spectrum. Its window is for the eye alone."""
-        from matplotlib.figure import Figure
+        """Draw the spectrum in a .png, .svg or .pdf file."""
+        from onebit.sine_plot import plot_sine
 
-        frequencies, spectrum = _spectrum(self.samples, 2)
-        levels = 20 * np.log10(np.maximum(spectrum / self.amplitude, 1e-16))
-        figure = Figure(figsize=(9, 4.5), layout="constrained")
-        axes = figure.subplots()
-        axes.plot(frequencies, levels, linewidth=0.6)
-        for order in _HARMONICS:
-            place = int(np.abs(frequencies - _aliased(order * self.frequency)).argmin())
-            axes.annotate(
-                str(order),
-                (frequencies[place], levels[max(0, place - 20) : place + 21].max()),
-                (0, 6),
-                textcoords="offset points",
-                ha="center",
-                color="C3",
-            )
-        axes.set(
-            xlabel="cycles per sample",
-            ylabel="dB below the sine",
-            xlim=(0, 0.5),
-            ylim=(np.median(levels) - 25, 5),
-        )
-        axes.set_title(
-            f"SNDR {self.sndr_db:.1f} dB, ENOB {self.enob:.2f}, "
-            f"SFDR {self.sfdr_db:.1f} dB, THD {self.thd_db:.1f} dB"
-        )
-        axes.grid(alpha=0.3)
-        figure.savefig(path, dpi=100)
+        plot_sine(self, Path(path))
 
 
-def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
+def sine_figures(
+    samples: ArrayLike | Signal, full_scale: float, frequency: float | None = None
+) -> SineFigures:
     """Judge a converter by its record of a pure sine.
 
     Parameters
     ----------
-    samples : array
-        The record: at least 64 samples.
+    samples : array or Signal
+        The record: one channel of at least 64 samples, with at least one cycle of the sine.
     full_scale : float
         The width of the converter's range, in the samples' unit.
+    frequency : float, optional
+        The sine's, in cycles per sample, to within 1%. The fit refines it. By default the sine is
+        the largest tone, and a record with another within 25 dB of that is refused.
 
     Returns
     -------
     SineFigures
+        Its `warnings` name clipping, and harmonics that this frequency hides.
 
     Examples
     --------
@@ -84,75 +75,169 @@ def sine_figures(samples: ArrayLike, full_scale: float) -> SineFigures:
     >>> round(onebit.sine_figures(codes, full_scale=256).enob, 1)
     8.0
     """
-    record = np.asarray(as_samples(samples), float)
+    record = np.asarray(as_samples(samples.samples if isinstance(samples, Signal) else samples))
+    record = np.asarray(record.reshape(-1) if 1 in record.shape else record, float)
     check_finite(record, 0)
     full_scale = number("full_scale", full_scale, float, limits.SMALLEST, limits.LARGEST)
-    if record.ndim != 1 or len(record) < _SHORTEST or np.ptp(record) == 0:
+    if frequency is not None:
+        frequency = number("frequency", frequency, float, -limits.LARGEST, limits.LARGEST)
+        if not 0 < frequency < 0.5:
+            raise OnebitError(
+                f"`frequency` is in cycles per sample, between 0 and 0.5, not {frequency:g}: "
+                "divide by the sample rate, and for an undersampled sine give its alias"
+            )
+    if record.ndim == 1 and np.ptp(record) > _OVERSHOOT * full_scale:
+        raise OnebitError(
+            f"the record spans {np.ptp(record):.6g}, but `full_scale` is only {full_scale:g}: "
+            "give the whole width of the converter's range, in the samples' unit"
+        )
+    return figures_of(record, full_scale, frequency)
+
+
+def figures_of(record: Samples, full_scale: float, frequency: float | None) -> SineFigures:
+    """`sine_figures` for an estimate by the loop, whose errors may take it beyond the range."""
+    length = len(record)
+    if record.ndim != 1 or length < _SHORTEST or np.ptp(record) == 0:
         raise OnebitError(
             f"a sine test needs one channel of at least {_SHORTEST} samples that vary"
         )
-    frequency = _strongest(record)
-    (amplitude,), rest = _fit(record, [frequency])
-    noise = float(np.sqrt(np.mean(rest**2)))
-    tones = [frequency]
-    for order in _HARMONICS:  # each alias once, and none that cannot be told from 0 or ½
-        alias = _aliased(order * frequency)
-        if min(abs(alias - other) for other in [0, 0.5, *tones]) > 0.5 / len(record):
-            tones.append(alias)
-    if len(tones) == 1:
+    if frequency is not None:
+        check_cycles(frequency, length)
+    unit = float(np.ptp(record))
+    scaled = (record - record.mean()) / unit
+    tones = _sine_and_spurs(scaled, frequency)
+    check_cycles(tones[0], length)
+    resolved, hidden = _sort_harmonics(tones[0], length)
+    if len(hidden) == len(_HARMONICS):
         raise OnebitError("every harmonic aliases onto the sine, 0 or ½: use another frequency")
-    harmonics = _fit(record, tones)[0][1:]
+    # Harmonics and spurs are fitted along with the sine, or each would leak into the others.
+    fit = refine(scaled, tones, resolved)
+    while len(tones) < _MOST_TONES:
+        tone, power = strongest(fit.rest)
+        taken = [*fit.frequencies, *(order * tones[0] for order in _HARMONICS)]
+        is_new = all(abs(tone - aliased(other)) * length > _RESOLVED for other in taken)
+        if not (is_new and power > _LEAKS * fit.rest_power and stands_out(power, fit.rest)):
+            break
+        fit = refine(scaled, tones := [*fit.frequencies[: len(tones)], tone], resolved)
+    found, amplitude, wave = float(fit.frequencies[0]), float(fit.amplitudes[0]), fit.wave(0)
+    harmonics = fit.amplitudes[len(tones) :]
+    # The other harmonics lie on these or on ½, so they count by the power that they add.
+    crowded = [order * found for order in _HARMONICS if order not in (*resolved, *hidden)]
+    further = fit.rest_power - fit_tones(fit.rest, [*fit.frequencies, *crowded]).rest_power
+    distortion = float(np.sqrt(harmonics @ harmonics + 2 * max(further, 0)))
+    rest = scaled - wave
     # A drift fits a small part of a huge slow sine, so a spur counts by the power that it explains.
-    spur = max(_explained_amplitude(rest, tone) for tone in [*tones[1:], _strongest(rest)])
+    tone, power = strongest(rest)
+    spur, noise = float(np.sqrt(2 * power)), float(rest.std())
+    values, counts = np.unique(record, return_counts=True)
+    # A coarse quantiser makes large tones of its own, but none of over half a step.
+    if frequency is None and unit * spur > np.diff(values).min() / 2 and stands_out(power, rest):
+        _check_alone(found, tone, spur / amplitude, length)
+    warnings = _clipping(record, counts, wave, 2 * unit * amplitude / full_scale)
+    if hidden:
+        warnings.append(
+            f"at {found:.6g} cycles per sample, harmonics {', '.join(map(str, hidden))} alias onto "
+            "the sine or 0, so the figures leave them out: use a frequency that is no simple "
+            "fraction of the rate"
+        )
     return SineFigures(
         sndr_db=decibels(amplitude / np.sqrt(2), noise),
-        enob=decibels(full_scale / np.sqrt(12), noise) / (20 * float(np.log10(2))),
-        sfdr_db=decibels(amplitude, spur),
-        thd_db=-decibels(amplitude, float(np.linalg.norm(harmonics))),
-        frequency=frequency,
-        amplitude=float(amplitude),
+        enob=decibels(full_scale / np.sqrt(12), unit * noise) / (20 * float(np.log10(2))),
+        sfdr_db=decibels(amplitude, float(harmonics.max(initial=spur))),
+        thd_db=-decibels(amplitude, distortion),
+        frequency=found,
+        amplitude=unit * amplitude,
         samples=record,
+        warnings=warnings,
+        harmonics=dict(zip(resolved, (unit * harmonics).tolist(), strict=True)),
     )
 
 
-def _aliased(frequency: float) -> float:
-    return abs(frequency - round(frequency))
+def check_cycles(frequency: float, length: int) -> None:
+    """Refuse a sine so near 0 or ½ that its harmonics cannot be told from it."""
+    if (cycles := frequency * length) < _RESOLVED:
+        raise OnebitError(
+            f"the record holds {cycles:.2g} cycles of the sine, and a sine test needs a whole one: "
+            "take more samples, or if that is a drift, give the sine's `frequency`"
+        )
+    if 2 * (short := length / 2 - cycles) < _RESOLVED:
+        raise OnebitError(
+            f"the sine is only {short:.2g} cycles per record from half the sample rate, so its "
+            "harmonics cannot be told from it: take more samples, or use another `frequency`"
+        )
 
 
-def _spectrum(record: Samples, padding: int) -> tuple[Samples, Samples]:
-    window, size = np.kaiser(len(record), 22), padding * len(record)
-    record = record - np.average(record, weights=window)
-    amplitudes = 2 * np.abs(np.fft.rfft(record * window, size)) / window.sum()
-    return np.asarray(np.fft.rfftfreq(size), float), amplitudes
+def _sine_and_spurs(record: Samples, frequency: float | None) -> list[float]:
+    """The sine's frequency, then those of the tones that were found before it."""
+    length, rest = len(record), record
+    tones: list[float] = []
+    while len(tones) < _MOST_TONES:
+        tone, power = strongest(rest)
+        if not stands_out(power, rest):
+            break
+        if frequency is None:
+            return [tone]
+        fit = refine(record, [*tones, tone])
+        tones, rest = fit.frequencies.tolist(), fit.rest
+        if min(abs(each - frequency) for each in tones) * length < 0.5:
+            break
+    if not tones or frequency is None:
+        raise OnebitError("the record has no sine that stands out from its noise")
+    sine = min(tones, key=lambda each: abs(each - frequency))
+    if abs(sine - frequency) > max(_MISTUNED * frequency, 1 / length):
+        raise OnebitError(
+            f"the record has no tone at the `frequency` {frequency:g}: "
+            f"its largest is at {tones[0]:.6g} cycles per sample"
+        )
+    # A harmonic among the others is fitted as one later.
+    taken = [aliased(order * sine) for order in (1, *_HARMONICS)]
+    return [sine, *(t for t in tones if min(abs(t - f) for f in taken) * length > _RESOLVED / 2)]
 
 
-def _basis(length: int, frequencies: list[float]) -> Samples:
-    phases = 2 * np.pi * np.outer(np.arange(length), frequencies)
-    return np.column_stack([np.cos(phases), np.sin(phases), np.ones(length)])
+def _sort_harmonics(frequency: float, length: int) -> tuple[list[int], list[int]]:
+    """The orders that a fit can tell from all lower ones, and those that lie on the sine or 0."""
+    gap, resolved, hidden = _RESOLVED / length, [], []
+    taken: list[float] = []
+    for order in _HARMONICS:
+        alias = aliased(order * frequency)
+        if min(alias, abs(alias - frequency)) < gap:
+            hidden.append(order)
+        elif all(abs(alias - other) >= gap for other in [1 - alias, *taken]):
+            resolved.append(order)
+            taken.append(alias)
+    return resolved, hidden
 
 
-def _fit(record: Samples, frequencies: list[float]) -> tuple[Samples, Samples]:
-    """The amplitudes of sines of these frequencies, and what they and the mean leave."""
-    basis = _basis(len(record), frequencies)
-    weights = np.linalg.lstsq(basis, record, rcond=1e-6)[0]
-    return np.hypot(*weights[:-1].reshape(2, -1)), record - basis @ weights
+def _check_alone(sine: float, other: float, share: float, length: int) -> None:
+    """Refuse a second tone that could be the sine: one that is large, and no harmonic or drift."""
+    if share < _RIVAL or other * length < _RESOLVED:
+        return
+    # Harmonic k of a square wave, the worst that clipping leaves, is 1/k of its fundamental.
+    orders = range(2, int(1.1 / share) + 1)
+    if all(abs(aliased(order * sine) - other) * length > 0.25 for order in orders):
+        raise OnebitError(
+            f"two tones compete, at {sine:.6g} and {other:.6g} cycles per sample, "
+            f"{abs(decibels(1, share)):.1f} dB apart: give the sine's `frequency`"
+        )
 
 
-def _explained_amplitude(record: Samples, frequency: float) -> float:
-    """The amplitude of a whole sine with the power that a fit at this frequency takes out."""
-    return float(np.sqrt(2 * np.mean((record - _fit(record, [frequency])[1]) ** 2)))
+def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: float) -> list[str]:
+    """A warning if samples pile up at an end, or the sine's `width` is over one full scale.
 
-
-def _strongest(record: Samples) -> float:
-    """The frequency of the largest tone, by the standard's four-parameter fit."""
-    length = len(record)
-    spectrum = np.abs(np.fft.rfft(record - record.mean(), 8 * length))
-    start = frequency = (4 + int(spectrum[4:-4].argmax())) / (8 * length)
-    scaled, reach = record / (np.ptp(record) or 1), 0.25 / length
-    for _ in range(8):
-        basis = _basis(length, [frequency])
-        a, b, _ = np.linalg.lstsq(basis, scaled)[0]
-        slope = 2 * np.pi * np.arange(length) / length * (b * basis[:, 0] - a * basis[:, 1])
-        *_, step = np.linalg.lstsq(np.column_stack([basis, slope]), scaled)[0]
-        frequency = float(np.clip(frequency + step / length, start - reach, start + reach))
-    return frequency
+    `counts` are of the record's distinct values, rising. A sine puts at most as many samples in its
+    last code as in the three before it together.
+    """
+    piled = 0
+    for limit, inward in ((record.min(), counts), (record.max(), counts[::-1])):
+        is_piled = inward[0] > 1.25 * inward[1:4].sum() + 2 * np.sqrt(inward[0])
+        # A periodic record repeats its peak, but always at the same point of the sine.
+        if is_piled and np.ptp(wave[record == limit]) > 1e-6:
+            piled += int(inward[0])
+    if not piled and width <= _OVERSHOOT:
+        return []
+    sign = (
+        f"{piled:,} of its {len(record):,} samples lie at its limits"
+        if piled
+        else f"the sine is {width:.3g} times the full scale"
+    )
+    return [f"the record is clipped ({sign}), which counts as distortion: lower the sine's level"]

@@ -10,7 +10,7 @@ from acquisition.options import interval
 from onebit.acquiring import acquire
 from onebit.files.picture import check_picture
 from onebit.signals import Signal
-from onebit.sine import SineFigures, sine_figures
+from onebit.sine import SineFigures, check_cycles, figures_of
 from protocol.errors import OnebitError
 
 SAMPLES, FREQUENCY, LEVEL_DB = 4096, 0.0473, 0.5
@@ -47,12 +47,14 @@ def run_sine_test(
     """Acquire a sine `level` dB below full scale, with `acquire`'s options. Returns its figures."""
     if plot is not None:
         check_picture(plot)
+    check_cycles(frequency, samples)
     signal, options = sine_for(options, samples, frequency, level)
     result = acquire(signal, **options)
-    figures = sine_figures(result.estimate, float(np.ptp(options["input_range"])))
+    figures = figures_of(result.estimate, float(np.ptp(options["input_range"])), frequency)
     if plot is not None:
         figures.plot(plot)
     summary = {field.name: getattr(figures, field.name) for field in fields(figures) if field.repr}
     keys = ("decisions", "energy_per_sample", "energy_omits", "error_budget", "calibration")
-    summary |= {key: getattr(result, key) for key in (*keys, "warnings")}
+    summary |= {key: getattr(result, key) for key in keys}
+    summary["warnings"] = [*result.warnings, *figures.warnings]
     return summary | merits(figures, result.energy_per_sample)
