@@ -3,13 +3,28 @@
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from acquisition.sensor.front_end import FrontEnd
 from protocol.declaration import Dac, Datasheet, Energy, Tolerances
 from protocol.errors import OnebitError
 
 
+def projection_size(matrix: NDArray[np.float64]) -> float:
+    """How many times wider a user's matrix needs the DAC to be than a Gaussian one does.
+
+    Rows count by their energy, so the large ones decide. A constant frame must fit too, within the
+    three deviations that a gain of fit allows. Nearly 1 counts as 1, as for the built-in matrices.
+    """
+    squares = np.mean(matrix**2, axis=1)
+    constant = np.abs(matrix.sum(axis=1)).max() / np.sqrt(matrix.shape[1])
+    size = float(max(np.sqrt(np.average(squares, weights=squares)), constant / 3))
+    return 1.0 if 0.8 <= size <= 1.25 else size
+
+
 def datasheet_of(front_end: Any, radius: float, for_search: bool = False) -> Datasheet:
-    """In the units of A·f. `radius` bounds a frame's norm, or for a search, a centred sample."""
+    """In the units of A·f. `radius` bounds a projection's rms, or for a search, a sample."""
     if front_end is None:
         return Datasheet()
     if not isinstance(front_end, FrontEnd):

@@ -7,7 +7,7 @@ from math import isqrt, prod
 from acquisition.fingerprint import code_digest
 from acquisition.options import SensorOptions
 from acquisition.own_matrix import own_matrix
-from acquisition.sensor.datasheet import datasheet_of
+from acquisition.sensor.datasheet import datasheet_of, projection_size
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.hardware import Instrument
 from acquisition.sensor.source import Source, survey
@@ -66,7 +66,8 @@ def declare(
         if own is None
         else matrix.OwnMatrix(own)
     )
-    datasheet = datasheet_of(options.front_end, declaration.radius(declaration.size))
+    reach = declaration.radius(declaration.size) * (1.0 if own is None else projection_size(own))
+    datasheet = datasheet_of(options.front_end, reach)
     declaration = replace(declaration, matrix_digest=generator.digest(), datasheet=datasheet)
     return declaration if options.front_end is None else _identify(declaration, options.front_end)
 
