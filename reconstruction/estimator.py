@@ -47,6 +47,10 @@ class Problem:
     dac: DacScale | None = None
     droop: float = 0.0  # declared, per decision
     bow: float = 0.0  # declared: the DAC's, in the units of A·f
+    scale: float = 1.0  # the rms of A's entries
+    # ‖v‖ if A·v = 1 for some v, since an offset of 1 then gives the decisions of f + v; or else 0.
+    offset_alias: float = 0.0
+    flat_prior: float = 0.0  # if not 0, assume no structure, and expect this ‖f‖²/r²
     pooled: bool = False  # the frames may teach each other, since all of them will be solved
     analogue: bool = False  # the front end may have faults that are not declared
     memo: dict[str, Any] = field(default_factory=dict)  # for work that serves every batch
@@ -113,7 +117,7 @@ class Estimator(ABC):
 
     def error_from_offset(self, size: Vector) -> Vector:
         """What each frame's error gains if its every threshold is off by this much."""
-        return size
+        return size * (self.problem.offset_alias or 1 / self.problem.scale)
 
     def own_floor(self) -> dict[str, Vector]:
         """By cause, the errors that the method itself adds, and more decisions cannot shrink."""

@@ -37,6 +37,7 @@ class Setup:
     block_size: int  # q
     has_dac: bool
     sparse_about: float | None  # where zero lies in a centred frame, if sparsity depends on that
+    has_own_matrix: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

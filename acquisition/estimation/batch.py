@@ -11,6 +11,7 @@ from math import prod
 import numpy as np
 
 from acquisition.estimation import coverage
+from acquisition.estimation.directions import InDirections
 from acquisition.estimation.error_budget import (
     Budget,
     FaultModel,
@@ -79,7 +80,10 @@ class Batch:
         self.group[members], self._position[members] = len(self._groups), np.arange(len(members))
         if columns is not None:  # only what is known of the front end holds for any frame
             prior = {key: value for key, value in prior.items() if key == CALIBRATION}
-        estimator = plan.method.estimator(problem, frames, prior)
+        if (directions := coverage.working_directions(plan, columns)) is None:
+            estimator = plan.method.estimator(problem, frames, prior)
+        else:
+            estimator = InDirections(plan, directions, problem, frames, prior)
         self._groups.append(
             _Group(members, columns, estimator, FaultModel(plan.datasheet, estimator))
         )
@@ -219,7 +223,7 @@ class Batch:
         own = self._by_cause(
             lambda group: split_own_error(
                 group.estimator.predicted_error,
-                group.estimator.problem.radius,
+                group.estimator.problem,
                 self._plan.datasheet,
             )
         )
@@ -273,6 +277,7 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None, poole
     dictionary = plan.dictionary(extent)
     if plan.own is not None and columns is not None:
         dictionary = dictionaries.Dictionary(plan.own.atoms[:, columns])
+    scale, offset_alias = coverage.scale_and_alias(plan)
     return Problem(
         shape=extent,
         dictionary=dictionary,
@@ -287,6 +292,8 @@ def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None, poole
         dac=dac,
         droop=tolerances.droop,
         bow=tolerances.dac_inl * dac.step if dac else 0.0,
+        scale=scale,
+        offset_alias=offset_alias,
         pooled=pooled and columns is None,
         analogue=sensor.datasheet.analogue,
         memo=plan.memo if columns is None else {},

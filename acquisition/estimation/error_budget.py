@@ -12,7 +12,7 @@ import numpy as np
 from acquisition.estimation.outcome import DECISIONS
 from protocol.declaration import Datasheet
 from reconstruction.arrays import Indices, Vector
-from reconstruction.estimator import Estimator
+from reconstruction.estimator import Estimator, Problem
 
 Budget = dict[str, Vector]  # by cause: each frame's ℓ₂ error
 _DROOP_KEPT = 0.7  # an estimate follows the frame down, but lags behind its last value
@@ -34,21 +34,21 @@ def largest(budget: Mapping[str, Vector]) -> str:
     return max(budget, key=lambda cause: float(np.nansum(budget[cause] ** 2)))
 
 
-def split_own_error(error: Vector, radius: float, datasheet: Datasheet) -> Budget:
+def split_own_error(error: Vector, problem: Problem, datasheet: Datasheet) -> Budget:
     """Share the method's own prediction e out among the decisions, the noise and the flips.
 
     A threshold error of σ makes up the share σ²/(σ² + e²) of what each decision is unsure of. A
     flip rate of entropy H wastes the share H of each decision, and so of the dB gained below r.
     """
     step = datasheet.dac.step / np.sqrt(12) if datasheet.dac else 0.0
-    sizes = {"noise": datasheet.noise, "dac_bits": step}
-    whole = np.hypot(error, np.hypot(datasheet.noise, step)) + 1e-300
+    sizes = {"noise": datasheet.noise / problem.scale, "dac_bits": step / problem.scale}
+    whole = np.hypot(error, np.hypot(sizes["noise"], sizes["dac_bits"])) + 1e-300
     budget = {cause: error * (size / whole) for cause, size in sizes.items() if size}
     rest = error * (error / whole) if budget else error
     if not (flip := datasheet.flip):
         return {DECISIONS: rest, **budget}
     entropy = -flip * np.log2(flip) - (1 - flip) * np.log2(1 - flip)
-    share = np.minimum(error / radius, 1) ** (entropy / (1 - entropy))
+    share = np.minimum(error / problem.radius, 1) ** (entropy / (1 - entropy))
     return {DECISIONS: rest * share, "flip": rest * np.sqrt(1 - share**2), **budget}
 
 
@@ -90,13 +90,19 @@ class FaultModel:
         return {cause: part for cause, part in budget.items() if part.any()}
 
     def disturbance(self, decisions: Indices) -> Vector:
-        """The rms by which the faults may move a threshold from where any one frame explains it."""
-        norms = np.linalg.norm(self._estimator.estimates, axis=1)
+        """The rms by which the faults may move a threshold from where any one frame explains it.
+
+        It is divided by the rms of A, so that it compares with a frame's error.
+        """
+        norms, scale = (
+            np.linalg.norm(self._estimator.estimates, axis=1),
+            self._estimator.problem.scale,
+        )
         offsets = sum(self._offsets.values(), np.zeros(len(norms)))
         offsets *= self._estimator.error_from_offset(offsets) > 0  # unless the method finds them
-        bow = self._offsets.get("dac_inl", 0) * np.minimum(2 * (norms / self._half) ** 2, 1)
+        bow = self._offsets.get("dac_inl", 0) * np.minimum(2 * (scale * norms / self._half) ** 2, 1)
         bow *= "bow" not in self._estimator.finds
-        return np.asarray(offsets + np.hypot(bow, self._droop(decisions) * norms))
+        return np.asarray(offsets / scale + np.hypot(bow / scale, self._droop(decisions) * norms))
 
     def _droop(self, decisions: Indices) -> Vector:
         """The share of a frame that is gone by its last decision."""

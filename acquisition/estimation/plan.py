@@ -115,7 +115,8 @@ class Plan(BasePlan):
             and self.dictionary(sensor.frame).spreads_a_constant
         )
         about = -sensor.centre if hidden and low <= 0 <= high else None
-        setup = Setup(sensor.size, settings.block_size, sensor.datasheet.dac is not None, about)
+        has_dac, has_own = sensor.datasheet.dac is not None, sensor.matrix_entries is not None
+        setup = Setup(sensor.size, settings.block_size, has_dac, about, has_own)
         settings = settings.with_constants({**method.constants(setup), **more})
         notes = (_CENTRED,) if hidden and not (about and method.allows_for_centre) else ()
         return replace(self, header=replace(self.header, settings=settings), notes=notes)

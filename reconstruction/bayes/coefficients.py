@@ -31,6 +31,7 @@ class Basis:
     energy: float  # about the most ‖x‖² that a frame in the unit ball needs
     shape: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # see `Lesson`
     powers: Vector = field(default_factory=lambda: np.zeros(0))
+    flat: float = 0.0  # if not 0, no levels are learnt, and the prior has this trace
 
 
 @lru_cache(maxsize=8)
@@ -70,7 +71,7 @@ class Coefficients:
         self._rests = np.zeros(len(levels.CHAINS), np.int64)
         self._expected: Vector | None = None  # the variances that it started from
         self._careful = False  # see `levels.learn`
-        self.reset(np.zeros(basis.atoms.shape[1]), 1.0)
+        self.reset(np.zeros(basis.atoms.shape[1]), basis.flat or 1.0)
 
     @classmethod
     def fitted(cls, basis: Basis, samples: Vector, noise: float) -> tuple[float, "Coefficients"]:
@@ -89,8 +90,8 @@ class Coefficients:
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = precision, 1 / precision
         self._table[levels.SHIFT] = precision * self._express(mean)
         self._spikes[:] = self._rests[:] = 0
-        self.settled = False  # the decisions outweigh every site, so learning can stop
-        self.change = np.inf  # as `levels.learn` last returned it
+        self.settled = bool(self.basis.flat)  # learning stops once decisions outweigh every site
+        self.change = 0.0 if self.settled else np.inf  # as `levels.learn` last returned it
 
     def start_from(self, variances: Vector) -> None:
         """Take each coefficient to have zero mean and this variance, or enough to hear an onset."""

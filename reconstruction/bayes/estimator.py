@@ -37,11 +37,14 @@ class BayesEstimator(Estimator):
             radius=problem.radius + abs(self._origin) * math.sqrt(problem.size),
             analogue=problem.analogue or bool(problem.constants.get("analogue")),
         )
+        if not problem.constants.get("any_rows"):
+            problem = replace(problem, scale=1.0, offset_alias=0.0)
         super().__init__(problem, frames, prior)
+        self._unit = problem.radius * problem.scale  # of thresholds, noise and the terms
         count, flip = len(frames), problem.flip
         self.estimates += self._origin
         self.fragile[:] = flip > 0 and problem.size < _STURDY_SIZE
-        self._noise = float(np.hypot(problem.noise / problem.radius, _ROUNDING))
+        self._noise = float(np.hypot(problem.noise / self._unit, _ROUNDING))
         self._front_end = front_end = FrontEndEstimate(problem, prior, self._noise)
         self.finds = frozenset(term.name for term in front_end.terms)
         self._posteriors = Posteriors(count, problem.size, front_end, flip)
@@ -60,10 +63,9 @@ class BayesEstimator(Estimator):
         problem, posteriors, members = self.problem, self._posteriors, stage.members
         thresholds = self.estimates[members] @ stage.matrix.T
         count, n = stage.matrix.shape
-        # Each projection's deviation is about the predicted error, since A has unit variance.
-        deviations = problem.radius * np.sqrt(
-            posteriors.trace[members] + posteriors.noise[members] ** 2
-        )
+        # Each projection's deviation is about the predicted error times the size of its row.
+        variances = np.outer(posteriors.trace[members], self._sizes(stage) ** 2)
+        deviations = self._unit * np.sqrt(variances + posteriors.noise[members, None] ** 2)
         moves = self._gauges(stage) if problem.analogue else np.zeros(thresholds.shape)
         if count > 2 * n:
             for row, member in zip(moves, members.tolist(), strict=True):
@@ -74,7 +76,7 @@ class BayesEstimator(Estimator):
             heading = self._stream.samples(members[due], self._watchdog.heading(members[due]))
             sides = np.copysign(_PROBE, heading @ stage.matrix.T)
             moves[due] += sides * (np.arange(count) < probes[due, None])
-        thresholds += deviations[:, None] * moves
+        thresholds += deviations * moves
         if not problem.analogue:
             return thresholds
         # The decision before is not known yet. Guessing it by turns is right two times in three.
@@ -82,8 +84,16 @@ class BayesEstimator(Estimator):
         values, shifted = posteriors.mean[members, n:, None], thresholds
         for _ in range(2):  # a fault's column may depend on the threshold itself
             shift = self._columns(stage, shifted, before) @ values
-            shifted = thresholds + problem.radius * shift[..., 0]
+            shifted = thresholds + self._unit * shift[..., 0]
         return shifted
+
+    def _sizes(self, stage: Stage) -> Vector:
+        """The rms of each row, with an offset's column, over that of A. Sites need it near 1."""
+        problem = self.problem
+        if not problem.constants.get("any_rows"):
+            return np.ones(len(stage.matrix))
+        squares = np.sum((stage.matrix / problem.scale) ** 2, axis=1) + problem.analogue
+        return np.sqrt(np.where(squares > 0, squares / problem.size, 1.0))
 
     def _gauges(self, stage: Stage) -> Matrix:
         """Move a few thresholds off the mean, since only those measure noise."""
@@ -97,7 +107,7 @@ class BayesEstimator(Estimator):
     def _columns(self, stage: Stage, thresholds: Matrix, before: Signs) -> Cube:
         problem, dac = self.problem, self.problem.dac
         rows = stage.first_row + np.arange(len(stage.matrix))
-        scaled = (thresholds / problem.radius).clip(-1e3, 1e3)
+        scaled = (thresholds / self._unit).clip(-1e3, 1e3)
         known = Known(scaled, before, rows, dac.swing(thresholds) if dac else np.zeros_like(scaled))
         return self._front_end.columns(known, self._posteriors.mean[stage.members, problem.size :])
 
@@ -105,20 +115,24 @@ class BayesEstimator(Estimator):
         """Take a block into each frame's posterior, spread over the cores."""
         members, (count, n) = stage.members, stage.matrix.shape
         self._stream.begin(members)
-        rows, basis = self._stream.rows(members, stage.matrix)
+        rows, basis = self._stream.rows(members, stage.matrix / self.problem.scale)
         columns = None
         if self.problem.analogue:
             before = np.column_stack([np.ones(len(members), np.int8), decisions[:, :-1]])
             columns = self._columns(stage, thresholds, before)
         if self._origin:
             thresholds = thresholds - self._origin * stage.matrix.sum(axis=1)
-        scaled = (thresholds / self.problem.radius).clip(-1e30, 1e30)
+        sizes = self._sizes(stage)
+        scaled = (thresholds / (self._unit * sizes)).clip(-1e30, 1e30)
         for start in range(0, count, CHUNK):
             part = slice(start, start + CHUNK)
             own = rows[basis, part]
             if columns is not None:
                 own = np.concatenate([own, columns[:, part]], axis=2)
-            self._watchdog.advance(members, own, scaled[:, part].copy(), decisions[:, part].copy())
+            own /= sizes[part, None]
+            self._watchdog.advance(
+                members, own, scaled[:, part].copy(), decisions[:, part].copy(), sizes[part]
+            )
         if count > n / 2:  # the first of its decisions were fitted long ago
             spread(self._watchdog.refit, members.tolist())
         self._settled[members] = False
@@ -139,8 +153,8 @@ class BayesEstimator(Estimator):
         self.settle(np.arange(len(self.frames)))
 
     def error_from_offset(self, size: Vector) -> Vector:
-        """Nothing: the offset is one of the unknowns, so the posterior allows for it."""
-        return np.zeros_like(size)
+        """Nothing, unless A hides the offset: it is an unknown, so the posterior allows for it."""
+        return size * self.problem.offset_alias
 
     def _publish(self, members: Indices) -> None:
         posteriors, watchdog, radius = self._posteriors, self._watchdog, self.problem.radius
@@ -153,7 +167,7 @@ class BayesEstimator(Estimator):
         self.unchecked[members] = watchdog.unchecked(members)
         self.exhausted[members] = (errors < PRECISION) & ~diverged & ~self.unchecked[members]
         if self.problem.analogue:
-            floor = max(self._noise * radius, self.problem.floor)
+            floor = max(self._noise * radius, self.problem.floor / self.problem.scale)
             expected = _MISMATCH * np.hypot(floor, self.disturbance[members])
             restless = clear & (watchdog.alarms[members] > 2)
             self.noisy[members] = (radius * posteriors.noise[members] > expected) | restless
@@ -172,7 +186,7 @@ class BayesEstimator(Estimator):
         means, variances, noise = self._pooled()
         shown = ~self._front_end.steady | (means**2 > 9 * variances)
         pairs = compress(zip(self._front_end.terms, means, strict=True), shown)
-        volts *= self.problem.radius
+        volts *= self._unit
         figures = {term.name: term.figure(float(mean), volts) for term, mean in pairs}
         figures["noise"] = volts * noise
         if noise > 1.001 * self._noise:  # otherwise it is only what was declared

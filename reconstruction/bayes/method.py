@@ -8,6 +8,8 @@ def _constants(setup: Setup) -> dict[str, float]:
     # thresholds then check it. So a DAC counts as analogue, whatever the sensor says.
     constants = {"analogue": 1.0} if setup.has_dac else {}
     constants["learns"] = 1.0  # a basis, droop and the bow. A log without it decodes as it was made
+    if setup.has_own_matrix:
+        constants["any_rows"] = 1.0  # a log without it took A to be like a Gaussian one
     return constants | ({"origin": setup.sparse_about} if setup.sparse_about else {})
 
 
@@ -21,7 +23,8 @@ BAYES = Method(
     batch=(128, 1024),
     frame_bytes=lambda size: size * (36 * size + 1536),
     constants=_constants,
-    known_constants=("analogue", "origin", "learns", "overshoot", "return_odds"),  # two retired
+    # The last two are retired.
+    known_constants=("analogue", "origin", "learns", "any_rows", "overshoot", "return_odds"),
     allows_for_centre=True,
     shares_budget=True,
     calibrates=True,

@@ -11,7 +11,7 @@ block does not grow. Nothing here doubts the model: that is the watchdog's job.
 
 import numpy as np
 
-from reconstruction.arrays import Cube, Flags, Indices, Matrix, Signs
+from reconstruction.arrays import Cube, Flags, Indices, Matrix, Signs, Vector
 from reconstruction.bayes import sites
 from reconstruction.bayes.coefficients import Basis, Coefficients, coefficients_in
 from reconstruction.bayes.pace import OWN_LOUDNESS, OWN_SHAPE, Pace
@@ -61,8 +61,19 @@ class Posteriors:
         else:
             self._combine(frame)
 
-    def absorb(self, frames: Indices, rows: Cube, thresholds: Matrix, signs: Signs) -> Cube:
-        """Take at most CHUNK decisions into each frame. Returns what was predicted of them."""
+    def absorb(
+        self,
+        frames: Indices,
+        rows: Cube,
+        thresholds: Matrix,
+        signs: Signs,
+        sizes: Vector | None = None,
+    ) -> Cube:
+        """Take at most CHUNK decisions into each frame. Returns what was predicted of them.
+
+        Each row and its thresholds have been divided by its entry in `sizes`.
+        """
+        sizes = np.ones(signs.shape[1]) if sizes is None else sizes
         points, kept = (self.mean, self._anchor), (self._rows, self._table, self.site_count)
         state = *points, self.covariance, *kept, self.noise, self.flip
         predictions = np.empty((len(frames), sites.CHANCE + 1, signs.shape[1]))
@@ -71,7 +82,7 @@ class Posteriors:
         def absorb_some(start: int) -> None:
             own = slice(start, start + size)
             predictions[own] = sites.absorb(
-                frames[own], rows[own], thresholds[own], signs[own], *state
+                frames[own], rows[own], thresholds[own], signs[own], sizes, *state
             )
 
         if len(frames) > size:
@@ -167,7 +178,8 @@ class Posteriors:
     def set_noise(self, frame: int, noise: float) -> None:
         """Take another noise. What was folded under too low a one was trusted too much."""
         self._folded[frame] *= min(1.0, (self.noise[frame] / noise) ** 2)
-        self._table[frame, sites.NOISE] += noise - self.noise[frame]
+        table = self._table[frame, :, : self.site_count[frame]]
+        table[sites.NOISE] += (noise - self.noise[frame]) / table[sites.SIZE]
         self.noise[frame], self._interval[frame] = noise, 0
 
     def widen(self, frame: int, trace: float, discard: bool) -> None:

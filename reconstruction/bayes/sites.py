@@ -16,7 +16,8 @@ from reconstruction.compiled import dot, inlined, kernel, outer_kernel
 
 # The rows of a table with a column for each site. GAP is d at the anchor, a recent mean. NOISE
 # includes what single precision may make of the gap, which matters if f lies on a threshold.
-SIGN, GAP, NOISE, PRECISION, SHIFT = range(5)
+# SIZE is what the row, its threshold and its noise were divided by, to give the row an rms of 1.
+SIGN, GAP, NOISE, SIZE, PRECISION, SHIFT = range(6)
 # What was predicted of a decision before it was taken in: y·d, the variance of d, and y's chance.
 MARGIN, VARIANCE, CHANCE = range(3)
 # The sites that are no longer kept are `folded`: a matrix with their precision, and in one more row
@@ -52,6 +53,7 @@ def absorb(
     rows: Cube,
     thresholds: Matrix,
     signs: Signs,
+    sizes: Vector,
     means: Matrix,
     anchors: Matrix,
     covariances: Cube,
@@ -65,18 +67,19 @@ def absorb(
 
         μ ← μ + g·Pa,   P ← P − (k/v)·Pa·(Pa)ᵀ,   with v = aᵀPa
 
-    The first four arguments have an entry for each member; the others, for each frame of the
-    batch. Returns what was predicted of the decisions.
+    The first four arguments have an entry for each member, `sizes` for each row, and the others
+    for each frame of the batch. Returns what was predicted of the decisions.
     """
     members, count, n = rows.shape
     predictions, gains = np.empty((members, CHANCE + 1, count)), np.empty((count, n))
     for member, frame in enumerate(frames):
-        mean, anchor, table, noise = means[frame], anchors[frame], tables[frame], noises[frame]
+        mean, anchor, table = means[frame], anchors[frame], tables[frame]
         gains[:] = 0.0
         add_product(rows[member], covariances[frame], gains, 1.0, np.bool_(False))
         for i in range(count):
             row, gain, sign = rows[member, i], gains[i], float(signs[member, i])
             before, site = dot(row, gain), counts[frame] + i
+            noise, table[SIZE, site] = noises[frame] / sizes[i], sizes[i]
             for k in range(i):
                 earlier = gains[k]
                 overlap = dot(earlier, row)
@@ -96,7 +99,10 @@ def absorb(
             table[SIGN, site], table[GAP, site] = sign, centre - moved
             table[NOISE, site] = noise + 3e-6 * (math.sqrt(before) + abs(centre) + abs(moved))
             predicted = predictions[member, :, i]
-            predicted[MARGIN], predicted[VARIANCE] = sign * centre, variance
+            predicted[MARGIN], predicted[VARIANCE] = (
+                sign * centre * sizes[i],
+                variance * sizes[i] ** 2,
+            )
             predicted[CHANCE] = chance
         add_product(gains, gains, covariances[frame], -1.0, np.bool_(True))
         counts[frame] += count

@@ -5,6 +5,8 @@ and teach the rest, and it learns again as it goes. Each frame then chooses betw
 and the learnt basis, by the evidence of its own decisions.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Vector
@@ -37,7 +39,9 @@ class Stream:
 
     def __init__(self, problem: Problem, prior: Prior, posteriors: Posteriors) -> None:
         self._posteriors, self._size, count = posteriors, problem.size, len(posteriors.mean)
-        self._dictionary = basis_for(problem.dictionary, problem.shape)
+        self._dictionary = replace(
+            basis_for(problem.dictionary, problem.shape), flat=problem.flat_prior
+        )
         # Atoms that overlap learn only the shape: started from their powers, they grow too sure.
         is_plain = len(problem.shape) == 1 and self._dictionary.orthonormal
         self._learns = bool(problem.constants.get("learns")) and is_plain

@@ -47,7 +47,7 @@ def _droop_column(known: Known, rate: Matrix) -> Matrix:
 
 
 TERMS = (
-    Term("offset", lambda known, _: 1.0, lambda problem: _LARGE),
+    Term("offset", lambda known, _: 1.0, lambda problem: _LARGE * (not problem.offset_alias)),
     Term(  # half its width. In blocks of one decision it is only more offset
         "hysteresis",
         lambda known, _: known.before,
@@ -64,8 +64,8 @@ TERMS = (
     Term(  # the DAC adds bow·(1 − swing²), of which the offset takes the constant
         "bow",
         lambda known, _: known.swing**2,
-        lambda p: _LARGE * (p.dac is not None) * p.constants.get("learns", 0),
-        lambda problem: problem.bow / problem.radius,
+        lambda p: _LARGE * bool(p.dac and not p.offset_alias) * p.constants.get("learns", 0),
+        lambda problem: problem.bow / (problem.radius * problem.scale),
     ),
 )
 
@@ -79,14 +79,15 @@ class FrontEndEstimate:
     def __init__(self, problem: Problem, prior: Prior, declared_noise: float) -> None:
         """As the last batch left it, or else wide open."""
         self._places = [i for i, t in enumerate(TERMS) if problem.analogue and t.size(problem)]
-        self.terms, self._radius = [TERMS[place] for place in self._places], problem.radius
+        self.terms = [TERMS[place] for place in self._places]
+        self._unit = problem.radius * problem.scale
         self.steady = np.array([term.declared is not None for term in self.terms], bool)
         self.spike = np.array([2 * t.declared(problem) if t.declared else 0.0 for t in self.terms])
         self.slab = np.maximum([term.size(problem) for term in self.terms], 5 * self.spike)
         self.mean, self.variance = np.zeros(len(self.terms)), self.slab**2
         self.noise = declared_noise
-        logged = np.clip(prior.get(CALIBRATION, np.zeros(0)) / problem.radius, -1, 1)
-        if self.terms and len(logged) >= 5:
+        logged = np.clip(prior.get(CALIBRATION, np.zeros(0)) / self._unit, -1, 1)
+        if problem.analogue and len(logged) >= 5:
             # Too low a noise shows quickly, and too high a one does not.
             self.noise = max(float(logged[4]) / np.sqrt(2), declared_noise)
             for index, place in enumerate(self._places):
@@ -119,11 +120,11 @@ class FrontEndEstimate:
 
     def to_prior(self, mean: Vector, variance: Vector, noise: float) -> Prior:
         """As the log holds it."""
-        logged = np.zeros(max(5, _logged_at(self._places[-1])[1] + 1))
+        logged = np.zeros(max(5, _logged_at(max(self._places, default=0))[1] + 1))
         logged[4] = noise
         for index, place in enumerate(self._places):
             logged[list(_logged_at(place))] = mean[index], np.sqrt(variance[index])
-        return {CALIBRATION: self._radius * logged}
+        return {CALIBRATION: self._unit * logged}
 
 
 def _logged_at(place: int) -> tuple[int, int]:

@@ -85,10 +85,12 @@ class Watchdog:
         """After a jump of the mean, or a change of basis."""
         self._trail[frame] = self._posteriors.mean[frame]
 
-    def advance(self, frames: Indices, rows: Cube, thresholds: Matrix, signs: Signs) -> None:
+    def advance(
+        self, frames: Indices, rows: Cube, thresholds: Matrix, signs: Signs, sizes: Vector
+    ) -> None:
         """Give each frame's posterior a few decisions, and watch what it does."""
         posteriors, heading = self._posteriors, self.heading(frames)
-        predictions = posteriors.absorb(frames, rows, thresholds, signs)
+        predictions = posteriors.absorb(frames, rows, thresholds, signs, sizes)
         state = self._trail, self._suspicion, self._vouched_db, self._run, self._probation
         rules = posteriors.flip, self._certain, self._db_per_decision, self._db_per_probe
         _weigh(frames, rows, signs, predictions, heading, posteriors.trace, *state, *rules)

@@ -97,13 +97,13 @@ class LinearEstimator(Estimator):
 
     def error_from_offset(self, size: Vector) -> Vector:
         """Once the error is below the offset, the decisions are all alike and show nothing."""
-        return _STALL * size
+        return size * (self.problem.offset_alias or _STALL / self.problem.scale)
 
     def own_floor(self) -> dict[str, Vector]:
         """The gains count on a DAC's rounding to average out, but in few dimensions it repeats."""
         dac, size = self.problem.dac, self.problem.size
         rounding = dac.step / np.sqrt(12) * min(1, 2 / np.sqrt(size)) if dac else 0.0
-        return {"dac_bits": np.full(len(self.frames), _STALL * rounding)}
+        return {"dac_bits": np.full(len(self.frames), _STALL * rounding / self.problem.scale)}
 
     def _select(self, stage: Stage) -> slice | np.typing.NDArray[np.int64]:
         return slice(None) if len(stage.members) == len(self.frames) else stage.members
