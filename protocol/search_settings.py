@@ -9,6 +9,7 @@ FINEST_BITS = 24  # a range has at most 2²⁴ levels
 MOST_ORDER = 32
 RATE_UNIT = 2**16  # of a decision
 OWN_SEARCH = "own-search"  # what a log calls a user's search
+SEARCH_KEYS = ("anchor",)  # settings that a sensor gets only if its hello lists them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +29,12 @@ class SearchSettings:
     deadline: int = 0  # the most decisions for one sample, or 0 for no limit
     rate: int = 0  # the budget per sample, in RATE_UNIT, or 0 for none
     length: int = 0  # the samples that the budget is for, or 0 if it must hold at every moment
+    anchor: int | None = None  # the step that a budget stays near while the signal is changing
+    required: tuple[str, ...] | None = None  # always those of SEARCH_KEYS that are set
 
     def __post_init__(self) -> None:
+        required = tuple(key for key in SEARCH_KEYS if getattr(self, key))
+        object.__setattr__(self, "required", required or None)
         limits.check("the search's span", self.span, 2, 2**FINEST_BITS)
         limits.check("the search's step", self.step, 1, self.span - 1)
         limits.check("the search's stretch", self.stretch, 1, limits.BATCH_FRAMES)
@@ -40,6 +45,7 @@ class SearchSettings:
         limits.check("order", self.order, 0, MOST_ORDER)
         limits.check("deadline", self.deadline, 0, limits.FRAME_DECISIONS)
         limits.check("the search's length", self.length, 0, 2**40)
+        limits.check("the search's anchor", self.anchor or 0, 0, self.span - 1)
         if self.rate:
             limits.check("the search's rate", self.rate, 2 * RATE_UNIT, 64 * RATE_UNIT)
         if 0 < self.deadline < (self.cells - 1).bit_length() and self.name != OWN_SEARCH:

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +25,12 @@ from protocol.search_settings import FINEST_BITS, OWN_SEARCH, RATE_UNIT, SearchS
 
 _RESOLUTION, _ORDER = 12, 16
 _STRETCH_SAMPLES = 16384  # starting afresh this often costs about 0.01 decisions per sample
-_LEAST_RATE = 2  # a sample that has not moved still takes a decision on each side
+# A sample that has not moved still takes a decision on each side, whatever the step. So a search
+# that follows the signal needs more than 2, or it can never pay for a sample that has moved.
+_LEAST_RATE, _LEAST_SAR_RATE = 2.1, 2
+# The bits beyond the rate to which a budget may go. The first samples have 9, and their error
+# stays in the total, so a much finer step later would spend decisions and gain nothing.
+_MOST_GAIN = 10
 _NEAR_FLOOR = 0.4  # under a target that the faults put out of reach, the step adds this share
 
 
@@ -58,6 +64,15 @@ class SearchPlan(BasePlan):
     def batch_bytes(self) -> int:
         return 600 * self.search.stretch * self.header.sensor.size
 
+    def continuing(self, header: Header, finished: bool = False) -> Self | None:
+        """A log that was begun without an anchor goes on without one, at its own finest step."""
+        plan, logged = self, header.settings.search
+        if logged and not logged.anchor and _worthwhile_step(logged) == self.search.step:
+            search = replace(self.search, step=logged.step, anchor=None)
+            settings = replace(self.header.settings, search=search)
+            plan = replace(self, header=replace(self.header, settings=settings))
+        return BasePlan.continuing(plan, header, finished)
+
 
 class SearchPlanner:
     """Checks the controller's options once, then plans for each sensor that comes."""
@@ -89,9 +104,10 @@ class SearchPlanner:
             raise OnebitError("`resolution` and `target_error` both set the step: give only one")
         if self._own and options.bits_per_sample:
             raise OnebitError("your own search cannot follow `bits_per_sample`: give `resolution`")
-        if (options.bits_per_sample or _LEAST_RATE) < _LEAST_RATE:
+        least = _LEAST_SAR_RATE if self._name == NAMES[SAR] else _LEAST_RATE
+        if (options.bits_per_sample or least) < least:
             raise OnebitError(
-                f"a search needs at least {_LEAST_RATE} decisions per sample, not "
+                f"{self._name} needs at least {least} decisions per sample, not "
                 f"{options.bits_per_sample:g}: for so few, use method bayes"
             )
         self._calibration = measured_part(options.calibration)
@@ -118,6 +134,8 @@ class SearchPlanner:
         if options.bits_per_sample and self._name != NAMES[SAR]:
             rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
             search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
+            anchor = -(-span // 2**_RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
+            search = replace(search, step=_worthwhile_step(search), anchor=anchor)
         settings = Settings(
             method=self._name,
             method_digest=code_digest(self._own) if self._own else None,
@@ -176,6 +194,12 @@ class SearchPlanner:
                 sensor = replace(sensor, datasheet=left)
             step = max(step, _step_for(options.target_error, sensor, Grid.of(sensor, search)))
         return min(step, (span + 1) // 2)
+
+
+def _worthwhile_step(search: SearchSettings) -> int:
+    """The search's finest step, or under a budget the finest that is worth its decisions."""
+    bits = search.rate // RATE_UNIT + _MOST_GAIN if search.rate else FINEST_BITS
+    return max(search.step, -(-search.span // 2**bits))
 
 
 def _step_for(target: float, sensor: Declaration, grid: Grid) -> int:

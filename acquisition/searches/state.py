@@ -13,8 +13,8 @@ from reconstruction.compiled import small_kernel
 State = Any  # a record of STATE
 
 _FIELDS = (
-    "kind span finest order deadline rate length "  # the settings
-    "samples credit hardness pace planned "  # the budget
+    "kind span finest order deadline rate length anchor "  # the settings
+    "samples credit hardness recent pace planned "  # the budget
     "up last age level fast slow guess "  # what samples hand on, in units of 2⁻ᵘᵖ levels
     "step low high left node half centre spread aim stride"  # the sample in hand, in cells
 )
@@ -29,7 +29,7 @@ def fresh_state(settings: SearchSettings, carried: Carried) -> State:
     state = np.zeros(1, STATE).view(np.recarray)[0]
     state.kind, state.span, state.finest = NAMES.index(settings.name), settings.span, settings.step
     state.order, state.deadline = settings.order, settings.deadline
-    state.rate, state.length = settings.rate, settings.length
+    state.rate, state.length, state.anchor = settings.rate, settings.length, settings.anchor or 0
     state.samples, state.hardness = carried.samples, carried.hardness
     state.credit = settings.rate * carried.samples - RATE_UNIT * carried.decisions
     state.up = 25 - (settings.span - 1).bit_length()

@@ -15,7 +15,7 @@ typedef struct {
 bool search_start(search *state, search_settings settings, search_carried carried)
 {
     if (settings.kind > SEARCH_PREDICTIVE || settings.span > UINT32_C(1) << 24 || !settings.step ||
-        settings.step >= settings.span || settings.order > SEARCH_MOST_ORDER ||
+        settings.step >= settings.span || settings.anchor >= settings.span || settings.order > SEARCH_MOST_ORDER ||
         (settings.rate && (settings.rate < UINT32_C(2) << 16 || settings.rate > UINT32_C(64) << 16)) ||
         (settings.length | carried.samples | carried.decisions >> 6) >> 41 || carried.hardness < 0)
         return false;

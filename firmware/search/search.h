@@ -23,6 +23,7 @@ typedef struct {
     search_kind kind;
     uint32_t span, step, first_code, stride, order, deadline, rate;
     uint64_t length;
+    uint32_t anchor;
 } search_settings;
 
 typedef struct {
@@ -34,7 +35,7 @@ typedef struct {
     search_settings settings;
     search_carried carried;
     uint32_t age;
-    int32_t up, last, level, fast, slow, guess, pace, planned;
+    int32_t up, last, level, fast, slow, guess, pace, planned, recent;
     struct {
         int64_t cross, power;
     } sums[SEARCH_MOST_ORDER]; /* this and the next two are for each stage of the lattice */

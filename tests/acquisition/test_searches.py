@@ -62,7 +62,7 @@ def test_all_three_give_the_codes_of_an_ideal_quantiser_within_the_deadline(name
 @given(
     st.sampled_from(list(HARD)),
     st.sampled_from(NAMES),
-    st.floats(2, 20),
+    st.floats(2.1, 24),
     st.integers(1, 600),
     st.booleans(),
 )
@@ -78,6 +78,10 @@ def test_a_budget_is_a_hard_cap_and_the_error_is_known(name, method, budget, len
     result = onebit.acquire(iter([signal]) if live else signal, **options)
     assert result.decisions <= budget * length
     assert rms(result.estimate - signal) <= np.sqrt(3) * result.predicted_rms_error * 1.0001
+
+
+def test_sar_takes_a_budget_of_two():
+    assert onebit.acquire(ECG, method="sar", bits_per_sample=2).decisions_per_sample == 2
 
 
 def test_what_each_costs():
@@ -275,6 +279,9 @@ def own(convert):
         ({"resolution": 25}, "limit is 24"),
         ({"deadline": 11}, "below the resolution of 12"),
         ({"bits_per_sample": 1.5}, "use method bayes"),
+        ({"bits_per_sample": 2}, "predictive needs at least 2.1 decisions"),
+        ({"method": "lsb-first", "bits_per_sample": 2.09}, "lsb-first needs at least 2.1"),
+        ({"method": "sar", "bits_per_sample": 1.9}, "sar needs at least 2 decisions"),
         ({"dictionary": "dct"}, "no use for dictionary"),
         ({"stages": 3}, "no use for stages"),
         ({"matrix": "rademacher"}, "no use for `matrix`"),

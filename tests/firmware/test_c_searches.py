@@ -46,16 +46,31 @@ def logged_decisions(log):
         *((24, {"method": name}) for name in NAMES),
         (12, {"method": "predictive", "deadline": 13, "order": 32}),
         (16, {"method": "predictive", "bits_per_sample": 5.3}),
-        (10, {"method": "lsb-first", "bits_per_sample": 2}),
+        (10, {"method": "lsb-first", "bits_per_sample": 2.1}),
     ],
 )
 def test_the_library_takes_pythons_decisions(c_sensor, count, bits, options):
-    codes, half = hard_codes(count, bits, bits), 2 ** (bits - 1)
+    check_library(c_sensor, hard_codes(count, bits, bits), bits, **options)
+
+
+@pytest.mark.parametrize("keys", [(), ("anchor",)])
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize(("bits", "budget"), [(24, 2.1), (24, 8), (12, 2.4), (20, 24), (24, 64)])
+def test_the_library_paces_a_budget_as_python_does(c_sensor, monkeypatch, keys, live, bits, budget):
+    monkeypatch.setattr("acquisition.sensor.machine.SEARCH_KEYS", keys)
+    codes = hard_codes(40_000, bits, bits)
+    check_library(c_sensor, codes, bits, live, method="predictive", bits_per_sample=budget)
+    assert read_records("log")[0].settings.search.required == (keys or None)
+
+
+def check_library(c_sensor, codes, bits, live=False, **options):
+    half, source = 2 ** (bits - 1), iter([codes]) if live else codes
     dac = onebit.FrontEnd(dac_bits=bits, dac_range=(-half, half))
-    onebit.acquire(codes, input_range=(0, 2 * half), front_end=dac, log="log", **options)
+    onebit.acquire(source, input_range=(0, 2 * half), front_end=dac, log="log", **options)
     s = next(iter(read_records("log"))).settings.search
     settings = [s.span, s.step, s.first_code, s.stride, s.order, s.deadline, s.rate, s.length]
-    command = [c_sensor.with_name("check_search"), NAMES.index(s.name), *settings, 64 * s.stretch]
+    settings += [64 * s.stretch, s.anchor or 0]
+    command = [c_sensor.with_name("check_search"), NAMES.index(s.name), *settings]
     text = " ".join(map(str, codes.astype(int).tolist())).encode()
     done = subprocess.run(list(map(str, command)), input=text, capture_output=True, check=True)
     assert np.array_equal(np.frombuffer(done.stdout, "u1") == ord("1"), logged_decisions("log") > 0)
@@ -91,6 +106,18 @@ def test_the_sensor_streams_a_recording_through_damage_and_names_clipped_frames(
         result = controller.result("firmware", timeout=100)
     assert np.array_equal(np.floor(result.estimate), np.minimum(codes, 4095))
     assert "frame 4:" in " ".join(result.warnings)
+
+
+def test_the_sensor_offers_and_follows_the_anchor(c_sensor, start):
+    codes, options = hard_codes(3000, 12, 4), {"method": "predictive", "bits_per_sample": 4}
+    with (
+        onebit.serve(**options) as controller,
+        wired(c_sensor, start, codes, 16, controller.endpoint, more=TWELVE_BITS),
+    ):
+        result = controller.result("firmware", timeout=100)
+    dac = onebit.FrontEnd(dac_bits=12, dac_range=(-2048, 2048))
+    python = onebit.acquire(codes, front_end=dac, input_range=(0, 4096), frame=16, **options)
+    assert np.array_equal(result.estimate, python.estimate)
 
 
 def voiced(seconds):

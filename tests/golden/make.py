@@ -15,6 +15,7 @@ FOLDER = Path(__file__).parent
 WAVE = 3 + np.sin(np.arange(21) / 3)
 IMAGE = np.add.outer(np.arange(5) > 1, np.arange(6) / 8)
 ECG = onebit.read_signal("ecg").samples
+BURSTS = np.concatenate([ECG[:300], np.zeros(900), ECG[300:600]])
 OWN = np.cos(np.outer(np.arange(4) + 0.5, np.arange(7)))
 WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
 SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
@@ -56,10 +57,12 @@ CASES = {
     "sar": (WAVE, {"method": "sar", "resolution": 7, "front_end": "tlv1805"}),
     "lsb-first": (ECG[:200], {"method": "lsb-first", "deadline": 15, "frame": 16, "batch": 8}),
     "predictive": (ECG, {"method": "predictive"}),
+    # This log has no `anchor`.
     "predictive-budget": (
         ECG,
         {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32},
     ),
+    "predictive-anchor": (BURSTS, {"method": "predictive", "bits_per_sample": 4, "batch": 10}),
 }
 
 if __name__ == "__main__":
