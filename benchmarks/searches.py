@@ -22,6 +22,17 @@ from protocol.search_settings import Carried, SearchSettings
 from reconstruction.arrays import Vector
 from reconstruction.compiled import kernel
 
+BUDGETS = (2.1, 2.5, 3, 4, 5, 6, 8, 12, 16, 24)
+PACED: dict[str, dict[str, Any]] = {
+    "`predictive`": {"method": "predictive"},
+    "with a 12-bit DAC": {
+        "method": "predictive",
+        "front_end": onebit.FrontEnd(dac_bits=12, dac_range=(-1, 1)),
+    },
+    "live": {"method": "predictive", "live": True},
+    "`lsb-first`": {"method": "lsb-first"},
+}
+
 
 def codes_of(signal: Vector) -> Any:
     """At 12 bits over the signal's extremes."""
@@ -70,6 +81,55 @@ def by_signal(signals: dict[str, Vector]) -> None:
     forms = [".1f" if name.startswith("dB") else ".2f" for name in COLUMNS]
     table(["", *COLUMNS], ([name, *map(format, row, forms)] for name, row in rows.items()))
     print()
+
+
+def changing(length: int = 20_000) -> dict[str, Vector]:
+    """Signals within ±1 whose cost changes, or is close to the least."""
+    rng, time = np.random.default_rng(0), np.arange(length)
+    tone, noise = 0.9 * np.sin(0.3 * time), rng.uniform(-1, 1, length)
+    early, late = time < length // 4, time >= 3 * length // 4
+    hiss = rng.normal(0, 1e-4, length)
+    return {
+        "silence, then a tone": tone * late,
+        "silence, then noise": noise * late,
+        "hiss, then a tone": hiss + tone * late,
+        "hiss, then noise": hiss + noise * late,
+        "a tone, then silence": tone * early,
+        "noise, then silence": noise * early,
+        "bursts of a tone": tone * (time % 4000 >= 3000),
+        "bursts of noise": noise * (time % 2000 < 200),
+        "steps": rng.uniform(-1, 1, length)[time // 500],
+        "a slow sine": 0.9 * np.sin(0.001 * time),
+        "a swelling tone": tone * time / length,
+        "a chirp": 0.9 * np.sin(time**2 / (2 * length)),
+        "noise": noise,
+    }
+
+
+def over_twelve_bits(signal: Vector, live: bool = False, **options: Any) -> dict[float, float]:
+    """For each budget that 12 fixed bits fit within, its rms error over theirs.
+
+    A live source cannot borrow for its start, so its first tenth is left out.
+    """
+
+    def run(**step: Any) -> tuple[float, float]:
+        source = iter([signal]) if live else signal
+        result = onebit.acquire(source, input_range=(-1, 1), **options, **step)
+        errors = (result.estimate - signal)[len(signal) // 10 if live else 0 :]
+        return result.decisions_per_sample, float(np.linalg.norm(errors))
+
+    needed, fixed = run(resolution=12)
+    return {
+        budget: run(bits_per_sample=budget)[1] / fixed for budget in BUDGETS if budget >= needed
+    }
+
+
+def under_budgets() -> Iterator[list[str]]:
+    """The worst of those ratios, and the budget that has it."""
+    for name, signal in changing().items():
+        runs = (over_twelve_bits(signal, **options) for options in PACED.values())
+        worst = (max(ratios.items(), key=lambda pair: pair[1]) for ratios in runs)
+        yield [name, *(f"{ratio:.1f}× at {budget:g}" for budget, ratio in worst)]
 
 
 def on_parts(signals: list[Vector]) -> Iterator[list[str]]:
@@ -155,6 +215,8 @@ def main() -> None:
     real, others = long_recordings(), dict([*recordings(), *synthetic(16384)])
     for signals in filter(None, (real, others)):
         by_signal(signals)
+    table(["", *PACED], under_budgets())
+    print()
     chosen = list((real or others).values())
     table(["parts", *(f"`{name}`" for name in NAMES)], on_parts(chosen))
     print()
