@@ -104,3 +104,13 @@ def test_an_unfinished_log_without_an_anchor_resumes_with_its_own_settings(chang
     with closing(Logbook.open(Path(), make_plan(sensor, **options | changed))) as logbook:
         assert logbook.resumed == resumed
         assert (logbook.plan.search == header.settings.search) == resumed
+
+
+def test_exported_vectors_hold_the_anchor_only_if_the_log_does():
+    anchored, plain = (
+        onebit.export_vectors(ROOT / f"tests/golden/v1-predictive-{name}.oblog")
+        for name in ("anchor", "budget")
+    )
+    assert anchored["SEARCH_ANCHOR"] == 2**12
+    assert "SEARCH_REQUIRED" not in anchored
+    assert "SEARCH_ANCHOR" not in plain
