@@ -9,6 +9,7 @@ from benchmarks.measuring import table
 from benchmarks.signals import extremes, long_recordings, recordings, snr_db
 
 BUDGETS, SAMPLES = (1, 2, 3, 4, 8, 12), 2048
+REFUSED = {"sar": 1, "predictive": 2, "bayes": 0}  # how many of the budgets are too small
 
 
 def main() -> None:
@@ -16,10 +17,10 @@ def main() -> None:
     signals = list((long_recordings() or dict(recordings())).values())
     figures = defaultdict(list)
     for part in (None, "lmx331"):
-        for method in ("sar", "predictive", "bayes"):
+        for method in REFUSED:
             for whole in signals:
                 signal = whole[max(0, (len(whole) - SAMPLES) // 2) :][:SAMPLES]
-                for budget in BUDGETS[method != "bayes" :]:
+                for budget in BUDGETS[REFUSED[method] :]:
                     result = onebit.acquire(
                         signal,
                         method=method,

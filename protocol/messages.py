@@ -58,6 +58,7 @@ class Hello:
     anew: bool | None = None  # a live sensor's new start begins a new log, whatever its name
     timed: bool | None = None  # a live sensor's `starts` count the samples lost between frames
     searches: tuple[str, ...] | None = None  # those that it can run
+    search_keys: tuple[str, ...] | None = None  # the later settings of a search that it knows
     search_datasheet: Datasheet | None = None  # if it differs under a search, as its gain may
 
     @property

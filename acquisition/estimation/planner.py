@@ -77,7 +77,7 @@ class ProjectionPlanner:
 
     def plan(self, hello: Hello) -> Plan:
         """Resolve every default for this sensor."""
-        sensor = self._with_matrix(hello.sensor)
+        sensor = self._with_matrix(hello.for_projections)
         options, n, kind = self._options, sensor.size, len(sensor.frame) - 1
         check_fits(self._calibration, sensor)
         if self.own is not None:

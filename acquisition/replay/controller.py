@@ -66,6 +66,8 @@ def _check_declaration(header: Header, hello: Hello) -> None:
         raise DifferenceError(f"the sensor's DAC is {dac}, and the log's is {logged.datasheet.dac}")
     if search and not any(name.startswith(search.name) for name in hello.searches or ()):
         raise DifferenceError(f"the sensor cannot run the log's search, {search.name}")
+    if search and (unknown := set(search.required or ()) - set(hello.search_keys or ())):
+        raise DifferenceError(f"the sensor does not know the log's search setting {min(unknown)}")
 
 
 def _check_batch(

@@ -115,7 +115,12 @@ class LoggedSearch:
         self._search, self._frames, self._checker = header.settings.search, frames, checker
         name, digest = header.settings.method, header.settings.method_digest
         listed = f"{name}:{digest.hex()}" if digest else name
-        self.hello = Hello(versions=messages.VERSIONS, sensor=header.sensor, searches=(listed,))
+        self.hello = Hello(
+            versions=messages.VERSIONS,
+            sensor=header.sensor,
+            searches=(listed,),
+            search_keys=self._search.required if self._search else None,
+        )
         self.end: End | None = None
         self._records = (entry for entry in entries if isinstance(entry, Converted))
         self._record, self._began = next(self._records, None), False

@@ -29,7 +29,7 @@ from protocol.messages import (
     Reply,
     Request,
 )
-from protocol.search_settings import Carried, SearchSettings
+from protocol.search_settings import SEARCH_KEYS, Carried, SearchSettings
 
 
 class Sensor:
@@ -57,6 +57,7 @@ class Sensor:
             instance=instance,
             timed=(source.is_timed if isinstance(source, Instrument) else instance > 0) or None,
             searches=searches if self._for_search else None,
+            search_keys=SEARCH_KEYS if self._for_search else None,
             search_datasheet=None
             if search_datasheet == declaration.datasheet
             else search_datasheet,

@@ -109,6 +109,17 @@ uint8_t *pack_real(uint8_t *out, int64_t value, unsigned shift)
     return put(out, 0xcb, (uint64_t)(value < 0) << 63 | exponent << 52 | (mantissa - leading), 8);
 }
 
+static void read_required(reader *in, const pack_field *fields, size_t count)
+{
+    for (uint64_t keys = pack_read(in, PACK_LIST).value; keys && !in->failed; keys--) {
+        pack_item key = pack_read(in, PACK_BYTES);
+        bool known = false;
+        for (size_t i = 0; i < count; i++)
+            known |= pack_is(key, fields[i].key);
+        in->failed |= !known;
+    }
+}
+
 void pack_read_fields(reader *in, const pack_field *fields, size_t count)
 {
     for (uint64_t pairs = pack_read(in, PACK_MAP).value; pairs && !in->failed; pairs--) {
@@ -123,7 +134,7 @@ void pack_read_fields(reader *in, const pack_field *fields, size_t count)
         else if (field.text)
             *field.text = pack_read(in, PACK_BYTES);
         else if (pack_is(key, "required"))
-            in->failed |= pack_read(in, PACK_LIST).value > 0;
+            read_required(in, fields, count);
         else
             pack_skip(in);
     }

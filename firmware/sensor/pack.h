@@ -32,7 +32,7 @@ typedef struct {
     reader *later;
 } pack_field;
 
-/* Read a map. Other keys are passed over, but it fails if the map lists any as required. */
+/* Read a map. Other keys are passed over, but it fails if the map lists one as required. */
 void pack_read_fields(reader *in, const pack_field *fields, size_t count);
 
 /* Each writer returns the place after what it wrote. */

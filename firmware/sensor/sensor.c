@@ -8,7 +8,7 @@
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 456
+#define HELLO_BYTES 476
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
 static const sensor_config *config;
@@ -71,7 +71,7 @@ static uint8_t *put_datasheet(uint8_t *out)
 
 static void send_hello(void)
 {
-    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 6u + last.exists + (searches != NULL));
+    uint8_t hello[HELLO_BYTES], *out = pack_map(hello, 6u + last.exists + (searches ? 2 : 0));
     out = pack_text(pack_text(out, "type"), "hello");
     out = pack_number(pack_list(pack_text(out, "versions"), 1), 1);
     out = put_number(out, "instance", config->length ? 0 : config->identity);
@@ -82,6 +82,7 @@ static void send_hello(void)
     if (searches) {
         out = pack_text(pack_list(pack_text(out, "searches"), 3), "sar");
         out = pack_text(pack_text(out, "lsb-first"), "predictive");
+        out = pack_text(pack_list(pack_text(out, "search_keys"), 1), "anchor");
     }
 
     out = pack_map(pack_text(out, "sensor"), 9u + (config->length ? 2 : 0) + (config->rate > 0));

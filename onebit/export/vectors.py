@@ -95,7 +95,7 @@ def collect(reader: LogReader, frames: range, truth: Recording | None, method: o
         constants |= {"DAC_BITS": dac.bits, "DAC_LOW": dac.low, "DAC_STEP": dac.step}
         constants["CODE_SUM"] = int(arrays["codes"].sum(dtype=np.uint64)) % 2**31
     if search:
-        numbers = {key: value for key, value in vars(search).items() if key != "name"}
+        numbers = {key: value for key, value in vars(search).items() if isinstance(value, int)}
         constants |= {f"SEARCH_{key.upper()}": value for key, value in numbers.items()}
         constants["SAMPLES"] = len(arrays["results"])
     if truth:

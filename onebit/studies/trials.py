@@ -22,7 +22,8 @@ from onebit.files.recording import Recording
 from onebit.monitoring import Notify, Progress, ignore
 from onebit.scoring import decibels, score
 from onebit.signals import Signal
-from onebit.sine import sine_figures
+from onebit.sine import figures_of
+from onebit.sine_run import FREQUENCY
 from onebit.studies.grid import Grid, Point, Setting
 from onebit.studies.table import Table
 from onebit.text import printable
@@ -191,7 +192,7 @@ class Sweep:
             }
             figures["energy_per_sample"] = result.energy_per_sample
             if self.subject.identity == SINE:
-                sine = sine_figures(result.estimate, float(np.ptp(options["input_range"])))
+                sine = figures_of(result.estimate, float(np.ptp(options["input_range"])), FREQUENCY)
                 figures |= {"sndr_db": sine.sndr_db, "enob": sine.enob}
             estimate = result.estimate if self.keeps_estimates else None
         except (Exception, SystemExit) as failure:  # one trial's, which must not cost the others
