@@ -45,8 +45,7 @@ class Problem:
     noise: float = 0.0  # declared, rms, in the units of A·f
     flip: float = 0.0  # declared
     dac: DacScale | None = None
-    droop: float = 0.0  # declared, per decision
-    bow: float = 0.0  # declared: the DAC's, in the units of A·f
+    tolerances: Mapping[str, float] = field(default_factory=dict)  # declared, by the fault's name
     scale: float = 1.0  # the rms of A's entries
     # ‖v‖ if A·v = 1 for some v, since an offset of 1 then gives the decisions of f + v; or else 0.
     offset_alias: float = 0.0

@@ -58,14 +58,16 @@ TERMS = (
         "droop",
         _droop_column,
         lambda p: _LARGE / (p.block_size * p.stages) * p.constants.get("learns", 0),
-        lambda problem: problem.droop,
+        lambda problem: problem.tolerances.get("droop", 0.0),
         figure=lambda value, _: value,
     ),
     Term(  # the DAC adds bow·(1 − swing²), of which the offset takes the constant
         "bow",
         lambda known, _: known.swing**2,
         lambda p: _LARGE * bool(p.dac and not p.offset_alias) * p.constants.get("learns", 0),
-        lambda problem: problem.bow / (problem.radius * problem.scale),
+        lambda p: (
+            p.tolerances.get("dac_inl", 0) * (p.dac.step if p.dac else 0) / (p.radius * p.scale)
+        ),
     ),
 )
 

@@ -101,7 +101,9 @@ def test_an_unfinished_log_without_an_anchor_resumes_with_its_own_settings(chang
     Path("acquire.oblog").write_bytes(log_bytes([header, first]))
     sensor = make_sensor(np.load(golden.with_suffix(".npz"))["signal"], "acquire")
     options = {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32}
-    with closing(Logbook.open(Path(), make_plan(sensor, **options | changed))) as logbook:
+    with closing(
+        Logbook.open(Path(), make_plan(sensor, **options | changed), sensor.hello)
+    ) as logbook:
         assert logbook.resumed == resumed
         assert (logbook.plan.search == header.settings.search) == resumed
 
