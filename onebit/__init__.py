@@ -13,31 +13,31 @@ if TYPE_CHECKING:
     from acquisition.replay.differences import Difference as Difference
     from acquisition.searches.running import OwnSearch as OwnSearch
     from acquisition.sensor.hardware import Hardware as Hardware
-    from onebit.acquiring import acquire as acquire
-    from onebit.calibrations.calibrating import calibrate as calibrate
-    from onebit.calibrations.calibration import Calibration as Calibration
-    from onebit.captures.importing import import_capture as import_capture
-    from onebit.decoding import decode as decode
-    from onebit.export.exporting import export_vectors as export_vectors
-    from onebit.inspecting import inspect as inspect
-    from onebit.live.replaying import ReplayedStage as ReplayedStage
-    from onebit.live.replaying import ReplayResult as ReplayResult
-    from onebit.live.replaying import replay as replay
-    from onebit.live.replaying import replay_stages as replay_stages
+    from onebit.bench.calibration.calibrating import calibrate as calibrate
+    from onebit.bench.calibration.calibration import Calibration as Calibration
+    from onebit.bench.captures.importing import import_capture as import_capture
+    from onebit.bench.export.exporting import export_vectors as export_vectors
+    from onebit.bench.replaying import ReplayedStage as ReplayedStage
+    from onebit.bench.replaying import ReplayResult as ReplayResult
+    from onebit.bench.replaying import replay as replay
+    from onebit.bench.replaying import replay_stages as replay_stages
+    from onebit.bench.sine.figures import SineFigures as SineFigures
+    from onebit.bench.sine.figures import sine_figures as sine_figures
+    from onebit.files.signals import Signal as Signal
+    from onebit.files.signals import read_signal as read_signal
     from onebit.live.sensing import SensorSummary as SensorSummary
     from onebit.live.sensing import sense as sense
     from onebit.live.serving import RunningController as RunningController
     from onebit.live.serving import serve as serve
-    from onebit.log_blocks import LoggedBlock as LoggedBlock
-    from onebit.log_blocks import read_log as read_log
-    from onebit.matrices import measurement_matrix as measurement_matrix
+    from onebit.logs.decoding import decode as decode
+    from onebit.logs.inspecting import inspect as inspect
+    from onebit.logs.log_blocks import LoggedBlock as LoggedBlock
+    from onebit.logs.log_blocks import read_log as read_log
+    from onebit.loop.acquiring import acquire as acquire
+    from onebit.loop.matrices import measurement_matrix as measurement_matrix
+    from onebit.loop.solving import solve_ssr as solve_ssr
     from onebit.report.writing import write_report as write_report
-    from onebit.result import Result as Result
-    from onebit.signals import Signal as Signal
-    from onebit.signals import read_signal as read_signal
-    from onebit.sine import SineFigures as SineFigures
-    from onebit.sine import sine_figures as sine_figures
-    from onebit.solving import solve_ssr as solve_ssr
+    from onebit.results.result import Result as Result
     from onebit.studies.comparing import Comparison as Comparison
     from onebit.studies.comparing import Contender as Contender
     from onebit.studies.comparing import compare as compare
@@ -53,31 +53,31 @@ _HOMES = {
     "Comparison": "onebit.studies.comparing",
     "Contender": "onebit.studies.comparing",
     "Difference": "acquisition.replay.differences",
-    "LoggedBlock": "onebit.log_blocks",
-    "ReplayResult": "onebit.live.replaying",
-    "ReplayedStage": "onebit.live.replaying",
-    "Result": "onebit.result",
+    "LoggedBlock": "onebit.logs.log_blocks",
+    "ReplayResult": "onebit.bench.replaying",
+    "ReplayedStage": "onebit.bench.replaying",
+    "Result": "onebit.results.result",
     "RunningController": "onebit.live.serving",
     "SensorSummary": "onebit.live.sensing",
-    "Signal": "onebit.signals",
-    "SineFigures": "onebit.sine",
+    "Signal": "onebit.files.signals",
+    "SineFigures": "onebit.bench.sine.figures",
     "SweepResult": "onebit.studies.findings",
-    "acquire": "onebit.acquiring",
-    "calibrate": "onebit.calibrations.calibrating",
-    "Calibration": "onebit.calibrations.calibration",
-    "decode": "onebit.decoding",
-    "import_capture": "onebit.captures.importing",
-    "export_vectors": "onebit.export.exporting",
-    "inspect": "onebit.inspecting",
-    "measurement_matrix": "onebit.matrices",
-    "read_log": "onebit.log_blocks",
-    "read_signal": "onebit.signals",
-    "replay": "onebit.live.replaying",
-    "replay_stages": "onebit.live.replaying",
+    "acquire": "onebit.loop.acquiring",
+    "calibrate": "onebit.bench.calibration.calibrating",
+    "Calibration": "onebit.bench.calibration.calibration",
+    "decode": "onebit.logs.decoding",
+    "import_capture": "onebit.bench.captures.importing",
+    "export_vectors": "onebit.bench.export.exporting",
+    "inspect": "onebit.logs.inspecting",
+    "measurement_matrix": "onebit.loop.matrices",
+    "read_log": "onebit.logs.log_blocks",
+    "read_signal": "onebit.files.signals",
+    "replay": "onebit.bench.replaying",
+    "replay_stages": "onebit.bench.replaying",
     "sense": "onebit.live.sensing",
     "serve": "onebit.live.serving",
-    "sine_figures": "onebit.sine",
-    "solve_ssr": "onebit.solving",
+    "sine_figures": "onebit.bench.sine.figures",
+    "solve_ssr": "onebit.loop.solving",
     "sweep": "onebit.studies.sweeping",
     "write_report": "onebit.report.writing",
 }

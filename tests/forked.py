@@ -3,10 +3,10 @@
 import os
 import sys
 
-import onebit.decoding_to_file
-import onebit.inspecting
 import onebit.live.running
 import onebit.live.service
+import onebit.logs.decoding_to_file
+import onebit.logs.inspecting
 import onebit.studies.answering  # noqa: F401
 from onebit.cli.app import main
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["protocol", "acquisition", "onebit"]):
-    import onebit.decoding
-    import onebit.log_blocks
-    from acquisition.estimation.planner import planner_for
-    from acquisition.log.head import read_plan
+    import onebit.logs.decoding
+    import onebit.logs.log_blocks
+    from acquisition.kinds.by_projection.planner import planner_for
+    from acquisition.kinds.choice import read_plan
     from acquisition.options import ControllerOptions
     from protocol import codec, log_format, messages
     from protocol.log_reader import LogReader

@@ -6,13 +6,13 @@ state changes only by applying those records, so applying them again from a log 
 
 from collections.abc import Iterable, Iterator
 
-from acquisition.controller.phases import PROJECTIONS, SEARCH, LogState, Phase
-from acquisition.controller.projections import ProjectionWork
-from acquisition.controller.searching import SearchWork
-from acquisition.controller.work import Work
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.planner import AnyPlan
-from acquisition.estimation.search_plan import SearchPlan
+from acquisition.kinds.by_projection.planner import AnyPlan
+from acquisition.kinds.by_projection.work import ProjectionWork
+from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.kinds.by_search.work import SearchWork
+from acquisition.planning.phases import PROJECTIONS, SEARCH, LogState, Phase
+from acquisition.planning.work import Work
 from protocol import messages, records
 from protocol.errors import FormatError
 from protocol.messages import Reply, Request

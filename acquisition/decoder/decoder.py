@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from acquisition.decoder.batches import BatchSolver, pieces, solve_batches
-from acquisition.decoder.search_steps import search_runs
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.plan import Plan
-from acquisition.estimation.planner import AnyPlan
-from acquisition.estimation.search_plan import SearchPlan
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
+from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.planner import AnyPlan
+from acquisition.kinds.by_projection.solving import BatchSolver, pieces, solve_batches
+from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.kinds.by_search.steps import search_runs
 from acquisition.log.walk import EVERY_FRAME, Event, LogWalk, Opening
 from protocol import records
 from protocol.log_reader import Damage

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.estimation.base_plan import BasePlan
 from acquisition.estimation.budget_review import BudgetReview
 from acquisition.estimation.outcome import DECISIONS, Outcome, rms_error
 from acquisition.estimation.troubles import TROUBLES, Troubles, clipped, describe, troubles_of
 from acquisition.geometry import block_size_for, end_of, frame_count
+from acquisition.planning.plan import BasePlan
 from protocol.log_reader import Damage
 from protocol.records import Converted, End, Frames, Header, Record, Released
 

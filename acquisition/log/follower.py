@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from acquisition.kinds.choice import read_header
 from acquisition.log import names
-from acquisition.log.head import read_header
 from protocol import records
 from protocol.errors import AcquisitionError, FormatError
 from protocol.log_reader import Damage, LogReader

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acquisition.estimation.blocks import BlockJoiner
 from acquisition.geometry import check_geometry, end_of
+from acquisition.log.blocks import BlockJoiner
 from protocol import limits, records
 from protocol.errors import FormatError, OnebitError
 from protocol.log_reader import Damage, LogReader

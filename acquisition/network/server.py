@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from acquisition.estimation.planner import Planner
+from acquisition.kinds.by_projection.planner import Planner
 from acquisition.network.worker import SensorWorker, Storage
 from protocol import codec, limits
 from protocol.errors import AcquisitionError, OnebitError

@@ -11,16 +11,16 @@ from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
+from acquisition.controller.logbook import Logbook, may_continue
 from acquisition.controller.machine import Controller
-from acquisition.controller.phases import LogState
 from acquisition.controller.session import Session
 from acquisition.decoder.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.planner import AnyPlan
 from acquisition.estimation.totals import Totals
+from acquisition.kinds.by_projection.planner import AnyPlan
+from acquisition.kinds.choice import read_header
 from acquisition.log import names
-from acquisition.log.head import read_header
-from acquisition.log.logbook import Logbook, may_continue
+from acquisition.planning.phases import LogState
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.messages import Hello, Pong, Reply

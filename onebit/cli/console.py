@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from onebit.monitoring import Progress
-from onebit.text import printable, spell_budget, spell_calibration
+from onebit.feedback.monitoring import Progress
+from onebit.feedback.text import printable, spell_budget, spell_calibration
 
 if TYPE_CHECKING:
     from rich.console import Console

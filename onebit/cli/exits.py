@@ -11,8 +11,8 @@ from typing import NoReturn
 import typer
 
 from onebit.cli.console import notice
-from onebit.monitoring import finish_early, forward_logging
-from onebit.stderr import never_block_on_stderr
+from onebit.feedback.monitoring import finish_early, forward_logging
+from onebit.feedback.stderr import never_block_on_stderr
 from onebit.workers import ONE_BLAS_THREAD
 from protocol.errors import AcquisitionError, OnebitError
 

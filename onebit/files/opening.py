@@ -10,7 +10,8 @@ from math import prod
 from pathlib import Path
 
 from acquisition.sensor.source import as_samples
-from onebit.examples import EXAMPLES
+from onebit.feedback.monitoring import Notify, finishing_on_signal
+from onebit.files.examples import EXAMPLES
 from onebit.files.formats.foreign import WFDB, refuse_foreign
 from onebit.files.formats.text.lines import NotTextError
 from onebit.files.paths import as_path
@@ -18,7 +19,6 @@ from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
 from onebit.files.stream import StandardInput, Stream, open_stream
 from onebit.files.unpacking import unpacked
-from onebit.monitoring import Notify, finishing_on_signal
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 

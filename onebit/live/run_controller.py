@@ -13,8 +13,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from onebit.monitoring import forward_logging
-from onebit.stderr import never_block_on_stderr
+from onebit.feedback.monitoring import forward_logging
+from onebit.feedback.stderr import never_block_on_stderr
 from protocol.errors import AcquisitionError, OnebitError
 
 
@@ -43,16 +43,16 @@ def _say(**answer: Any) -> None:
 
 
 def _serve(orders: dict[str, Any]) -> dict[str, Any]:
-    from acquisition.estimation.planner import planner_for
-    from acquisition.log.logbook import Logbook
+    from acquisition.controller.logbook import Logbook
+    from acquisition.kinds.by_projection.planner import planner_for
     from acquisition.network.server import Server
     from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
     from acquisition.searches import is_search
     from acquisition.searches.running import load_kernels
-    from onebit.files.estimate_file import EstimateFile
     from onebit.live.service import ANY_LOCAL_PORT, Ending, attend
-    from onebit.plugins import with_plugins
+    from onebit.loop.plugins import with_plugins
+    from onebit.results.estimate_file import EstimateFile
     from protocol.transport import Listener
 
     planner, log = planner_for(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]

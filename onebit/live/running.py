@@ -13,17 +13,17 @@ from typing import Any
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.searches import is_search
 from acquisition.searches.running import load_kernels
-from onebit.delivery import Timing, deliver
+from onebit.feedback.monitoring import Notify, Progress
 from onebit.files.opening import open_input
 from onebit.files.output import Output
 from onebit.files.paths import check_new_log
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
 from onebit.live.sensing import announce_clipping, answer, name_for
-from onebit.monitoring import Notify, Progress
-from onebit.plugins import load
+from onebit.loop.plugins import load
+from onebit.loop.sources import make_sensor
 from onebit.report.writing import check_page, write_report
-from onebit.sources import make_sensor
+from onebit.results.delivery import Timing, deliver
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.locking import require_posix
 from protocol.transport import Connection

@@ -11,12 +11,12 @@ from typing import Any
 from acquisition.geometry import frame_count
 from acquisition.network.client import Answerer, Waiting, serve_controller
 from acquisition.options import SensorOptions, split_options, with_options
+from onebit.feedback.monitoring import Notify, Progress, harmless, ignore
+from onebit.feedback.text import printable
 from onebit.files.recording import Recording
 from onebit.files.stream import Stream
 from onebit.live.options import LinkOptions
-from onebit.monitoring import Notify, Progress, harmless, ignore
-from onebit.sources import AnySource, keeping_good_samples, make_sensor
-from onebit.text import printable
+from onebit.loop.sources import AnySource, keeping_good_samples, make_sensor
 from protocol import keys, limits
 from protocol.messages import Compare, Convert, Hold, Release, Welcome
 from protocol.transport import Connection

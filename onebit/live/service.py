@@ -6,17 +6,17 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from acquisition.estimation.planner import AnyPlan, planner_for
+from acquisition.controller.logbook import Logbook
 from acquisition.geometry import frame_count
-from acquisition.log.logbook import Logbook
+from acquisition.kinds.by_projection.planner import AnyPlan, planner_for
 from acquisition.network.server import Server
 from acquisition.network.worker import SensorWorker, Storage
 from acquisition.options import ControllerOptions
-from onebit.delivery import summarise
-from onebit.files.estimate_file import LastingEstimate
+from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.paths import make_folder
 from onebit.live.options import ServerOptions
-from onebit.monitoring import Notify, ignore
+from onebit.results.delivery import summarise
+from onebit.results.estimate_file import LastingEstimate
 from protocol import keys, limits
 from protocol.errors import AcquisitionError
 from protocol.locking import require_posix

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 from acquisition.network.server import Server
 from acquisition.options import ControllerOptions, number, split_options, with_options
-from onebit.decoding import decode
+from onebit.feedback.monitoring import Notify, harmless, ignore
 from onebit.live.options import ServerOptions
 from onebit.live.service import ANY_LOCAL_PORT, announce_end, open_server
-from onebit.monitoring import Notify, harmless, ignore
-from onebit.result import Result
+from onebit.logs.decoding import decode
+from onebit.results.result import Result
 from protocol import limits
 from protocol.errors import AcquisitionError, OnebitError
 

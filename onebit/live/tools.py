@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from acquisition.network.bridge import run_bridge
 from acquisition.network.client import is_answering
+from onebit.feedback.monitoring import Notify
 from onebit.live.options import LinkOptions
 from onebit.live.sensing import connect
-from onebit.monitoring import Notify
 from protocol.errors import AcquisitionError
 from protocol.keys import create as create_keys
 from protocol.serial_line import SerialLine

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from acquisition.decoder.search_steps import search_runs
-from acquisition.decoder.stepping import steps
-from acquisition.estimation.plan import Plan
-from acquisition.estimation.search_plan import SearchPlan
 from acquisition.estimation.totals import name_frames
-from acquisition.log.head import read_header, read_plan
+from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.steps import steps
+from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.kinds.by_search.steps import search_runs
+from acquisition.kinds.choice import read_header, read_plan
 from acquisition.sensor.source import Samples, check_finite
-from onebit.decoding import decode
 from onebit.files.recording import Recording
-from onebit.result import Result
-from onebit.scoring import reference_warnings, score
+from onebit.logs.decoding import decode
+from onebit.results.result import Result
+from onebit.results.scoring import reference_warnings, score
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import Converted, Frames, Header

@@ -9,8 +9,8 @@ import numpy as np
 import plotly.graph_objects as go
 
 from acquisition.sensor.source import Samples
+from onebit.feedback.text import printable
 from onebit.report.decoded import DecodedLog
-from onebit.text import printable
 
 COLOURS = ("#1f6fb5", "#d9731a", "#2a9148", "#9356c2", "#c23b3b", "#178f9c")
 GREY = "#b9bec6"

@@ -9,11 +9,11 @@ import numpy as np
 import soundfile
 from plotly.offline import get_plotlyjs
 
+from onebit.feedback.text import spell_budget, spell_calibration
 from onebit.report.charts import charts
 from onebit.report.decoded import DecodedLog
 from onebit.report.figures import Chart, safe
-from onebit.scoring import decibels
-from onebit.text import spell_budget, spell_calibration
+from onebit.results.scoring import decibels
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; }

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path, check_target, replacing
-from onebit.result import Result
+from onebit.results.result import Result
 from protocol.errors import OnebitError
 
 PathLike = str | os.PathLike[str]

@@ -4,17 +4,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from onebit.feedback.monitoring import Notify, Progress
+from onebit.feedback.text import printable
 from onebit.files.opening import announce, open_signal
 from onebit.files.paths import check_target
 from onebit.files.picture import check_picture, default_picture, save_picture
-from onebit.monitoring import Notify, Progress
-from onebit.signals import Signal
+from onebit.files.signals import Signal
 from onebit.studies import findings
 from onebit.studies.findings import Fewest, SweepResult
 from onebit.studies.request import Request
 from onebit.studies.sweeping import design_sweep
 from onebit.studies.trials import SINE, Row, Sweep
-from onebit.text import printable
 from onebit.workers.choice import choose_workers
 from onebit.workers.local import Processes
 from onebit.workers.task import Workers

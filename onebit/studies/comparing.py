@@ -15,11 +15,11 @@ from acquisition import searches
 from acquisition.options import number
 from acquisition.sensor.front_end import with_faults
 from acquisition.sensor.source import ArraySource, Samples, as_samples, survey
-from onebit.acquiring import prepare
+from onebit.feedback.monitoring import Progress, ignore
 from onebit.files.paths import as_path
 from onebit.files.picture import check_picture, save_picture
-from onebit.monitoring import Progress, ignore
-from onebit.signals import Signal
+from onebit.files.signals import Signal
+from onebit.loop.acquiring import prepare
 from onebit.studies.grid import Grid
 from onebit.studies.sweeping import subject_for
 from onebit.studies.trials import Row, Sweep

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.linalg import null_space
 
 from onebit.files.paths import replacing
-from onebit.signals import Signal
+from onebit.files.signals import Signal
 from onebit.studies.grid import Grid
 from onebit.studies.trials import Row, Sweep
 from reconstruction.arrays import Matrix, Vector

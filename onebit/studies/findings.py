@@ -10,6 +10,7 @@ from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from acquisition.options import number
+from onebit.feedback.text import printable
 from onebit.studies.points import (
     BUDGETS,
     DECISIONS,
@@ -21,7 +22,6 @@ from onebit.studies.points import (
     spell,
 )
 from onebit.studies.trials import Row, Sweep
-from onebit.text import printable
 from protocol import limits
 from protocol.errors import OnebitError
 

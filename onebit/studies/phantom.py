@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from acquisition.sensor.source import Samples
-from onebit import examples
-from onebit.acquiring import prepare
+from onebit.files import examples
 from onebit.files.formats import npy
-from onebit.scoring import decibels
-from onebit.signals import Signal
+from onebit.files.signals import Signal
+from onebit.loop.acquiring import prepare
+from onebit.results.scoring import decibels
 from onebit.studies.grid import Grid
 from onebit.studies.trials import Row, Sweep, estimate_path
 

@@ -11,9 +11,9 @@ from acquisition.calibration_file import measured_part
 from acquisition.options import check_keys
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.settings_file import read_settings
-from onebit import plugins
-from onebit.examples import EXAMPLES
+from onebit.files.examples import EXAMPLES
 from onebit.files.reading import InputOptions
+from onebit.loop import plugins
 from onebit.studies.grid import Setting
 from onebit.studies.sweeping import OPTIONS, listed
 from onebit.studies.trials import SINE

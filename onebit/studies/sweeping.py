@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition.estimation.planner import METHOD_NAMES, options_taken
+from acquisition.kinds.by_projection.planner import METHOD_NAMES, options_taken
 from acquisition.options import ControllerOptions, SensorOptions, check_keys
 from acquisition.sensor.front_end import FrontEnd, with_faults
 from acquisition.sensor.source import as_samples, check_finite
+from onebit.bench.sine.run import sine_for
 from onebit.files.paths import as_path
-from onebit.signals import Signal
-from onebit.sine_run import sine_for
+from onebit.files.signals import Signal
 from onebit.studies.findings import SweepResult
 from onebit.studies.grid import Grid
 from onebit.studies.trials import SINE, Subject, Sweep, first_seed

@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from onebit.feedback.text import printable
 from onebit.files.paths import check_writable, replacing
-from onebit.text import printable
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.locking import require_posix, try_lock
 

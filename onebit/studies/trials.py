@@ -16,17 +16,17 @@ import numpy as np
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples
-from onebit.acquiring import acquire, prepare
+from onebit.bench.sine.figures import figures_of
+from onebit.bench.sine.run import FREQUENCY
+from onebit.feedback.monitoring import Notify, Progress, ignore
+from onebit.feedback.text import printable
 from onebit.files.paths import make_folder, replacing
 from onebit.files.recording import Recording
-from onebit.monitoring import Notify, Progress, ignore
-from onebit.scoring import decibels, score
-from onebit.signals import Signal
-from onebit.sine import figures_of
-from onebit.sine_run import FREQUENCY
+from onebit.files.signals import Signal
+from onebit.loop.acquiring import acquire, prepare
+from onebit.results.scoring import decibels, score
 from onebit.studies.grid import Grid, Point, Setting
 from onebit.studies.table import Table
-from onebit.text import printable
 from onebit.workers.task import Died, Workers, version
 from protocol.errors import OnebitError
 

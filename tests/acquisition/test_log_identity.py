@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.log.logbook import Logbook
+from acquisition.controller.logbook import Logbook
 from examples.own_method import SignLms
 from onebit.files.stream import stream_of
 from protocol import log_format, records

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import onebit
+from acquisition.controller.logbook import Logbook
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
 from acquisition.log import names
-from acquisition.log.logbook import Logbook
 from acquisition.loop import run_loop
 from onebit.files.stream import stream_of
 from protocol import records

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.log.logbook import Logbook
+from acquisition.controller.logbook import Logbook
 from benchmarks.searches import PACED, changing, over_twelve_bits
 from benchmarks.signals import long_recordings, snr_db
 from protocol import schema

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import onebit
-from onebit.examples import phantom
+from onebit.files.examples import phantom
 from reconstruction.methods import METHODS
 from tests.support import snr_db, wave
 

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import onebit
-from onebit.examples import phantom
+from onebit.files.examples import phantom
 from onebit.report.images import block_maxima
 from tests.support import cli, cli_json, wave
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import onebit
 from benchmarks.conventional import sar
-from onebit.sine_plot import draw_spectrum
+from onebit.bench.sine.plot import draw_spectrum
 from tests.support import cli_json
 
 TIME = np.arange(8000)

@@ -9,7 +9,7 @@ from acquisition.sensor.comparator import compare
 from benchmarks.bayes import error_ratios, median_snr_db
 from benchmarks.conventional import sar
 from benchmarks.signals import extremes, synthetic
-from onebit.examples import phantom
+from onebit.files.examples import phantom
 from onebit.studies.error_curve import paper_problem
 from protocol import records
 from reconstruction.bayes.coefficients import basis_for
@@ -148,7 +148,7 @@ def test_a_noise_floor_starves_no_batch(front_end):
 def test_pilots_do_not_mislead_the_frames_of_a_chirp(monkeypatch):
     signal = np.sin(1.3 * np.arange(4096) ** 2 / 4096)
     pooled = bayes(signal, bits_per_sample=4)
-    monkeypatch.setattr("acquisition.estimation.plan._FEWEST_POOLED", 99)
+    monkeypatch.setattr("acquisition.kinds.by_projection.plan._FEWEST_POOLED", 99)
     alone = bayes(signal, bits_per_sample=4)
     assert snr_db(signal, pooled.estimate) > snr_db(signal, alone.estimate) - 3
 

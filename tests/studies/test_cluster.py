@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.decoder import batches as batch_decoder
+from acquisition.kinds.by_projection import solving as batch_decoder
 from onebit.workers.cluster import Cluster
 from onebit.workers.task import Died
 from tests.support import ROOT, cli, cli_json, free_endpoint, table_of, wait_until, wave

@@ -9,9 +9,9 @@ import typer
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import notice
 from onebit.cli.parameters import Faults, Insecure, Json, Timeout, flag
+from onebit.feedback.text import printable
 from onebit.files.reading import InputOptions
-from onebit.plugins import load, with_front_end
-from onebit.text import printable
+from onebit.loop.plugins import load, with_front_end
 
 
 def command(
@@ -32,10 +32,10 @@ def command(
     control: Annotated[dict[str, Any], ControllerOptions],
 ) -> None:
     """Measure a front end's weights, gain, offset, hysteresis, droop and bow on a known signal."""
-    from onebit.calibrations.calibrating import calibrate
+    from onebit.bench.calibration.calibrating import calibrate
     from onebit.files.paths import check_ours, check_target
     from onebit.files.picture import check_picture
-    from onebit.signals import read_all
+    from onebit.files.signals import read_all
 
     if out is None:
         check_ours(out := Path("calibration.toml"), b"measured by onebit calibrate", "out")

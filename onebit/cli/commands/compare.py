@@ -14,7 +14,7 @@ from onebit.cli.parameters import (
     flag,
 )
 from onebit.files.reading import InputOptions
-from onebit.plugins import with_front_end
+from onebit.loop.plugins import with_front_end
 
 
 def command(

@@ -7,7 +7,7 @@ from onebit.cli.console import live_table, notice, report
 from onebit.cli.exits import Stopped
 from onebit.cli.parameters import Json, Timeout, flag
 from onebit.live.options import LinkOptions, ServerOptions
-from onebit.plugins import with_plugins
+from onebit.loop.plugins import with_plugins
 
 _STOP_SECONDS = 2.0
 

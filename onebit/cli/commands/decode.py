@@ -7,7 +7,7 @@ import typer
 from onebit.cli.console import notice, progress, report
 from onebit.cli.parameters import Frames, Json, Log, Out, Reference, Scheduler, Timeout, flag
 from onebit.files.reading import InputOptions
-from onebit.plugins import load, load_dictionary, parse_frames
+from onebit.loop.plugins import load, load_dictionary, parse_frames
 
 
 def command(
@@ -26,7 +26,7 @@ def command(
     reading: InputOptions,
 ) -> None:
     """Rebuild the estimate from LOG alone. Exits 3 if the log is unfinished or damaged."""
-    from onebit.decoding_to_file import DecodeOptions, decode_to_file
+    from onebit.logs.decoding_to_file import DecodeOptions, decode_to_file
 
     what = load(method), parse_frames(frames), load_dictionary(dictionary)
     options = DecodeOptions(*what, join, follow, scheduler, timeout)

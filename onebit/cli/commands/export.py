@@ -7,7 +7,7 @@ import onebit
 from onebit.cli.console import notice, report
 from onebit.cli.parameters import Frames, Json, Log, Reference, flag
 from onebit.files.reading import InputOptions
-from onebit.plugins import load, parse_frames
+from onebit.loop.plugins import load, parse_frames
 
 
 def command(

@@ -9,7 +9,7 @@ import onebit
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import report
 from onebit.cli.parameters import Faults, Json, flag
-from onebit.plugins import with_front_end, with_plugins
+from onebit.loop.plugins import with_front_end, with_plugins
 
 
 def command(

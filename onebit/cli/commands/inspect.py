@@ -8,8 +8,8 @@ import typer
 import onebit
 from onebit.cli.console import with_flags
 from onebit.cli.parameters import Json
+from onebit.feedback.text import printable
 from onebit.files.reading import InputOptions
-from onebit.text import printable
 
 
 def command(

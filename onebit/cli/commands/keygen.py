@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from onebit.text import printable
+from onebit.feedback.text import printable
 
 
 def command(

@@ -17,7 +17,7 @@ from onebit.cli.parameters import (
     Timeout,
     flag,
 )
-from onebit.plugins import load, parse_frames
+from onebit.loop.plugins import load, parse_frames
 from protocol.errors import OnebitError
 
 

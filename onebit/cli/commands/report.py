@@ -8,10 +8,10 @@ import typer
 import onebit
 from onebit.cli.console import notice
 from onebit.cli.parameters import Reference, flag
+from onebit.feedback.text import printable
 from onebit.files.paths import check_ours
 from onebit.files.reading import InputOptions
-from onebit.plugins import load
-from onebit.text import printable
+from onebit.loop.plugins import load
 
 
 def command(

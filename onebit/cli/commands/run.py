@@ -7,7 +7,7 @@ from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import notice, progress, report
 from onebit.cli.parameters import Faults, Input, Json, Out, flag
 from onebit.files.reading import InputOptions
-from onebit.plugins import with_front_end
+from onebit.loop.plugins import with_front_end
 
 
 def command(
@@ -27,8 +27,8 @@ def command(
     control: ControllerOptions,
 ) -> None:
     """Acquire INPUT with a sensor process and a controller process, and score the estimate."""
-    from onebit.delivery import Timing
     from onebit.live.running import run
+    from onebit.results.delivery import Timing
 
     options = reading, with_front_end(sensing, faults), control
     timing = Timing(decision_rate, link_delay)

@@ -14,7 +14,7 @@ from onebit.cli.parameters import (
 )
 from onebit.files.reading import InputOptions
 from onebit.live.options import LinkOptions
-from onebit.plugins import load, with_front_end
+from onebit.loop.plugins import load, with_front_end
 
 
 def command(

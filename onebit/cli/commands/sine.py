@@ -6,7 +6,7 @@ from typing import Annotated
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import report
 from onebit.cli.parameters import Faults, Json, flag
-from onebit.plugins import with_front_end, with_plugins
+from onebit.loop.plugins import with_front_end, with_plugins
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
     control: ControllerOptions,
 ) -> None:
     """Put a sine through the loop, and give SNDR, ENOB, SFDR and THD as IEEE 1241 defines them."""
-    from onebit.sine_run import run_sine_test
+    from onebit.bench.sine.run import run_sine_test
 
     options = vars(with_plugins(control)) | vars(with_front_end(sensing, faults))
     report(run_sine_test(samples, frequency, level, plot, options), as_json)

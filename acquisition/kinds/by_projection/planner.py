@@ -1,0 +1,157 @@
+"""From the controller's options and a sensor's hello to a plan, with every default resolved."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from acquisition.calibration_file import measured_part
+from acquisition.estimation.correction import check_fits
+from acquisition.fingerprint import code_digest
+from acquisition.geometry import frame_count
+from acquisition.kinds.by_projection.plan import (
+    BATCH_BYTES,
+    REQUEST_OVERHEAD,
+    Plan,
+    allowance,
+    digest_of,
+    frame_bytes_of,
+)
+from acquisition.kinds.by_search.planner import SearchPlan, SearchPlanner
+from acquisition.options import ControllerOptions, check_applicable, check_budget
+from acquisition.own_matrix import own_matrix
+from acquisition.searches import NAMES, is_search
+from protocol import limits
+from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+from protocol.matrix import OWN_MATRIX
+from protocol.messages import Hello
+from protocol.records import OWN_DICTIONARY, Header, Settings
+from reconstruction import dictionaries, methods
+from reconstruction.dictionaries import Dictionary
+from reconstruction.method import BudgetRequest
+
+METHOD_NAMES = (*methods.METHODS, *NAMES)
+
+
+def planner_for(options: ControllerOptions) -> "Planner":
+    """The planner for the options' kind of method."""
+    if not (
+        callable(options.method)
+        or (isinstance(options.method, str) and options.method in METHOD_NAMES)
+    ):
+        raise OnebitError(
+            f"unknown method {options.method!r:.60}. Known: {', '.join(METHOD_NAMES)}"
+        )
+    return SearchPlanner(options) if is_search(options.method) else ProjectionPlanner(options)
+
+
+def options_taken(method: object) -> set[str]:
+    """Which of SPECIFIC_OPTIONS a method takes, and `matrix` if it has a use for that."""
+    if is_search(method):
+        return SearchPlanner.options_taken(method)
+    return {"measurements", "stages", "matrix", *methods.find(method).options}
+
+
+class ProjectionPlanner:
+    """Checks the controller's options once, then plans for each sensor that comes."""
+
+    def __init__(self, options: ControllerOptions) -> None:
+        self._options = options
+        self.method = methods.find(options.method)
+        methods.check_solver(options.solver)
+        check_applicable(self.method.name, options, options_taken(options.method))
+        self.default_frame = self.method.frame
+        self.method.plan_blocks(
+            BudgetRequest(1, options.measurements, options.stages, has_target=False)
+        )
+        self._digest = code_digest(options.method) if callable(options.method) else None
+        self._matrix = own_matrix(options.matrix)
+        self.own: Dictionary | None = None
+        if isinstance(options.dictionary, str):
+            dictionaries.check_name(options.dictionary)
+        elif options.dictionary is not None:
+            self.own = dictionaries.from_matrix(options.dictionary)
+        self._calibration = part = measured_part(options.calibration)
+        self.dictionary_size = self.own.size if self.own else len(part.weights) if part else None
+
+    def plan(self, hello: Hello) -> Plan:
+        """Resolve every default for this sensor."""
+        sensor = self._with_matrix(hello.for_projections)
+        options, n, kind = self._options, sensor.size, len(sensor.frame) - 1
+        check_fits(self._calibration, sensor)
+        if self.own is not None:
+            self.own.check_size(n)
+        dac = sensor.datasheet.dac
+        self.method.check(n, sensor.matrix, dac.bits if dac else None)
+        measurements = options.measurements
+        if options.bits_per_sample is not None:
+            measurements = allowance(options.bits_per_sample, n)
+            limits.check(
+                "the number of decisions per frame", measurements, 0, limits.FRAME_DECISIONS
+            )
+            check_budget(measurements, options.stages)
+        budget = BudgetRequest(
+            n, measurements, options.stages, options.target_error is not None, kind > 0
+        )
+        blocks = self.method.plan_blocks(budget)
+        needed, rows = blocks.block_size * blocks.stages, sensor.matrix_rows
+        if self._matrix is not None and needed > rows:
+            if measurements is not None or rows < (options.stages or 1):
+                raise OnebitError(
+                    f"a frame's budget is {needed:,}, but `matrix` has only {rows:,} rows"
+                )
+            blocks = self.method.plan_blocks(replace(budget, measurements=rows))
+        batch = self._batch(sensor, blocks.block_size)
+        settings = Settings(
+            method=self.method.name,
+            method_digest=self._digest,
+            dictionary=OWN_DICTIONARY
+            if self.own
+            else options.dictionary or self.method.dictionary[kind],
+            dictionary_atoms=self.own.atoms.shape[0] if self.own else None,
+            dictionary_digest=digest_of(self.own) if self.own else None,
+            block_size=blocks.block_size,
+            stages=blocks.stages,
+            bits_per_sample=options.bits_per_sample,
+            target_error=options.target_error,
+            sparsity=options.sparsity,
+            solver=options.solver,
+            seed=sensor.seed if options.seed is None else options.seed,
+            batch=batch,
+            calibration=self._calibration,
+            short_batches=(sensor.shape is None and options.batch is None and batch > 1) or None,
+        )
+        header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
+        return Plan(header, self.method, self.own).with_constants(blocks.constants)
+
+    def _with_matrix(self, sensor: Declaration) -> Declaration:
+        """Check that both ends have the same A, and add a user's own to the declaration."""
+        own = self._matrix
+        if own is not None and (sensor.matrix != OWN_MATRIX or own.shape[1] != sensor.size):
+            raise OnebitError(f"{sensor.name} has another matrix: give both ends the same file")
+        sensor = replace(sensor, matrix_entries=None if own is None else own.reshape(-1))
+        sensor.open_matrix()
+        rms = 1.0 if own is None else float(np.sqrt(np.mean(own**2)))
+        if "solver" in self.method.options and not 0.5 <= rms <= 2:
+            raise OnebitError(
+                f"{self.method.name}'s dither is for entries of rms 1, but `matrix` has "
+                f"{rms:.3g}: divide it by that, or use method bayes"
+            )
+        return sensor
+
+    def _batch(self, sensor: Declaration, block_size: int) -> int:
+        fits = (min(sensor.max_message, limits.MESSAGE_BYTES) - REQUEST_OVERHEAD) // 16
+        most = min(sensor.max_batch, fits, limits.BATCH_FRAMES)
+        frames = None if sensor.shape is None else frame_count(sensor.shape, sensor.frame)
+        if self._options.batch is not None:
+            return min(self._options.batch, most, frames or most)
+        batch = self.method.batch[len(sensor.frame) - 1]
+        if frames is not None:  # equal batches, rather than a few frames left over
+            batch = -(-frames // max(1, round(frames / batch)))
+        affordable = BATCH_BYTES // frame_bytes_of(self.method, sensor.size, block_size)
+        return max(1, min(batch, most, affordable))
+
+
+Planner = ProjectionPlanner | SearchPlanner
+AnyPlan = Plan | SearchPlan

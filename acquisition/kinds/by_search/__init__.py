@@ -1,0 +1,1 @@
+"""Searches: the sensor chooses the thresholds, and this end follows its decisions."""

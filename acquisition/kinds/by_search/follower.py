@@ -1,0 +1,129 @@
+"""Follow a search through its logged decisions. The controller and the decoder share this."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from acquisition.estimation.error_budget import largest, total
+from acquisition.estimation.outcome import DECISIONS, Outcome
+from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
+from acquisition.geometry import frames_of
+from acquisition.kinds.by_search.errors import Vector, fault_errors, flip_errors
+from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.searches import running
+from protocol.errors import FormatError
+from protocol.records import Converted
+from protocol.search_settings import Carried
+
+_END_CELL = 1 / 8  # of the range. Any sound signal enters an end cell as wide as this
+_FEWEST_STUCK = 8  # samples in a frame, for equal decisions to be more than chance
+
+
+class SearchFollower:
+    """Takes records in order. One without `carried` must follow the last directly."""
+
+    def __init__(self, plan: SearchPlan) -> None:
+        self._plan = plan
+        self._search: running.BuiltIn | running.Own | None = None
+        self.carried = Carried()
+        self.frame = self.length = 0  # after the last record
+
+    def can_take(self, record: Converted) -> bool:
+        """Whether the search's state at this record is known."""
+        follows = self._search is not None and (record.frame, record.start) == (
+            self.frame,
+            self.length,
+        )
+        return record.carried is not None or follows
+
+    def take(self, record: Converted) -> tuple[Outcome, running.Trace]:
+        """The estimates of a record's frames, and how the search came to them."""
+        plan, after = self._plan, self.length if record.frame == self.frame else None
+        if not self.can_take(record):
+            raise FormatError("the samples skip, but the search did not start afresh")
+        before = record.carried or self.carried
+        frames = frames_of(plan.header, record, before)
+        if record.carried is not None or self._search is None:
+            self._search = running.start(plan.search, before, plan.own)
+        trace = self._search.follow(record.decisions, record.samples)
+        self.frame, self.length = record.frame + len(frames.starts), record.start + record.samples
+        self.carried = Carried(
+            samples=before.samples + record.samples,
+            decisions=before.decisions + len(record.decisions),
+            hardness=self._search.hardness,
+        )
+
+        sensor, grid = plan.header.sensor, plan.grid
+        firsts = np.arange(0, record.samples, sensor.size)
+        values = grid.values(trace.centres)
+        if plan.correction:
+            values = plan.correction.samples(values)
+        budget = {
+            cause: np.sqrt(np.add.reduceat(errors**2, firsts))
+            for cause, errors in self._errors(record, trace, values).items()
+        }
+        error, decisions = total(budget), np.add.reduceat(trace.counts, firsts)
+        found = self._troubles(trace, firsts, budget, frames.valid[:, 0].astype(np.int64))
+        if sensor.blind:
+            found |= _ends_reached(record, trace, firsts, grid.search.span)
+        whole = np.zeros(len(firsts), bool)
+        troubles = troubles_of(plan.header, frames, decisions, error, found, whole, after or None)
+        estimates = np.zeros((len(firsts), sensor.size))
+        estimates.reshape(-1)[: record.samples] = values + sensor.centre
+        worst = np.maximum.reduceat(trace.counts, firsts)
+        return Outcome(
+            sensor, frames, estimates, error, decisions, troubles, {}, budget, worst
+        ), trace
+
+    def _errors(self, record: Converted, trace: running.Trace, values: Vector) -> dict[str, Vector]:
+        sensor = replace(self._plan.header.sensor, datasheet=self._plan.datasheet)
+        size = self._plan.grid.size
+        errors = {DECISIONS: trace.errors * size}
+        if sensor.datasheet.noise or sensor.datasheet.tolerances:
+            times = (record.start + np.arange(record.samples)) / sensor.size
+            errors |= fault_errors(sensor, values, trace.counts, times)
+        if sensor.datasheet.flip:
+            errors["flip"] = flip_errors(trace, sensor.datasheet.flip) * size
+        return errors
+
+    def _troubles(
+        self,
+        trace: running.Trace,
+        firsts: running.Integers,
+        budget: dict[str, Vector],
+        valid: running.Integers,
+    ) -> Troubles:
+        header, grid = self._plan.header, self._plan.grid
+        half, span = header.sensor.radius(1), grid.search.span
+        found = {"diverged": np.zeros(len(firsts), bool)}
+        # Where the DAC ends inside the input range, its end cells hold all that lies beyond.
+        ends = grid.values(np.array([0, span]))
+        lowest, highest = self._plan.correction.samples(ends) if self._plan.correction else ends
+        short_below, short_above = lowest > grid.size - half, highest < half - grid.size
+        if short_below or short_above:
+            reach = trace.errors * np.sqrt(3) + 0.25
+            at_end = short_below & (trace.centres <= reach) | short_above & (
+                span - trace.centres <= reach
+            )
+            found["dac_clips"] = np.logical_or.reduceat(at_end, firsts)
+        faults = {cause: errors for cause, errors in budget.items() if cause != DECISIONS}
+        if header.settings.target_error and faults:
+            stuck = total(faults) > 0.9 * target_errors(header, valid)
+            found[f"floor:{largest(faults)}"] = stuck & (
+                total(budget) > target_errors(header, valid)
+            )
+        return found
+
+
+def _ends_reached(
+    record: Converted, trace: running.Trace, firsts: running.Integers, span: int
+) -> Troubles:
+    """What the decisions show of clipping, for a sensor that cannot flag it."""
+    sums = np.diff(
+        np.append(0, np.cumsum(record.decisions, dtype=int))[np.cumsum(trace.counts)], prepend=0
+    )
+    near_end = np.minimum(trace.centres, span - trace.centres) < _END_CELL * span / 2
+    at_end = np.logical_or.reduceat((abs(sums) == trace.counts) & near_end, firsts)
+    alike = abs(np.add.reduceat(sums, firsts)) == np.add.reduceat(trace.counts, firsts)
+    stuck = alike & (np.diff(firsts, append=len(sums)) >= _FEWEST_STUCK)
+    return {"at_end": at_end & ~stuck, "stuck": stuck}

@@ -1,0 +1,212 @@
+"""The plan of an acquisition by a search, and how the options lead to it."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from acquisition.calibration_file import measured_part
+from acquisition.estimation.correction import Correction, check_fits
+from acquisition.fingerprint import code_digest
+from acquisition.kinds.by_search.errors import fault_errors
+from acquisition.options import ControllerOptions, check_applicable
+from acquisition.planning.plan import BasePlan
+from acquisition.searches import NAMES, PREDICTIVE, SAR, implemented
+from acquisition.searches.grid import Grid, levels_for
+from acquisition.searches.running import name_in_hello
+from protocol import limits
+from protocol.declaration import Declaration
+from protocol.errors import LaterVersionError, OnebitError
+from protocol.messages import Hello
+from protocol.records import Header, Settings
+from protocol.search_settings import FINEST_BITS, OWN_SEARCH, RATE_UNIT, SearchSettings
+
+_RESOLUTION, _ORDER = 12, 16
+_STRETCH_SAMPLES = 16384  # starting afresh this often costs about 0.01 decisions per sample
+# A sample that has not moved still takes a decision on each side, whatever the step. So a search
+# that follows the signal needs more than 2, or it can never pay for a sample that has moved.
+_LEAST_RATE, _LEAST_SAR_RATE = 2.1, 2
+# The bits beyond the rate to which a budget may go. The first samples have 9, and their error
+# stays in the total, so a much finer step later would spend decisions and gain nothing.
+_MOST_GAIN = 10
+_NEAR_FLOOR = 0.4  # under a target that the faults put out of reach, the step adds this share
+
+
+@dataclass(frozen=True)
+class SearchPlan(BasePlan):
+    """`own` is the user's class, if the search is theirs."""
+
+    own: object = None
+
+    def __post_init__(self) -> None:
+        settings = self.header.settings
+        if self.search.name not in (*NAMES, OWN_SEARCH) or settings.constants:
+            raise LaterVersionError(
+                f"the search {settings.method!r:.60} needs a later version of onebit"
+            )
+
+    @property
+    def search(self) -> SearchSettings:
+        assert self.header.settings.search is not None
+        return self.header.settings.search
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.header.sensor, self.search)
+
+    @property
+    def method_name(self) -> str:
+        return self.search.name
+
+    @property
+    def batch_bytes(self) -> int:
+        return 600 * self.search.stretch * self.header.sensor.size
+
+    def continuing(self, header: Header, finished: bool = False) -> Self | None:
+        """A log that was begun without an anchor goes on without one, at its own finest step."""
+        plan, logged = self, header.settings.search
+        if logged and not logged.anchor and _worthwhile_step(logged) == self.search.step:
+            search = replace(self.search, step=logged.step, anchor=None)
+            settings = replace(self.header.settings, search=search)
+            plan = replace(self, header=replace(self.header, settings=settings))
+        return BasePlan.continuing(plan, header, finished)
+
+
+class SearchPlanner:
+    """Checks the controller's options once, then plans for each sensor that comes."""
+
+    default_frame, dictionary_size = (64, 8), None
+
+    @staticmethod
+    def options_taken(method: object) -> set[str]:
+        """Which of SPECIFIC_OPTIONS a search takes."""
+        own = ["order"] if method == NAMES[PREDICTIVE] else []
+        return {"resolution", "deadline", "calibration", *own}
+
+    def __init__(self, options: ControllerOptions) -> None:
+        if (name := implemented(options.method)) is not None:
+            if name not in NAMES:
+                raise OnebitError(f"`implements` must be one of {', '.join(NAMES)}: {name!r:.60}")
+            if options.bits_per_sample or options.deadline:
+                raise OnebitError("your own search is not told of `bits_per_sample` or `deadline`")
+            options = replace(options, method=name)
+        self._options = options
+        self._own = None if isinstance(options.method, str) else options.method
+        self._name = OWN_SEARCH if self._own else options.method
+        check_applicable(self._name, options, self.options_taken(options.method))
+        if self._own and not isinstance(self._own, type):
+            raise OnebitError(
+                "your own search must be a class, since each end makes its own object"
+            )
+        if options.resolution and options.target_error:
+            raise OnebitError("`resolution` and `target_error` both set the step: give only one")
+        if self._own and options.bits_per_sample:
+            raise OnebitError("your own search cannot follow `bits_per_sample`: give `resolution`")
+        least = _LEAST_SAR_RATE if self._name == NAMES[SAR] else _LEAST_RATE
+        if (options.bits_per_sample or least) < least:
+            raise OnebitError(
+                f"{self._name} needs at least {least} decisions per sample, not "
+                f"{options.bits_per_sample:g}: for so few, use method bayes"
+            )
+        self._calibration = measured_part(options.calibration)
+        self._listed = name_in_hello(self._own) if self._own else self._name
+
+    def plan(self, hello: Hello) -> SearchPlan:
+        """Resolve every default for this sensor."""
+        self._check_sensor(hello)
+        options, sensor = self._options, replace(hello.sensor, matrix_entries=None)
+        sensor = replace(sensor, datasheet=hello.search_datasheet or sensor.datasheet)
+        check_fits(self._calibration, sensor, for_search=True)
+        span, first_code, stride = levels_for(sensor)
+        stretch = options.batch or max(1, _STRETCH_SAMPLES // sensor.size)
+        search = SearchSettings(
+            name=self._name,
+            span=span,
+            step=1,
+            stretch=min(stretch, limits.STRETCH_SAMPLES // sensor.size),
+            first_code=first_code,
+            stride=stride,
+            order=(options.order or _ORDER) if self._name == NAMES[PREDICTIVE] else 0,
+        )
+        search = replace(search, step=self._step(sensor, search), deadline=options.deadline or 0)
+        if options.bits_per_sample and self._name != NAMES[SAR]:
+            rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
+            search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
+            anchor = -(-span // 2**_RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
+            search = replace(search, step=_worthwhile_step(search), anchor=anchor)
+        settings = Settings(
+            method=self._name,
+            method_digest=code_digest(self._own) if self._own else None,
+            search=search,
+            calibration=self._calibration,
+            bits_per_sample=options.bits_per_sample,
+            target_error=options.target_error,
+            batch=search.stretch,
+            # Every header has these. A search has no use for them.
+            dictionary="identity",
+            block_size=1,
+            stages=1,
+            solver="fast",
+            seed=0,
+        ).with_constants({})
+        header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
+        return SearchPlan(header, self._own)
+
+    def _check_sensor(self, hello: Hello) -> None:
+        sensor, able = hello.sensor, hello.searches or ()
+        if len(sensor.frame) > 1:
+            raise OnebitError("a search takes a 1-D signal, not an image: use method bayes")
+        if sensor.input_range is None:
+            raise OnebitError("a search needs `input_range`, not `norm_bound`")
+        if self._listed not in able:
+            what = (
+                "your own search, unless it is given the same `method`" if self._own else self._name
+            )
+            runs = ", ".join(name for name in able if name in NAMES) or "no search"
+            raise OnebitError(f"the sensor {sensor.name} cannot run {what}: it runs {runs}")
+
+    def _step(self, sensor: Declaration, search: SearchSettings) -> int:
+        """The finest cell, in levels."""
+        options, dac, span = self._options, sensor.datasheet.dac, search.span
+        most = min(dac.bits, FINEST_BITS) if dac else FINEST_BITS
+        if dac and (options.resolution or 0) > most:
+            raise OnebitError(
+                f"`resolution` is {options.resolution}, above the DAC's {dac.bits} bits"
+            )
+        asked = options.bits_per_sample or options.target_error
+        bits = options.resolution or (most if dac or asked else _RESOLUTION)
+        if options.bits_per_sample and self._name == NAMES[SAR]:
+            bits = min(bits, math.floor(options.bits_per_sample))
+        if options.deadline and not self._own:
+            if asked and not options.resolution:
+                bits = min(bits, options.deadline)
+            if options.deadline < min(bits, (span - 1).bit_length()):
+                raise OnebitError(
+                    f"`deadline` is {options.deadline}, below the resolution of {bits} bits, "
+                    "which takes that many decisions"
+                )
+        step = -(-span // 2**bits)
+        if options.target_error:
+            if part := self._calibration:
+                left = Correction(sensor.datasheet, part, hysteresis=False).datasheet(True)
+                sensor = replace(sensor, datasheet=left)
+            step = max(step, _step_for(options.target_error, sensor, Grid.of(sensor, search)))
+        return min(step, (span + 1) // 2)
+
+
+def _worthwhile_step(search: SearchSettings) -> int:
+    """The search's finest step, or under a budget the finest that is worth its decisions."""
+    bits = search.rate // RATE_UNIT + _MOST_GAIN if search.rate else FINEST_BITS
+    return max(search.step, -(-search.span // 2**bits))
+
+
+def _step_for(target: float, sensor: Declaration, grid: Grid) -> int:
+    """The largest cell whose error, with the faults' at full scale, is within the target."""
+    samples, counts = np.array([0, sensor.radius(1)]), np.full(2, _RESOLUTION)
+    faults = fault_errors(sensor, samples, counts, np.full(2, np.inf))
+    least, most = np.sqrt(sum((part**2 for part in faults.values()), np.zeros(2)))[[0, 1]]
+    worst = max(least, most)
+    room = math.sqrt(max(target**2 - worst**2, 0)) or _NEAR_FLOOR * min(worst, max(target, least))
+    return math.floor(min(room * math.sqrt(12) / grid.size, 2**FINEST_BITS))

@@ -1,0 +1,1 @@
+"""Work with real parts: captures, calibration, sine tests, golden vectors and replay."""

@@ -1,0 +1,96 @@
+"""`Calibration`: what `calibrate` measured."""
+
+import json
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from acquisition.calibration_file import as_table, as_toml, measured_part
+from onebit.files.paths import as_path, replacing
+from protocol.measured_part import FIGURES, MeasuredPart
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+UNITS = {"offset": " V", "hysteresis": " V", "bow": " V", "droop": " per decision", "gain": ""}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration(MeasuredPart):
+    """The faults of one part. Give it, or its file, as the option `calibration`.
+
+    Attributes
+    ----------
+    weights : array
+        Of each tap. Their mean is 1.
+    gain : float
+        Of the taps over that of the DAC. No measurement can tell those two apart.
+    offset, hysteresis, bow, noise : float
+        In volts. `offset` is the comparator's less the DAC's, and `bow` the peak of the DAC's INL.
+    droop : float
+        The share of the held frame lost at each decision.
+    uncertainty : dict
+        One standard deviation of each of those but the noise; for `weights`, the rms over the taps.
+    frame, dac_bits, dac_range, part
+        What it is for. Any other hardware refuses it.
+
+    Examples
+    --------
+    >>> part = onebit.FrontEnd(noise=1e-3, offset=0.05)
+    >>> onebit.calibrate(np.sin(np.arange(128)), frame=8, front_end=part).save("part.toml")
+    >>> round(onebit.Calibration.load("part.toml").offset, 2)
+    0.05
+    """
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Calibration":
+        """Read what `save` wrote.
+
+        Parameters
+        ----------
+        path : path
+        """
+        return cls(**vars(measured_part(as_path(path, "path"))))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as text.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in .json gets JSON, and any other TOML.
+        """
+        path = as_path(path, "path")
+        is_json = path.suffix.lower() == ".json"
+        with replacing(path) as partial:
+            partial.write_text(json.dumps(as_table(self), indent=1) if is_json else as_toml(self))
+
+    def as_dict(self) -> dict[str, object]:
+        """Its figures, as plain numbers and lists."""
+        return as_table(self)
+
+    def __str__(self) -> str:
+        doubt = self.uncertainty
+        lines = [
+            f"{name:<11} {getattr(self, name):.6g} ± {doubt[name]:.1g}{UNITS[name]}"
+            for name in FIGURES
+            if doubt.get(name)
+        ]
+        spread, each = np.std(self.weights), 100 * doubt.get("weights", 0)
+        noise = f"{self.noise:.3g} V" if self.noise else "below what the decisions show"
+        lines += [f"weights     {spread:.3%} rms, each ± {each:.2g}%", f"noise       {noise}"]
+        return "\n".join(lines)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw each tap's error, and the error of a threshold over the DAC's range.
+
+        Parameters
+        ----------
+        path : path, optional
+            A .png, .svg or .pdf file to write it to.
+        """
+        from onebit.bench.calibration.plot import draw
+
+        return draw(self, None if path is None else as_path(path, "path"))

@@ -1,0 +1,144 @@
+"""From a log and its reference to a calibration, or to the reason why there is none."""
+
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from acquisition.estimation.totals import Totals
+from acquisition.kinds.choice import read_header
+from acquisition.sensor.source import ArraySource, Samples, cut_recording, survey
+from onebit.bench.calibration.calibration import Calibration
+from onebit.bench.calibration.fit import Decisions, Fit, fit
+from onebit.logs.log_blocks import read_log
+from protocol.declaration import Declaration
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+from protocol.records import Header
+
+_FEWEST_FRAMES, _FEWEST_SAMPLES = 4, 64
+_MOST_ENTRIES = 2**24  # decisions × taps that are fitted. Later frames are left out
+_FAINTEST = 0.01  # the rms that a tap must see, over half the range
+_WORST_DOUBT = 0.01  # of a tap's weight
+_NOT_IT = "the reference is not the signal in the log"
+
+
+def usable_frames(reference: Samples, sensor: Declaration, frame: tuple[int, ...]) -> Samples:
+    """The reference's frames, centred, if they can show every fault."""
+    count, n = reference.size, prod(frame)
+    cut = cut_recording(ArraySource(reference), reference.shape, frame, 0, count, sensor.centre)
+    frames, whole = cut.frames - sensor.centre, cut.valid.prod(axis=1) == n
+    if whole.sum() < _FEWEST_FRAMES or count < _FEWEST_SAMPLES:
+        needed = max(_FEWEST_FRAMES * n, _FEWEST_SAMPLES)
+        raise OnebitError(
+            f"the reference is too short: it has {count:,} samples, and needs {needed:,}"
+        )
+    if not np.ptp(reference):
+        raise OnebitError("the reference is silent or constant: use a tone that fills the range")
+    low, high = sensor.input_range or (-np.inf, np.inf)
+    if reference.min() < low or reference.max() > high:
+        raise OnebitError("the reference is clipped: lower it, or widen `input_range`")
+    seen = np.sqrt(np.mean(frames[whole] ** 2, axis=0) * n) / sensor.radius(n)
+    if seen.max() < _FAINTEST:
+        raise OnebitError("the reference is nearly silent: use a tone that fills the range")
+    if seen.min() < _FAINTEST:
+        raise OnebitError(
+            f"the reference is nearly zero at tap {seen.argmin()} of every frame: use a tone "
+            "whose period does not divide the frame"
+        )
+    return frames
+
+
+def measure(reference: Samples, log: Path) -> Calibration:
+    """Fit the part that made this log of the reference."""
+    with LogReader(log) as reader:
+        header, totals = read_header(reader), Totals()
+        if not header.settings.search:
+            totals.add_logged(header, reader)
+    sensor = header.sensor
+    _check_same(reference, header, totals)
+    frame = (1,) if header.settings.search else sensor.frame
+    frames = usable_frames(reference, sensor, frame)
+    if "over_range" in totals.troubles:
+        raise OnebitError("the reference was clipped in the sensor: lower it, or widen its range")
+    data = _decisions(log, header, frames)
+    found, n = fit(data, sensor.datasheet.flip), prod(frame)
+    _check_fit(found, data)
+    weights, deviations = 1 + found.values[:n], np.sqrt(found.covariance.diagonal().clip(0))
+    offset, hysteresis, rate, bow = found.values[n:].tolist()
+    centring = np.eye(n) - 1 / n
+    doubts = (centring * (found.covariance[:n, :n] @ centring)).sum() / n
+    uncertainty = {
+        "weights": float(np.sqrt(doubts)),
+        "gain": float(np.sqrt(found.covariance[:n, :n].mean())),
+        **dict(zip(("offset", "hysteresis", "droop", "bow"), deviations[n:].tolist(), strict=True)),
+    }
+    return Calibration(
+        frame=frame,
+        weights=weights / weights.mean(),
+        gain=float(weights.mean()),
+        offset=offset,
+        hysteresis=hysteresis,
+        droop=-float(np.expm1(-rate)),
+        bow=bow,
+        noise=found.noise * found.resolved,
+        uncertainty=uncertainty,
+        dac_bits=sensor.datasheet.dac.bits if sensor.datasheet.dac else None,
+        dac_range=sensor.datasheet.dac_range,
+        part=sensor.part,
+    )
+
+
+def _check_same(reference: Samples, header: Header, totals: Totals) -> None:
+    sensor = header.sensor
+    shape = sensor.shape or (totals.samples or reference.size,)
+    if header.first_frame:
+        raise OnebitError(f"this is part {header.part} of its log: calibrate from the first")
+    if shape != reference.shape:
+        raise OnebitError(f"{_NOT_IT}: it has shape {reference.shape}, and the log {shape}")
+    if sensor.signal_digest not in (None, survey(ArraySource(reference), shape)[1]):
+        raise OnebitError(f"{_NOT_IT}: their digests differ")
+
+
+def _decisions(log: Path, header: Header, frames: Samples) -> Decisions:
+    sensor, settings, n = header.sensor, header.settings, frames.shape[1]
+    most = max(
+        _FEWEST_FRAMES, _MOST_ENTRIES // (n * max(settings.block_size * settings.stages, 16))
+    )
+    parts = []
+    for block in read_log(log):
+        rows, frame, first = block.matrix, block.frame, block.index * settings.block_size
+        thresholds = block.thresholds - sensor.centre * rows.sum(axis=1)
+        if settings.search:
+            rows, frame, first = np.ones((len(rows), 1)), frame * sensor.size + block.index, 0
+        if frame < min(most, len(frames)):
+            before, places = np.append(1, block.bits[:-1]), first + np.arange(len(rows))
+            parts.append((rows * frames[frame], thresholds, block.bits, before, places))
+    if not parts:
+        raise OnebitError(f"{log} holds no decisions")
+    taps, thresholds, signs, before, places = map(np.concatenate, zip(*parts, strict=True))
+    gain, dac = sensor.datasheet.gain, sensor.datasheet.dac
+    swing = dac.swing(thresholds) if dac else None
+    return Decisions(
+        gain * taps,
+        gain * thresholds,
+        signs.astype(float),
+        before.astype(float),
+        places.astype(float),
+        swing,
+    )
+
+
+def _check_fit(found: Fit, data: Decisions) -> None:
+    n, size = data.taps.shape[1], np.std(data.taps.sum(axis=1))
+    errors, doubts = found.values[:n], np.sqrt(found.covariance.diagonal()[:n].clip(0))
+    explains = np.abs(errors).max() < 0.5 and abs(errors.mean()) < 0.25
+    if not (explains and abs(found.values[-2]) < 0.1) or (
+        found.resolved and found.noise > size / 10
+    ):
+        raise OnebitError(f"{_NOT_IT}, or is lost in noise: no front end explains the decisions")
+    if not 0 < doubts.min() <= doubts.max() < _WORST_DOUBT:
+        raise OnebitError(
+            "the reference is too short for this noise: a weight is uncertain by "
+            f"{doubts.max():.1%}. Use a longer one, or more decisions per sample"
+        )

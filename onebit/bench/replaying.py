@@ -1,0 +1,259 @@
+"""`replay` and `replay_stages`: check a live end against a log, or step through one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acquisition.kinds.by_projection.logged_controller import check_sensor
+from acquisition.kinds.by_projection.logged_sensor import LoggedSearch, LoggedSensor
+from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.steps import steps
+from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.kinds.by_search.steps import search_runs
+from acquisition.kinds.choice import read_header, read_plan
+from acquisition.log.walk import LogWalk, frames_asked, reference_batches, reference_records
+from acquisition.network.client import Answerer
+from acquisition.options import number
+from acquisition.replay.diagnosis import diagnose
+from acquisition.replay.differences import Checker, Difference
+from onebit.feedback.monitoring import Notify, ignore
+from onebit.files.paths import as_path
+from onebit.live.options import LinkOptions
+from onebit.live.sensing import answer
+from protocol import limits
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+from protocol.records import Header
+from protocol.transport import Connection, Listener
+from reconstruction.own_method import OWN
+from reconstruction.parallel import one_blas_thread
+
+
+@dataclass(frozen=True)
+class ReplayResult:
+    """What `replay` returns.
+
+    Attributes
+    ----------
+    agreed : int
+        How many of the live end's thresholds or decisions agreed with the log.
+    excused, differed : int
+        How many did not: within the margin, and beyond it.
+    differences : list of Difference
+        The first 1,000 of the latter.
+    by_margin : list of (volts, decisions, share)
+        For each band of margins, up to that size: how many decisions, and the share that differ.
+    offset, noise : float or None
+        What would explain the live sensor's decisions, in volts. The offset is the change from the
+        logged sensor's. These need `margin` or `keep_going`.
+    stuck_bit : (bit, value) or None
+        A bit of the DAC, from 0, if its being stuck explains them much better.
+    """
+
+    agreed: int
+    excused: int = 0
+    differed: int = 0
+    differences: list[Difference] = field(default_factory=list)
+    by_margin: list[tuple[float, int, float]] = field(default_factory=list)
+    offset: float | None = None
+    noise: float | None = None
+    stuck_bit: tuple[int, int] | None = None
+
+    def __str__(self) -> str:
+        lines = [str(difference) for difference in self.differences[:20]]
+        if self.excused or self.differed:
+            lines.append(
+                f"{self.agreed:,} agree with the log, {self.excused:,} differ within the margin, "
+                f"and {self.differed:,} differ beyond it"
+            )
+            for top, count, share in self.by_margin:
+                lines.append(f"  margins up to {top:8.2g} V: {share:6.1%} of {count:,} differ")
+        else:
+            lines.append(f"all {self.agreed:,} agree with the log")
+        if self.stuck_bit:
+            lines.append("bit {} of the DAC seems to be stuck at {}".format(*self.stuck_bit))
+        if self.offset is not None and (self.excused or self.differed):
+            lines.append(
+                f"explained by an offset of {self.offset:.2g} V and noise of {self.noise:.2g} V"
+            )
+        return "\n".join(lines)
+
+
+def replay(
+    log: str | os.PathLike[str],
+    *,
+    connect: str | None = None,
+    bind: str | None = None,
+    insecure: bool = False,
+    frames: range | None = None,
+    margin: float = 0.0,
+    keep_going: bool = False,
+    tolerance: float = 1e-6,
+    method: object = None,
+    timeout: float | None = None,
+    notify: Notify = ignore,
+) -> ReplayResult:
+    """Let a log play one end of the loop, and raise `OnebitError` where the live end departs.
+
+    Parameters
+    ----------
+    log : path
+    connect : str, optional
+        Be the logged sensor, for the controller at this endpoint.
+    bind : str, optional
+        Or be the logged controller, for a sensor that connects here.
+    insecure : bool
+        Allow that beyond loopback, where anyone could connect.
+    frames : range, optional
+        Check only these.
+    margin : float
+        A sensor's decision may differ if its input lay within so many volts of the threshold.
+    keep_going : bool
+        Count and list the differences, rather than raise at the first.
+    method : class, optional
+        Your own method or search, if the log is of one.
+    tolerance : float
+        For thresholds that are not DAC codes, as a share of the norm bound r.
+    timeout : float, optional
+        Give up after waiting this many seconds.
+    notify : callable, optional
+        Takes a line of text that says what is being waited for.
+
+    Returns
+    -------
+    ReplayResult
+
+    Examples
+    --------
+    >>> _ = onebit.acquire(np.arange(8), method="linear", log="ramp.oblog")
+    >>> with onebit.serve(logs="logs", method="linear") as controller:
+    ...     onebit.replay("ramp.oblog", connect=controller.endpoint).agreed
+    192
+    """
+    if (connect is None) == (bind is None):
+        raise OnebitError("give one of `connect` and `bind`")
+    tolerance = number("tolerance", tolerance, float, 0, limits.LARGEST)
+    timeout, frames = LinkOptions(timeout=timeout).timeout, frames_asked(frames)
+    checker = Checker(number("margin", margin, float, 0, limits.LARGEST), keep_going)
+    with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
+        header = read_header(reader)
+        if bind is None:
+            if header.settings.search:
+                sensor: Answerer = LoggedSearch(header, reference_records(reader), frames, checker)
+            else:
+                batches = reference_batches(reader, header)
+                sensor = LoggedSensor(header, batches, frames, checker, tolerance)
+            with closing(Connection(str(connect))) as connection:
+                answer(sensor, connection, timeout, notify)
+        else:
+            reader.position = 0
+            can_do_without = header.settings.method == OWN and not (method or checker.wants_margins)
+            plan = None if can_do_without else read_plan(reader, method)
+            entries = (
+                entry for entry in reference_records(reader) if not isinstance(entry, Header)
+            )
+            with closing(Listener(bind, insecure=insecure)) as listener:
+                notify(f"waiting for a sensor at {listener.endpoint}")
+                check_sensor(header, plan, entries, frames, checker, listener, timeout)
+    if not checker.agreed + checker.excused + checker.differed:
+        raise OnebitError(f"{log} holds no decisions of those frames")
+    found = (
+        diagnose(checker.kept, header.sensor.datasheet)
+        if checker.wants_margins and checker.kept
+        else None
+    )
+    counts = checker.agreed, checker.excused, checker.differed
+    return ReplayResult(*counts, checker.differences, **(vars(found) if found else {}))
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayedStage:
+    """One block of one frame, and what the method made of it.
+
+    Under a search a block is one sample, and its predicted error is that of the cell alone.
+
+    Attributes
+    ----------
+    frame, block, row : int
+        The frame, the block's number, and the row of A at which it starts.
+    thresholds : array
+        As they crossed the wire: integer DAC codes, or thresholds for the centred frame.
+    decisions : array of ±1
+    estimate : array
+        Of the frame, after this block.
+    predicted_error : float
+        Of that estimate's ℓ₂ norm.
+    """
+
+    frame: int
+    block: int
+    row: int
+    thresholds: NDArray[Any]
+    decisions: NDArray[np.int8]
+    estimate: NDArray[np.float64]
+    predicted_error: float
+
+
+def replay_stages(
+    log: str | os.PathLike[str], frames: range | None = None, method: object = None
+) -> Iterator[ReplayedStage]:
+    """Step through a log, frame by frame and block by block.
+
+    Parameters
+    ----------
+    log : path
+    frames : range, optional
+        Only these frames.
+    method : class, optional
+        Your own method or search, if the log is of one.
+
+    Yields
+    ------
+    ReplayedStage
+
+    Examples
+    --------
+    >>> _ = onebit.acquire(np.arange(8), method="linear", stages=12, log="ramp.oblog")
+    >>> first, *_, last = onebit.replay_stages("ramp.oblog")
+    >>> last.block, last.predicted_error < first.predicted_error
+    (11, True)
+    """
+    with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
+        plan, stage = read_plan(reader, method), None
+        if isinstance(plan, SearchPlan):
+            stages = _search_stages(plan, reader, frames_asked(frames))
+        else:
+            stages = _projection_stages(plan, reader, frames_asked(frames))
+        for stage in stages:
+            yield stage
+    if stage is None:
+        raise OnebitError(f"{log} holds no decisions of those frames")
+
+
+def _projection_stages(plan: Plan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
+    for step in steps(plan, reader, frames):
+        yield ReplayedStage(
+            frame=step.frame,
+            block=step.block.block,
+            row=step.block.row,
+            thresholds=step.thresholds,
+            decisions=step.block.decisions[0],
+            estimate=step.estimate + plan.header.sensor.centre,
+            predicted_error=step.predicted_error,
+        )
+
+
+def _search_stages(plan: SearchPlan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
+    for run in search_runs(plan, reader, LogWalk(plan.header, frames)):
+        thresholds, estimates = run.thresholds, run.outcome.estimates.reshape(-1, 1)
+        for frame, index, place, own in run.samples():
+            error = float(run.trace.errors[place] * plan.grid.size)
+            decisions = run.record.decisions[own]
+            yield ReplayedStage(
+                frame, index, index, thresholds[own], decisions, estimates[place], error
+            )

@@ -1,0 +1,1 @@
+"""A converter's figures from a sine test."""

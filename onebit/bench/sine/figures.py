@@ -1,0 +1,243 @@
+"""A converter's figures from a sine test, as IEEE Std 1241 defines them.
+
+They come from least-squares fits in time, so they need no window and no whole number of cycles.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from acquisition.options import number
+from acquisition.sensor.source import Samples, as_samples, check_finite
+from onebit.bench.sine.fit import aliased, fit_tones, refine, stands_out, strongest
+from onebit.files.signals import Signal
+from onebit.results.scoring import decibels
+from protocol import limits
+from protocol.errors import OnebitError
+
+_HARMONICS = range(2, 11)
+_SHORTEST = 64
+_RESOLVED = 0.9  # cycles per record between two tones that a fit can tell apart
+_MOST_TONES = 6  # that are fitted besides the harmonics
+_LEAKS = 0.05  # the share of the rest's power from which a tone would disturb the harmonics' fit
+_RIVAL = 10 ** (-25 / 20)  # of the largest tone: another as large may be the sine, under hum
+_MISTUNED = 0.01  # the share by which a given frequency may be off
+_OVERSHOOT = 1.01  # of the full scale, which noise on a calibrated record may reach
+
+
+@dataclass(frozen=True, eq=False)
+class SineFigures:
+    """Frequencies are in cycles per sample."""
+
+    sndr_db: float  # the fitted sine over all else but the mean; the standard's SINAD
+    enob: float  # log₂ of the full scale over √12 times the rms of all else
+    sfdr_db: float  # the sine over the largest other tone
+    thd_db: float  # harmonics 2 to 10, aliased, over the sine
+    frequency: float
+    amplitude: float
+    samples: Samples = field(repr=False)
+    warnings: list[str] = field(default_factory=list)  # clipping, and harmonics that are hidden
+    # By order, the amplitude of each harmonic that can be told from the others.
+    harmonics: dict[int, float] = field(default_factory=dict, repr=False)
+
+    def plot(self, path: str | Path) -> None:
+        """Draw the spectrum in a .png, .svg or .pdf file."""
+        from onebit.bench.sine.plot import plot_sine
+
+        plot_sine(self, Path(path))
+
+
+def sine_figures(
+    samples: ArrayLike | Signal, full_scale: float, frequency: float | None = None
+) -> SineFigures:
+    """Judge a converter by its record of a pure sine.
+
+    Parameters
+    ----------
+    samples : array or Signal
+        The record: one channel of at least 64 samples, with at least one cycle of the sine.
+    full_scale : float
+        The width of the converter's range, in the samples' unit.
+    frequency : float, optional
+        The sine's, in cycles per sample, to within 1%. The fit refines it. By default the sine is
+        the largest tone, and a record with another within 25 dB of that is refused.
+
+    Returns
+    -------
+    SineFigures
+        Its `warnings` name clipping, and harmonics that this frequency hides.
+
+    Examples
+    --------
+    >>> codes = np.round(127 * np.sin(0.37 * np.arange(4096)))
+    >>> round(onebit.sine_figures(codes, full_scale=256).enob, 1)
+    8.0
+    """
+    record = np.asarray(as_samples(samples.samples if isinstance(samples, Signal) else samples))
+    record = np.asarray(record.reshape(-1) if 1 in record.shape else record, float)
+    check_finite(record, 0)
+    full_scale = number("full_scale", full_scale, float, limits.SMALLEST, limits.LARGEST)
+    if frequency is not None:
+        frequency = number("frequency", frequency, float, -limits.LARGEST, limits.LARGEST)
+        if not 0 < frequency < 0.5:
+            raise OnebitError(
+                f"`frequency` is in cycles per sample, between 0 and 0.5, not {frequency:g}: "
+                "divide by the sample rate, and for an undersampled sine give its alias"
+            )
+    if record.ndim == 1 and np.ptp(record) > _OVERSHOOT * full_scale:
+        raise OnebitError(
+            f"the record spans {np.ptp(record):.6g}, but `full_scale` is only {full_scale:g}: "
+            "give the whole width of the converter's range, in the samples' unit"
+        )
+    return figures_of(record, full_scale, frequency)
+
+
+def figures_of(record: Samples, full_scale: float, frequency: float | None) -> SineFigures:
+    """`sine_figures` for an estimate by the loop, whose errors may take it beyond the range."""
+    length = len(record)
+    if record.ndim != 1 or length < _SHORTEST or np.ptp(record) == 0:
+        raise OnebitError(
+            f"a sine test needs one channel of at least {_SHORTEST} samples that vary"
+        )
+    if frequency is not None:
+        check_cycles(frequency, length)
+    unit = float(np.ptp(record))
+    scaled = (record - record.mean()) / unit
+    tones = _sine_and_spurs(scaled, frequency)
+    check_cycles(tones[0], length)
+    resolved, hidden = _sort_harmonics(tones[0], length)
+    if len(hidden) == len(_HARMONICS):
+        raise OnebitError("every harmonic aliases onto the sine, 0 or ½: use another frequency")
+    # Harmonics and spurs are fitted along with the sine, or each would leak into the others.
+    fit = refine(scaled, tones, resolved)
+    while len(tones) < _MOST_TONES:
+        tone, power = strongest(fit.rest)
+        taken = [*fit.frequencies, *(order * tones[0] for order in _HARMONICS)]
+        is_new = all(abs(tone - aliased(other)) * length > _RESOLVED for other in taken)
+        if not (is_new and power > _LEAKS * fit.rest_power and stands_out(power, fit.rest)):
+            break
+        fit = refine(scaled, tones := [*fit.frequencies[: len(tones)], tone], resolved)
+    found, amplitude, wave = float(fit.frequencies[0]), float(fit.amplitudes[0]), fit.wave(0)
+    harmonics = fit.amplitudes[len(tones) :]
+    # The other harmonics lie on these or on ½, so they count by the power that they add.
+    crowded = [order * found for order in _HARMONICS if order not in (*resolved, *hidden)]
+    further = fit.rest_power - fit_tones(fit.rest, [*fit.frequencies, *crowded]).rest_power
+    distortion = float(np.sqrt(harmonics @ harmonics + 2 * max(further, 0)))
+    rest = scaled - wave
+    # A drift fits a small part of a huge slow sine, so a spur counts by the power that it explains.
+    tone, power = strongest(rest)
+    spur, noise = float(np.sqrt(2 * power)), float(rest.std())
+    values, counts = np.unique(record, return_counts=True)
+    # A coarse quantiser makes large tones of its own, but none of over half a step.
+    if frequency is None and unit * spur > np.diff(values).min() / 2 and stands_out(power, rest):
+        _check_alone(found, tone, spur / amplitude, length)
+    warnings = _clipping(record, counts, wave, 2 * unit * amplitude / full_scale)
+    if hidden:
+        warnings.append(
+            f"at {found:.6g} cycles per sample, harmonics {', '.join(map(str, hidden))} alias onto "
+            "the sine or 0, so the figures leave them out: use a frequency that is no simple "
+            "fraction of the rate"
+        )
+    return SineFigures(
+        sndr_db=decibels(amplitude / np.sqrt(2), noise),
+        enob=decibels(full_scale / np.sqrt(12), unit * noise) / (20 * float(np.log10(2))),
+        sfdr_db=decibels(amplitude, float(harmonics.max(initial=spur))),
+        thd_db=-decibels(amplitude, distortion),
+        frequency=found,
+        amplitude=unit * amplitude,
+        samples=record,
+        warnings=warnings,
+        harmonics=dict(zip(resolved, (unit * harmonics).tolist(), strict=True)),
+    )
+
+
+def check_cycles(frequency: float, length: int) -> None:
+    """Refuse a sine so near 0 or ½ that its harmonics cannot be told from it."""
+    if (cycles := frequency * length) < _RESOLVED:
+        raise OnebitError(
+            f"the record holds {cycles:.2g} cycles of the sine, and a sine test needs a whole one: "
+            "take more samples, or if that is a drift, give the sine's `frequency`"
+        )
+    if 2 * (short := length / 2 - cycles) < _RESOLVED:
+        raise OnebitError(
+            f"the sine is only {short:.2g} cycles per record from half the sample rate, so its "
+            "harmonics cannot be told from it: take more samples, or use another `frequency`"
+        )
+
+
+def _sine_and_spurs(record: Samples, frequency: float | None) -> list[float]:
+    """The sine's frequency, then those of the tones that were found before it."""
+    length, rest = len(record), record
+    tones: list[float] = []
+    while len(tones) < _MOST_TONES:
+        tone, power = strongest(rest)
+        if not stands_out(power, rest):
+            break
+        if frequency is None:
+            return [tone]
+        fit = refine(record, [*tones, tone])
+        tones, rest = fit.frequencies.tolist(), fit.rest
+        if min(abs(each - frequency) for each in tones) * length < 0.5:
+            break
+    if not tones or frequency is None:
+        raise OnebitError("the record has no sine that stands out from its noise")
+    sine = min(tones, key=lambda each: abs(each - frequency))
+    if abs(sine - frequency) > max(_MISTUNED * frequency, 1 / length):
+        raise OnebitError(
+            f"the record has no tone at the `frequency` {frequency:g}: "
+            f"its largest is at {tones[0]:.6g} cycles per sample"
+        )
+    # A harmonic among the others is fitted as one later.
+    taken = [aliased(order * sine) for order in (1, *_HARMONICS)]
+    return [sine, *(t for t in tones if min(abs(t - f) for f in taken) * length > _RESOLVED / 2)]
+
+
+def _sort_harmonics(frequency: float, length: int) -> tuple[list[int], list[int]]:
+    """The orders that a fit can tell from all lower ones, and those that lie on the sine or 0."""
+    gap, resolved, hidden = _RESOLVED / length, [], []
+    taken: list[float] = []
+    for order in _HARMONICS:
+        alias = aliased(order * frequency)
+        if min(alias, abs(alias - frequency)) < gap:
+            hidden.append(order)
+        elif all(abs(alias - other) >= gap for other in [1 - alias, *taken]):
+            resolved.append(order)
+            taken.append(alias)
+    return resolved, hidden
+
+
+def _check_alone(sine: float, other: float, share: float, length: int) -> None:
+    """Refuse a second tone that could be the sine: one that is large, and no harmonic or drift."""
+    if share < _RIVAL or other * length < _RESOLVED:
+        return
+    # Harmonic k of a square wave, the worst that clipping leaves, is 1/k of its fundamental.
+    orders = range(2, int(1.1 / share) + 1)
+    if all(abs(aliased(order * sine) - other) * length > 0.25 for order in orders):
+        raise OnebitError(
+            f"two tones compete, at {sine:.6g} and {other:.6g} cycles per sample, "
+            f"{abs(decibels(1, share)):.1f} dB apart: give the sine's `frequency`"
+        )
+
+
+def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: float) -> list[str]:
+    """A warning if samples pile up at an end, or the sine's `width` is over one full scale.
+
+    `counts` are of the record's distinct values, rising. A sine puts at most as many samples in its
+    last code as in the three before it together.
+    """
+    piled = 0
+    for limit, inward in ((record.min(), counts), (record.max(), counts[::-1])):
+        is_piled = inward[0] > 1.25 * inward[1:4].sum() + 2 * np.sqrt(inward[0])
+        # A periodic record repeats its peak, but always at the same point of the sine.
+        if is_piled and np.ptp(wave[record == limit]) > 1e-6:
+            piled += int(inward[0])
+    if not piled and width <= _OVERSHOOT:
+        return []
+    sign = (
+        f"{piled:,} of its {len(record):,} samples lie at its limits"
+        if piled
+        else f"the sine is {width:.3g} times the full scale"
+    )
+    return [f"the record is clipped ({sign}), which counts as distortion: lower the sine's level"]

@@ -1,0 +1,1 @@
+"""What work tells its caller: notices, progress, and text that is safe to show."""

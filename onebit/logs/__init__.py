@@ -1,0 +1,1 @@
+"""What a log alone gives: an estimate, its facts, and its raw decisions."""

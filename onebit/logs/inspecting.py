@@ -1,0 +1,149 @@
+"""What a log or a signal file holds, found without solving anything."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acquisition.calibration_file import as_table
+from acquisition.estimation.totals import Totals
+from acquisition.geometry import frame_count
+from acquisition.kinds.by_search.steps import search_runs
+from acquisition.kinds.choice import read_header, search_plan
+from acquisition.options import split_options, with_options
+from acquisition.searches import NAMES
+from acquisition.sensor.source import survey
+from onebit.feedback.monitoring import ignore
+from onebit.files.opening import open_input, open_signal
+from onebit.files.paths import as_path
+from onebit.files.reading import InputOptions
+from onebit.files.stream import Stream
+from onebit.files.unpacking import scratch
+from protocol.errors import OnebitError
+from protocol.log_format import MAGIC
+from protocol.log_reader import Damage, LogReader
+from protocol.records import Block, Converted, End, Record
+
+
+@with_options(InputOptions)
+def inspect(source: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
+    """Say what a log holds, without decoding it; or what would be read from a signal file.
+
+    Parameters
+    ----------
+    source : path
+        A log, a signal file, an example's name, or "-" for all of standard input.
+    {options}
+
+    Returns
+    -------
+    dict
+        What `onebit inspect --json` prints. Its `kind` is "log" or "signal".
+
+    Examples
+    --------
+    >>> facts = onebit.inspect("ecg")
+    >>> facts["kind"], facts["samples"]
+    ('signal', 1024)
+    """
+    (reading,) = split_options("inspect", options, InputOptions)
+    path = as_path(source, "`source`")
+    if source == "-":
+        return _of_input(reading)
+    return _of_log(path) if _is_log(path) else _of_signal(source, reading)
+
+
+def _of_input(reading: InputOptions) -> dict[str, Any]:
+    """Standard input is read to its end, and then taken as a file."""
+    with ExitStack() as stack:
+        path = scratch(stack) / "input.npy"
+        if reading.raw is None:
+            with (path := path.with_suffix("")).open("wb") as file:
+                shutil.copyfileobj(sys.stdin.buffer, file)
+        else:
+            with open_input("-", reading, ignore) as stream:
+                assert isinstance(stream, Stream)
+                parts, last = [], False
+                while not last:
+                    samples, last = stream.take(2**20, 1)
+                    parts.append(samples)
+            np.save(path, np.concatenate(parts))
+        try:
+            return _of_log(path) if _is_log(path) else _of_signal(path, replace(reading, raw=None))
+        except OnebitError as error:
+            raise OnebitError(str(error).replace(str(path), "standard input")) from None
+
+
+def _is_log(path: Path) -> bool:
+    if path.suffix == ".oblog" or not path.is_file():
+        return path.suffix == ".oblog"
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def _of_signal(source: str | os.PathLike[str], reading: InputOptions) -> dict[str, Any]:
+    with open_signal(source, reading) as recording:
+        return {
+            "kind": "signal",
+            "samples": prod(recording.shape),
+            "shape": recording.shape,
+            "rate": recording.rate,
+            "unit": recording.unit,
+            "channel": recording.channels[recording.channel],
+            "channels": list(recording.channels),
+            "input_range": survey(recording, recording.shape)[0],
+            "notices": list(recording.notices),
+        }
+
+
+def _of_log(path: Path) -> dict[str, Any]:
+    totals, damage, end, decisions = Totals(), [], None, 0
+    with LogReader(path) as reader:
+        header = read_header(reader)
+
+        def counted() -> Iterator[Record | Damage]:
+            nonlocal end, decisions
+            for entry in reader:
+                if isinstance(entry, Damage):
+                    damage.append(f"bytes {entry.start} to {entry.stop}: {entry.cause}")
+                decisions += entry.decisions.size if isinstance(entry, Block | Converted) else 0
+                end = entry if isinstance(entry, End) else end
+                yield entry
+
+        if header.settings.method in NAMES:  # following a search takes no solving
+            for run in search_runs(search_plan(header), counted()):
+                totals.add(run.outcome)
+        else:
+            totals.add_logged(header, counted())
+        if end:
+            totals.add_end(end)
+        size, torn = reader.size, reader.size - reader.position
+    sensor, part = header.sensor, header.settings.calibration
+    return {
+        "kind": "log",
+        "method": header.settings.method,
+        "complete": end is not None and not damage and not torn,
+        "part": header.part,
+        "continued": bool(end and end.continued),
+        "frames": totals.frames,
+        "frames_in_signal": sensor.shape and frame_count(sensor.shape, sensor.frame),
+        "samples": totals.samples,
+        "decisions": decisions,
+        "worst_decisions_per_sample": totals.worst_per_sample or None,
+        "predicted_rms_error": totals.predicted_rms if totals.estimated_samples else None,
+        "error_budget": totals.error_budget,
+        "bytes": size,
+        "torn_bytes": torn,
+        "damage": damage[:100],
+        "warnings": totals.warnings,
+        "time": header.time,
+        "sensor": asdict(replace(sensor, matrix_entries=None)),
+        "settings": asdict(header.settings) | {"calibration": part and as_table(part)},
+    }

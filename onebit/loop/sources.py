@@ -1,0 +1,81 @@
+"""From whatever a user gives as a source to a sensor for it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from acquisition.options import SensorOptions, number
+from acquisition.searches import is_search
+from acquisition.sensor.declaring import DEFAULT_FRAME, declare, fit_to_dictionary
+from acquisition.sensor.front_end import with_faults
+from acquisition.sensor.hardware import Hardware, Instrument
+from acquisition.sensor.machine import Sensor
+from acquisition.sensor.source import ArraySource, Source, as_samples
+from onebit.files.recording import Recording
+from onebit.files.signals import Signal
+from onebit.files.stream import Stream, stream_of
+from protocol import limits
+from protocol.errors import OnebitError
+
+AnySource = ArrayLike | Signal | Iterator[ArrayLike] | Hardware
+Given = TypeVar("Given")
+
+
+def make_sensor(
+    given: AnySource | Recording | Stream,
+    options: SensorOptions,
+    name: str,
+    rate: float | None = None,
+    default_frame: tuple[int, int] = DEFAULT_FRAME,
+    dictionary_size: int | None = None,
+    method: object = None,
+) -> Sensor:
+    """The last three arguments suit the sensor to its controller, where that is known."""
+    if not isinstance(name, str):
+        raise OnebitError(f"`name` must be a string, not {name!r:.60}")
+    if rate is not None:
+        rate = number("rate", rate, float, limits.SMALLEST, limits.LARGEST)
+    labelled = given if isinstance(given, Signal | Recording | Stream) else None
+    source = _open(given)
+    options = replace(options, front_end=with_faults(options.front_end, {}))
+    if is_search(method):
+        if not isinstance(options.matrix, str) or options.matrix != SensorOptions.matrix:
+            raise OnebitError("a search has no use for `matrix`: leave it out")
+        if isinstance(source, Instrument):  # a frame is then only the unit of a message
+            options = replace(options, frame=options.frame or default_frame[0])
+    declaration = declare(
+        source,
+        fit_to_dictionary(options, source.shape or (0,), dictionary_size),
+        name=name.encode(errors="replace").decode(),
+        rate=rate or (labelled.rate if labelled else None),
+        unit=labelled.unit if labelled else "",
+        default_frame=default_frame,
+    )
+    own = method if is_search(method) and not isinstance(method, str) else None
+    return Sensor(source, declaration, options.front_end, own)
+
+
+@contextmanager
+def keeping_good_samples(given: Given) -> Iterator[Given | Stream]:
+    """An iterator as a stream, whose fault is raised once the samples before it are acquired."""
+    stream = (
+        stream_of(given) if isinstance(given, Iterator) and not hasattr(given, "hold") else None
+    )
+    yield stream or given
+    if stream:
+        stream.raise_fault()
+
+
+def _open(given: object) -> Source | Instrument:
+    if isinstance(given, Recording | Stream):
+        return given
+    if isinstance(given, type) and issubclass(given, Hardware):
+        raise OnebitError(f"the hardware must be an object, not a class: give {given.__name__}()")
+    if isinstance(given, Hardware):
+        return Instrument(given)
+    if hasattr(given, "hold"):
+        raise OnebitError(f"the hardware {type(given).__name__} has no method compare")
+    return ArraySource(as_samples(given.samples if isinstance(given, Signal) else given))

@@ -1,0 +1,153 @@
+"""An estimate written to a .npy file as its frames finish. The file is valid after each batch."""
+
+import hashlib
+import os
+import struct
+import zlib
+from dataclasses import replace
+from itertools import count
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from acquisition.estimation.outcome import Outcome
+from acquisition.geometry import end_of
+from acquisition.sensor.source import Samples
+from onebit.results.result import Extent
+from protocol import log_format
+from protocol.errors import AcquisitionError, OnebitError
+from protocol.log_writer import LogWriteError
+from protocol.records import Frames, Header
+
+_HEADER_BYTES = 128  # fixed, so that the shape can grow in place
+_BLANKS = np.full(2**16, np.nan, "<f8")
+_RUN = struct.Struct("<QQI")  # in a label: a run's place, its length and its CRC
+
+
+class EstimateFile:
+    """Samples that have not come are NaN."""
+
+    def __init__(self, path: Path, header: Header, *, from_start: bool = True) -> None:
+        self.path, self.extent, self._size = path, Extent(header, from_start), 0
+        try:
+            self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            self._take_up()
+            os.ftruncate(self._descriptor, _HEADER_BYTES + 8 * self._size)
+        except OSError as error:
+            raise self._failure(error) from None
+        self.settle()
+
+    def _take_up(self) -> None:
+        """Keep what can be trusted of the file as it was."""
+
+    def put(self, outcome: Outcome) -> None:
+        """Write a batch."""
+        for start, values in outcome.runs():
+            place = self.extent.cover(start, len(values))
+            self._fill(place)
+            self._keep(place, values)
+        self.settle()
+
+    def has(self, record: Frames) -> bool:
+        """Whether a batch was written: no sample of it is missing."""
+        start, stop = int(record.starts[0]), end_of(record, self.extent.header.sensor)
+        return stop <= self._size and not np.isnan(np.frombuffer(self._read(start, stop))).any()
+
+    def settle(self, length: int = 0) -> None:
+        """Bring the file's header up to date, for a signal of at least this length."""
+        shape = self.extent.shape(length)
+        self._fill(prod(shape))
+        text = repr({"descr": "<f8", "fortran_order": False, "shape": shape})
+        header = b"\x93NUMPY\x01\x00" + (_HEADER_BYTES - 10).to_bytes(2, "little") + text.encode()
+        self._store(0, header.ljust(_HEADER_BYTES - 1) + b"\n")
+
+    def close(self) -> None:
+        """Close the file."""
+        os.close(self._descriptor)
+
+    def _keep(self, place: int, values: Samples) -> None:
+        self._write(place, values)
+
+    def _read(self, start: int, stop: int) -> bytes:
+        return os.pread(self._descriptor, 8 * (stop - start), _HEADER_BYTES + 8 * start)
+
+    def _fill(self, stop: int) -> None:
+        while self._size < stop:
+            self._write(self._size, _BLANKS[: stop - self._size])
+
+    def _write(self, place: int, values: Samples) -> None:
+        self._store(_HEADER_BYTES + 8 * place, values.astype("<f8").tobytes())
+        self._size = max(self._size, place + len(values))
+
+    def _store(self, offset: int, data: bytes) -> None:
+        try:
+            while data:
+                written = os.pwrite(self._descriptor, data, offset)
+                offset, data = offset + written, data[written:]
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _failure(self, error: OSError) -> AcquisitionError:
+        return LogWriteError(f"cannot write the estimate {self.path}: {error.strerror}")
+
+
+class LastingEstimate(EstimateFile):
+    """The estimate of one acquisition, kept across restarts.
+
+    A hidden label beside it says whose it is, so that no other file is taken up or replaced. The
+    label also has each run's CRC, since a power cut may damage a file that is not synced.
+    """
+
+    def __init__(self, wanted: Path, header: Header) -> None:
+        """It takes the name `wanted`, or if that is another acquisition's, the next one."""
+        first = log_format.encode(replace(header, part=1, first_frame=0))
+        self._owner = hashlib.sha256(first).digest()[: _RUN.size]
+        names = (wanted.with_stem(f"{wanted.stem}.{n}") if n > 1 else wanted for n in count(1))
+        self.path = wanted
+        try:
+            path = next(name for name in names if self._is_free(name))
+            self._label = _label_of(path).open("a+b", buffering=0)
+        except OSError as error:
+            raise self._failure(error) from None
+        super().__init__(path, header)
+
+    def _is_free(self, path: Path) -> bool:
+        if not path.exists():
+            return True
+        if not _label_of(path).exists():
+            raise OnebitError(f"`out` would replace {path}, which is no estimate of a controller's")
+        with _label_of(path).open("rb") as label:
+            is_ours = label.read(_RUN.size) == self._owner
+        return is_ours or path.stat().st_size <= _HEADER_BYTES
+
+    def _take_up(self) -> None:
+        self._label.seek(0)
+        head, data = self._label.read(_RUN.size), self._label.read()
+        if head != self._owner:
+            self._label.truncate(0)
+            self._label.write(self._owner)
+            return
+        data = data[: len(data) - len(data) % _RUN.size]
+        self._label.truncate(_RUN.size + len(data))
+        there = (os.fstat(self._descriptor).st_size - _HEADER_BYTES) // 8
+        for place, length, crc in np.sort(np.frombuffer(data, "<u8,<u8,<u4")):
+            start, stop = int(place), int(place) + int(length)
+            if start < stop <= there and zlib.crc32(self._read(start, stop)) == crc:
+                self._fill(start)
+                self._size = self.extent.stop = self.extent.covered = max(self._size, stop)
+
+    def _keep(self, place: int, values: Samples) -> None:
+        self._write(place, values)
+        try:
+            self._label.write(_RUN.pack(place, len(values), zlib.crc32(values.astype("<f8").data)))
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def close(self) -> None:
+        self._label.close()
+        super().close()
+
+
+def _label_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.owner")
