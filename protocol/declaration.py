@@ -1,6 +1,6 @@
 """What a sensor says of itself, in its hello and in the header of its log."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import prod, sqrt
 from typing import Any
 
@@ -180,13 +180,6 @@ class Declaration:
         if self.input_range is None:
             return self.norm_bound or 0.0
         return (self.input_range[1] - self.input_range[0]) / 2 * sqrt(valid_samples)
-
-    def as_logged(self, logged: "Declaration") -> "Declaration":
-        """Without the keys that a log lacks because it was begun by version 0.2."""
-        if logged.signal_digest or logged.front_end_digest or logged.datasheet.tolerances:
-            return self
-        datasheet = replace(self.datasheet, tolerances=None)
-        return replace(self, datasheet=datasheet, signal_digest=None, front_end_digest=None)
 
     def open_matrix(self) -> MeasurementMatrix:
         """A, checked against the sensor's digest of it."""

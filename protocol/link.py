@@ -10,13 +10,24 @@ proves that the request or its reply was lost.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 from protocol import codec
-from protocol.messages import Hello, Message, Ping, Pong, Reply, Request, Welcome
+from protocol.messages import End, Hello, Message, Ping, Pong, Reply, Request, Welcome
 
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 1.0, 8.0
 _SMALL_BYTES = 128  # a copy of such a request costs little more than a ping and its pong
 _LARGE_RETRY_SECONDS = 120.0  # the last resort, for a sensor that answers no ping
+
+
+class Answerer(Protocol):
+    """A sensor, or a log in its place."""
+
+    hello: Hello
+    end: End | None
+
+    def answer(self, request: Request) -> Reply:
+        """Act on one request."""
 
 
 class Requester:

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import dataclass
 from typing import cast
 
 from protocol import records, schema
@@ -39,3 +40,12 @@ def decode(body: bytes | memoryview) -> Record | None:
     if fields.get("skippable") is True:
         return None
     raise LaterVersionError(f"a record of type {kind!r:.60} needs a later version of onebit")
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Bytes that hold no record."""
+
+    start: int
+    stop: int
+    cause: str = "its CRC fails"

@@ -4,7 +4,6 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -12,19 +11,10 @@ from typing import Self
 from protocol import limits, log_format
 from protocol.errors import FormatError, LaterVersionError, OnebitError
 from protocol.locking import require_posix
-from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX
+from protocol.log_format import CRC, FIRST_KEY, MAGIC, PREAMBLE, PREFIX, Damage
 from protocol.records import Converted, DictionaryChunk, End, Frames, Header, Record
 
 _SCAN_BYTES = 2**20
-
-
-@dataclass(frozen=True)
-class Damage:
-    """Bytes that hold no record."""
-
-    start: int
-    stop: int
-    cause: str = "its CRC fails"
 
 
 class LogReader:

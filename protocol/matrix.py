@@ -53,6 +53,7 @@ class MeasurementMatrix:
         self._gaussian, self._seed, self._columns = kind == "gaussian", seed, columns
         self._kept: dict[tuple[int, int], NDArray[np.float64]] = {}
         self._kept_bytes = 0
+        self.unit = GAUSSIAN_UNIT if self._gaussian else 1  # which makes its entries whole; or 0
 
     def rows(self, first: int, count: int) -> NDArray[np.float64]:
         """Rows `first` to `first + count − 1`, read-only.
@@ -82,8 +83,7 @@ class MeasurementMatrix:
         slab = _SLAB_ENTRIES // self._columns
         for start in range(0, count, slab):
             part = block[start : start + slab]
-            unit = GAUSSIAN_UNIT if self._gaussian else 1
-            np.multiply(self._integers(first + start, len(part)), 1 / unit, out=part)
+            np.multiply(self._integers(first + start, len(part)), 1 / self.unit, out=part)
         block.flags.writeable = False
         return block
 
@@ -105,6 +105,7 @@ class OwnMatrix(MeasurementMatrix):
 
     def __init__(self, entries: NDArray[np.float64]) -> None:
         self._entries = np.array(entries, "<f8")
+        self.unit = 0
         self._entries.flags.writeable = False
 
     def rows(self, first: int, count: int) -> NDArray[np.float64]:

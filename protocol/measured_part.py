@@ -18,6 +18,7 @@ from protocol.errors import FormatError
 from protocol.schema import Reals
 
 FIGURES = ("gain", "offset", "hysteresis", "droop", "bow")
+PER_DECISION = ("hysteresis", "droop")  # a search's result does not show what these did to it
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

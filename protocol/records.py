@@ -30,17 +30,17 @@ class Settings:
     method: str
     parameters: Mapping[str, float] = field(default_factory=dict)  # the method's own constants
     method_digest: bytes | None = None  # of the code of a user's own method
-    dictionary: str  # a name, or "own" for the matrix that follows the header
+    dictionary: str = "identity"  # a name, or "own" for the matrix that follows the header
     dictionary_atoms: int | None = None  # N of that matrix
     dictionary_digest: bytes | None = None  # its SHA-256
-    block_size: int  # q
-    stages: int  # T
+    block_size: int = 1  # q
+    stages: int = 1  # T
     bits_per_sample: float | None = None  # if set, a cap on the whole acquisition
     target_error: float | None = None
     sparsity: float | None = None
     relaxation: float | None = None  # c: each of SSR's steps is taken 1 + c·n/q times
-    solver: str
-    seed: Seed  # of the dither
+    solver: str = "fast"
+    seed: Seed = 0  # of the dither
     batch: int
     short_batches: bool | None = None  # a live batch may have fewer frames than `batch`
     search: SearchSettings | None = None

@@ -14,8 +14,7 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "acquisition", "onebit"]):
     import onebit.logs.decoding
     import onebit.logs.log_blocks
-    from acquisition.kinds.by_projection.planner import planner_for
-    from acquisition.kinds.choice import read_plan
+    from acquisition.kinds.choice import planner_for, read_plan
     from acquisition.options import ControllerOptions
     from protocol import codec, log_format, messages
     from protocol.log_reader import LogReader

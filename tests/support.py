@@ -20,7 +20,7 @@ import pytest
 
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
-from acquisition.kinds.by_projection.planner import planner_for
+from acquisition.kinds.choice import planner_for
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor.declaring import declare

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.kinds.by_projection.planner import METHOD_NAMES
+from acquisition.kinds.choice import METHOD_NAMES
 from protocol.log_format import VERSION
 from tests.support import ROOT
 

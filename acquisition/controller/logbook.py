@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from acquisition.geometry import end_of
-from acquisition.kinds.by_projection.planner import AnyPlan
 from acquisition.log import names
+from acquisition.planning.plan import Plan
 from protocol.errors import OnebitError
-from protocol.log_reader import Damage, LogReader
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
 from protocol.log_writer import LogWriter
 from protocol.messages import Hello
 from protocol.records import BEFORE_FRAMES, Converted, End, Frames, Header, Record
@@ -28,9 +29,7 @@ class _Survey:
 class Logbook:
     """Takes the controller's records. With `part_bytes`, starts a new part between batches."""
 
-    def __init__(
-        self, path: Path, plan: AnyPlan, writer: LogWriter, part_bytes: int | None
-    ) -> None:
+    def __init__(self, path: Path, plan: Plan, writer: LogWriter, part_bytes: int | None) -> None:
         self.path, self.plan = path, plan
         self._writer, self._part_bytes = writer, part_bytes
         self._last_batch: int | None = None
@@ -39,7 +38,7 @@ class Logbook:
         self.end: End | None = None  # if the log was finished already
 
     @classmethod
-    def create(cls, path: Path, plan: AnyPlan) -> "Logbook":
+    def create(cls, path: Path, plan: Plan) -> "Logbook":
         """Begin a log under a name that must be new."""
         logbook = cls(path, plan, LogWriter(path, must_be_new=True), None)
         logbook._begin(plan)
@@ -47,7 +46,7 @@ class Logbook:
 
     @classmethod
     def open(
-        cls, folder: Path, plan: AnyPlan, hello: Hello, part_bytes: int | None = None
+        cls, folder: Path, plan: Plan, hello: Hello, part_bytes: int | None = None
     ) -> "Logbook":
         """Take up this sensor's log of the same source and settings, or begin the next one."""
         try:
@@ -60,7 +59,7 @@ class Logbook:
 
     @classmethod
     def _take(
-        cls, path: Path, plan: AnyPlan, hello: Hello, part_bytes: int | None
+        cls, path: Path, plan: Plan, hello: Hello, part_bytes: int | None
     ) -> "Logbook | None":
         parts = names.existing_parts(path) or [path]
         for part in reversed(parts):
@@ -122,7 +121,7 @@ class Logbook:
         """Sync and unlock."""
         self._writer.close()
 
-    def _begin(self, plan: AnyPlan) -> None:
+    def _begin(self, plan: Plan) -> None:
         try:
             for record in plan.opening():
                 self._writer.append(record)
@@ -160,13 +159,13 @@ def may_continue(header: Header, hello: Hello, key: str | None) -> bool:
     return header.key == key and not (hello.anew and hello.instance != header.instance)
 
 
-def _suits(found: _Survey, plan: AnyPlan, hello: Hello) -> bool:
+def _suits(found: _Survey, plan: Plan, hello: Hello) -> bool:
     if (header := found.header) is None:
         return found.usable
     restarted = (
         found.end and not hello.sensor.source_digest and found.end.instance != hello.instance
     )
-    same = plan.continuing(header, found.end is not None) is not None
+    same = plan.continuing(header) is not None
     return same and may_continue(header, hello, plan.header.key) and not restarted
 
 

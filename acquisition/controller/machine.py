@@ -7,12 +7,8 @@ state changes only by applying those records, so applying them again from a log 
 from collections.abc import Iterable, Iterator
 
 from acquisition.estimation.outcome import Outcome
-from acquisition.kinds.by_projection.planner import AnyPlan
-from acquisition.kinds.by_projection.work import ProjectionWork
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.kinds.by_search.work import SearchWork
-from acquisition.planning.phases import PROJECTIONS, SEARCH, LogState, Phase
-from acquisition.planning.work import Work
+from acquisition.planning.phases import LogState, Phase
+from acquisition.planning.plan import Plan
 from protocol import messages, records
 from protocol.errors import FormatError
 from protocol.messages import Reply, Request
@@ -22,10 +18,9 @@ from protocol.records import Record
 class Controller:
     """Runs one acquisition."""
 
-    def __init__(self, plan: AnyPlan) -> None:
+    def __init__(self, plan: Plan) -> None:
         self.plan, self.phase = plan, Phase.WELCOME
-        self.work: Work = SearchWork(plan) if isinstance(plan, SearchPlan) else ProjectionWork(plan)
-        self._transitions = SEARCH if isinstance(plan, SearchPlan) else PROJECTIONS
+        self.work = plan.work()
         self._version, self._instance = max(messages.VERSIONS), 0
 
     @property
@@ -61,7 +56,7 @@ class Controller:
 
     def accept(self, reply: Reply) -> Iterator[Record | Outcome]:
         """Take the answer to the request. Log each record before asking for the next item."""
-        if (row := self._transitions.get((self.phase, type(reply)))) is None:
+        if (row := self.work.transitions.get((self.phase, type(reply)))) is None:
             raise FormatError(f"{type(reply).__name__} does not answer {self.phase.name.lower()}")
         for record in self._records_of(reply):
             yield record

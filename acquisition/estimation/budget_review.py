@@ -7,6 +7,7 @@ easy, what was kept for them is wasted, and the hard one sets the error of the w
 import math
 from dataclasses import dataclass, field
 
+from acquisition.estimation.troubles import Trouble
 from protocol.records import Frames
 
 _DB_PER_DECISION = 6  # per sample
@@ -29,7 +30,7 @@ class BudgetReview:
         self._by_level[level] = samples + record.samples, before + decisions
         self._seen += len(record.starts)
 
-    def advice(self) -> list[str]:
+    def advice(self) -> list[Trouble]:
         """A warning, once every batch has been counted, if much of the budget bought nothing."""
         levels = self._by_level
         if self._seen != self.frames or max(levels) - min(levels) < _UNEVEN_DB:
@@ -40,7 +41,4 @@ class BudgetReview:
         )
         if (wasted := 1 - needed / self.budget) < _WASTED_SHARE:
             return []
-        return [
-            f"{wasted:.0%} of the budget could not reach the hardest batch, which sets the error: "
-            f"give a `batch` nearer the signal's {self.frames:,} frames, or `target_error`"
-        ]
+        return [Trouble("wasted", size=wasted, cause=f"{self.frames:,}")]

@@ -1,5 +1,6 @@
 """Apply a calibration: stand between a method, which assumes ideal parts, and the real ones."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from math import isclose
 
@@ -18,11 +19,13 @@ Signs = NDArray[np.int8]
 _NOISE_MISMATCH = 1.3  # measured over declared, from which the measured noise is taken
 
 
-def check_fits(part: MeasuredPart | None, sensor: Declaration, for_search: bool = False) -> None:
-    """Refuse a calibration of other hardware. A search has no frame, and may centre its DAC."""
+def check_fits(
+    part: MeasuredPart | None, sensor: Declaration, frame: tuple[int, ...] | None
+) -> None:
+    """Refuse a calibration of another DAC or part, or of another `frame` if that matters."""
     if part is None:
         return
-    if part.frame != sensor.frame and not for_search:
+    if frame not in (None, part.frame):
         sizes = ("×".join(map(str, frame)) for frame in (part.frame, sensor.frame))
         raise OnebitError(
             "the calibration is for frames of {}, not {}: give that `frame`, or calibrate "
@@ -47,13 +50,13 @@ def check_fits(part: MeasuredPart | None, sensor: Declaration, for_search: bool 
 class Correction:
     """A header's calibration, in the units of A·f. `protocol.measured_part` has the equation."""
 
-    def __init__(self, declared: Datasheet, part: MeasuredPart, hysteresis: bool) -> None:
-        """`hysteresis` is whether the method can use thresholds that are known only afterwards."""
-        self._part, self._declared, self._hysteresis = part, declared, hysteresis
+    def __init__(self, declared: Datasheet, part: MeasuredPart, left: Collection[str]) -> None:
+        """`left` names the faults that the method cannot allow for."""
+        self._part, self._declared, self._left = part, declared, left
         # A gain error is about the DAC's mid-scale, which a search may have moved.
         moved = float(np.mean(declared.dac_range or [0]) - np.mean(part.dac_range or [0]))
         self._offset = (part.offset + (1 - part.gain) * moved) / declared.gain
-        self._half_hysteresis = hysteresis * part.hysteresis / 2 / declared.gain
+        self._half_hysteresis = ("hysteresis" not in left) * part.hysteresis / 2 / declared.gain
 
     def rows(self, rows: Matrix, columns: Indices | None) -> Matrix:
         """A block of A as the taps apply it."""
@@ -78,14 +81,14 @@ class Correction:
         weight = self._part.gain * self._part.weights[0]
         return np.asarray((nominal + self._bow(nominal) - self._offset) / weight)
 
-    def datasheet(self, for_search: bool = False) -> Datasheet:
+    def datasheet(self) -> Datasheet:
         """With what the calibration leaves of each fault, in place of its tolerance."""
         part, declared, gain = self._part, self._declared, self._declared.gain
         left = {name: part.uncertainty.get(name, 0.0) for name in ("gain", "weights", "droop")}
         volts = {name: part.uncertainty.get(name, 0.0) for name in ("offset", "hysteresis", "bow")}
         if not volts["hysteresis"] and declared.tolerances:  # the decisions could not show it
             volts["hysteresis"] = gain * declared.tolerances.hysteresis
-        elif not self._hysteresis:
+        elif "hysteresis" in self._left:
             volts["hysteresis"] += abs(part.hysteresis)
         tolerances = replace(
             declared.tolerances or Tolerances(),
@@ -94,7 +97,7 @@ class Correction:
             hysteresis=volts["hysteresis"] / gain,
             weight_error=min(left["weights"], 1),
             dac_gain_error=min(left["gain"], 1),
-            droop=min(left["droop"] + abs(part.droop) * for_search, 1),
+            droop=min(left["droop"] + abs(part.droop) * ("droop" in self._left), 1),
             dac_inl=volts["bow"] / gain / declared.dac.step if declared.dac else 0.0,
         )
         noisier = part.noise / gain > _NOISE_MISMATCH * declared.noise

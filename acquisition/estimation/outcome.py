@@ -29,7 +29,7 @@ class Outcome:
     estimates: NDArray[np.float64]  # k×n, uncentred; NaN for a frame of which nothing is known
     predicted_error: NDArray[np.float64]
     decisions: NDArray[np.int64]
-    troubles: dict[str, NDArray[np.bool_]]  # by the keys of troubles.TROUBLES
+    troubles: dict[str, NDArray[np.bool_]]  # by the keys of troubles.WORDING
     calibration: dict[str, float]  # of the front end, in volts
     budget: dict[str, NDArray[np.float64]]  # `predicted_error` by cause
     worst: NDArray[np.int64] | None = None  # under a search: the most decisions on one sample

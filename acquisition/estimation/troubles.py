@@ -1,5 +1,6 @@
-"""What can be wrong with a frame, and how a warning says it."""
+"""What can be wrong with an acquisition, and the one place where each warning is worded."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,25 @@ from protocol.records import Frames, Header
 
 Troubles = dict[str, NDArray[np.bool_]]  # by kind, or by `kind:cause`: which frames have it
 
-TROUBLES = {
+WORDING = {
+    # Of the log.
+    "unfinished": "the log is unfinished: it has no end record",
+    "stray": "{size:,} stray bytes follow the log's end",
+    "damaged": "the log is damaged: {size:,} bytes, {cause}",
+    "later_part": "this is {cause}: frames before {size:,} are in earlier parts",
+    "lost_part": "the part of the log from frame {size:,} on is missing",
+    "unread_part": "only part {size} was read: the log goes on in {cause}. Decode with join",
+    # Of the whole acquisition.
+    "edited": "the log was made by other code than this method's, or under another version of "
+    "Python: if the method has changed, this estimate is wrong",
+    "stand_in": "the log is of your own method, but this is how {cause} decodes it: "
+    "give your method",
+    "centred": "subtracting the centre of the range hides any sparsity in this dictionary: "
+    "give a range that is symmetric about 0, or norm_bound",
+    "untimed": "the sensor does not report the time between frames, so the estimate has no time "
+    "axis",
+    "passed_over": "the column {cause} was passed over",
+    # Of some frames.
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
     "over_range": "over range (clipped to input_range, or beyond norm_bound): widen it",
@@ -24,19 +43,58 @@ TROUBLES = {
     "off_target": "ended above target_error: the budget or double precision ran out first",
     "floor": "ended above target_error, which {cause} puts out of reach",
     "gap": "preceded by a gap in the samples, which is left as NaN",
+    # Known only at the end.
+    "lost_at_end": "the last {size:,} samples are a gap, which is left as NaN",
+    "wasted": "{size:.0%} of the budget could not reach the hardest batch, which sets the error: "
+    "give a `batch` nearer the signal's {cause} frames, or `target_error`",
+    # Known only from a reference.
+    "other_reference": "the reference does not match the log's digest: it is not the signal that "
+    "was acquired",
+    "unexplained": "the true error is {size:.3g} times the predicted one: the reference is another "
+    "signal, or the parts have faults beyond their datasheet",
+    "far_above": "the true error is far above the predicted one",
 }
 _CLIPPING = ("over_range", "at_end", "stuck", "dac_clips")
+_RANGES_NAMED = 12
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """One warning. `str` gives its text."""
+
+    kind: str  # a key of WORDING; or of a later version's, from a log
+    frames: tuple[range, ...] = ()
+    size: float = 0
+    cause: str = ""
+
+    def __str__(self) -> str:
+        wording = WORDING.get(self.kind, "flagged as {kind}")
+        text = wording.format(kind=self.kind, size=self.size, cause=self.cause)
+        return f"{_name_frames(self.frames)}: {text}" if self.frames else text
+
+    @property
+    def rank(self) -> int:
+        """Its place among the warnings."""
+        return [*WORDING, self.kind].index(self.kind)
+
+
+def _name_frames(ranges: tuple[range, ...]) -> str:
+    """Such as "frames 3, 7-9"."""
+    names = [f"{r.start}" if len(r) == 1 else f"{r.start}-{r[-1]}" for r in ranges[:_RANGES_NAMED]]
+    noun = "frames" if sum(map(len, ranges)) > 1 else "frame"
+    more = sum(map(len, ranges[_RANGES_NAMED:]))
+    return f"{noun} {', '.join(names)}{f' and {more:,} more' if more else ''}"
+
+
+def ranges_of(flags: NDArray[np.bool_], first: int) -> list[range]:
+    """The runs of flagged frames, where the first flag is that of frame `first`."""
+    edges = first + np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
 
 
 def clipped(troubles: Troubles) -> NDArray[np.bool_]:
     """The frames whose error is unknown, since the input may lie any distance beyond the range."""
     return np.asarray(np.any([troubles[name] for name in _CLIPPING if name in troubles], axis=0))
-
-
-def describe(trouble: str) -> str:
-    """The text of a warning."""
-    kind, _, cause = trouble.partition(":")
-    return TROUBLES.get(kind, "flagged as {cause}").format(cause=cause or kind)
 
 
 def target_errors(header: Header, samples: NDArray[np.int64]) -> NDArray[np.float64]:

@@ -6,11 +6,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from acquisition.kinds.choice import read_header
 from acquisition.log import names
+from acquisition.log.reading import read_header
 from protocol import records
 from protocol.errors import AcquisitionError, FormatError
-from protocol.log_reader import Damage, LogReader
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
 from protocol.records import End, Frames, Header, Record
 
 _POLL_SECONDS = 0.05

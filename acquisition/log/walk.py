@@ -9,12 +9,13 @@ from acquisition.geometry import check_geometry, end_of
 from acquisition.log.blocks import BlockJoiner
 from protocol import limits, records
 from protocol.errors import FormatError, OnebitError
-from protocol.log_reader import Damage, LogReader
+from protocol.log_format import Damage
 from protocol.records import Block, Converted, Frames, Header, Record, Released
 from reconstruction.arrays import Flags
 from reconstruction.estimator import Prior
 
 EVERY_FRAME = range(limits.COUNT)
+Entries = Iterable[Record | Damage]  # what follows the head of a log
 
 
 def frames_asked(frames: object) -> range:
@@ -72,7 +73,7 @@ class LogWalk:
         self._before_frame = -1
         self._open: Frames | None = None
 
-    def events(self, entries: Iterable[Record | Damage]) -> Iterator[Event]:
+    def events(self, entries: Entries) -> Iterator[Event]:
         """From the entries that follow the header."""
         joiner = BlockJoiner()
         for entry in entries:
@@ -98,7 +99,7 @@ class LogWalk:
         yield from self._close(None)
 
     def conversions(
-        self, entries: Iterable[Record | Damage], can_take: Callable[[Converted], bool]
+        self, entries: Entries, can_take: Callable[[Converted], bool]
     ) -> Iterator[tuple[Converted, range]]:
         """Under a search: each record that can be followed, and its frames that are asked for."""
         stretch, size = self._header.settings.batch, self._header.sensor.size
@@ -177,17 +178,17 @@ def whole_batches(events: Iterable[Event]) -> Iterator[LoggedBatch]:
                 yield LoggedBatch(opening, blocks, event)
 
 
-def reference_records(reader: LogReader) -> Iterator[Record]:
-    """The rest of a log that serves as a reference: damage or a missing end is refused."""
-    for entry in reader:
-        if isinstance(entry, Damage):
-            raise FormatError(f"{reader.path} is damaged at byte {entry.start:,}")
-        yield entry
-        if isinstance(entry, records.End):
-            return
-    raise FormatError(f"{reader.path} is unfinished, so it is no reference past its last batch")
-
-
-def reference_batches(reader: LogReader, header: Header) -> Iterator[LoggedBatch]:
-    """The same, gathered into batches."""
-    return whole_batches(LogWalk(header).events(reference_records(reader)))
+def count_decisions(entries: Entries, header: Header, frames: range = EVERY_FRAME) -> int:
+    """The decisions on some frames, without solving. A search's record is shared out evenly."""
+    count = 0.0
+    for entry in entries:
+        if isinstance(entry, Block):
+            owners = entry.frame + entry.members.astype(np.int64)
+            count += entry.decisions[(owners >= frames.start) & (owners < frames.stop)].size
+        elif isinstance(entry, Converted):
+            own = max(1, -(-entry.samples // header.sensor.size))
+            wanted = range(max(entry.frame, frames.start), min(entry.frame + own, frames.stop))
+            count += len(entry.decisions) * len(wanted) / own
+        if getattr(entry, "frame", 0) >= frames.stop:
+            break
+    return round(count)

@@ -5,26 +5,15 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
 
 from protocol import codec
 from protocol.errors import AcquisitionError, OnebitError
-from protocol.link import Responder
-from protocol.messages import Busy, End, Error, Hello, Ping, Pong, Reply, Request
+from protocol.link import Answerer, Responder
+from protocol.messages import Busy, Error, Ping, Pong, Request
 from protocol.transport import Connection
 
 HELLO_SECONDS = 1.0
 _POLL_SECONDS = 0.1
-
-
-class Answerer(Protocol):
-    """A sensor, or a log in its place."""
-
-    hello: Hello
-    end: End | None
-
-    def answer(self, request: Request) -> Reply:
-        """Act on one request."""
 
 
 @dataclass(frozen=True)

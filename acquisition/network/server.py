@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from acquisition.kinds.by_projection.planner import Planner
 from acquisition.network.worker import SensorWorker, Storage
+from acquisition.planning.plan import Planner
 from protocol import codec, limits
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_writer import LogInUseError, LogWriteError

@@ -14,13 +14,13 @@ from typing import Protocol
 from acquisition.controller.logbook import Logbook, may_continue
 from acquisition.controller.machine import Controller
 from acquisition.controller.session import Session
-from acquisition.decoder.decoder import Decoder
+from acquisition.decoder import Decoder
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.totals import Totals
-from acquisition.kinds.by_projection.planner import AnyPlan
-from acquisition.kinds.choice import read_header
 from acquisition.log import names
+from acquisition.log.reading import read_header
+from acquisition.log.walk import LogWalk
 from acquisition.planning.phases import LogState
+from acquisition.planning.plan import Plan
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_reader import LogReader
 from protocol.messages import Hello, Pong, Reply
@@ -52,8 +52,8 @@ class Sink(Protocol):
 class Storage:
     """Where the controller's results go."""
 
-    open_log: Callable[[AnyPlan, Hello], Logbook | None]
-    open_sink: Callable[[AnyPlan, Logbook | None], Sink | None]
+    open_log: Callable[[Plan, Hello], Logbook | None]
+    open_sink: Callable[[Plan, Logbook | None], Sink | None]
 
 
 class SensorWorker(threading.Thread):
@@ -61,7 +61,7 @@ class SensorWorker(threading.Thread):
 
     def __init__(
         self,
-        plan: AnyPlan,
+        plan: Plan,
         hello: Hello,
         key: str | None,
         storage: Storage,
@@ -73,7 +73,7 @@ class SensorWorker(threading.Thread):
         self.plan, self.sensor = replace(plan, header=header), hello.sensor
         self.session: Session | None = None
         self.log: Path | None = None
-        self.totals = Totals.of(self.plan, self.plan.warnings)
+        self.totals = self.plan.totals()
         self.inherited = 0  # decisions that were in the log already
         self.working = True
         self.error: OnebitError | None = None
@@ -178,14 +178,11 @@ class SensorWorker(threading.Thread):
 
     def _catch_up(self, log: Path, frames: int) -> None:
         """Count the first `frames` from the log, and decode whichever of them the sink lacks."""
-        self.totals = Totals.of(self.plan, self.plan.warnings)
+        self.totals = self.plan.totals()
         for part in names.existing_parts(log) if frames else []:
             with LogReader(part) as reader:
                 plan = replace(self.plan, header=read_header(reader))
-                if plan.header.settings.search:  # its log holds no errors, but decodes quickly
-                    self._act(Decoder(plan, range(frames)).outcomes(reader))
-                    continue
-                self.totals.add_logged(plan.header, reader)
+                plan.tally(reader, LogWalk(plan.header, range(frames)), self.totals)
             if self._sink:
                 with LogReader(part) as reader:
                     for outcome in Decoder(plan, range(frames), self._sink.has).outcomes(

@@ -1,25 +1,46 @@
-"""What the log and the server need of a plan, whichever kind of converter it is for."""
+"""`Plan`: all that the rest of onebit needs of an acquisition, whichever kind of converter ran."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from math import prod
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 from acquisition.estimation.correction import Correction
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.totals import Totals
+from acquisition.estimation.troubles import Trouble
+from acquisition.log.walk import Entries, LogWalk
+from acquisition.planning.step import Step
+from acquisition.planning.work import Work
+from acquisition.replay.differences import Checker
+from acquisition.sensor.declaring import Needs
 from protocol.declaration import Datasheet
+from protocol.link import Answerer
+from protocol.messages import Hello
 from protocol.records import Header, Record
 
+if TYPE_CHECKING:
+    from acquisition.replay.live_sensor import LiveSensor
+
 _KEPT_ON_RESUME = ("batch", "short_batches", "parameters", "required")
-_UNTIMED = "the sensor does not report the time between frames, so the estimate has no time axis"
+
+# Gives function(plan, piece) for each piece, in order, computed elsewhere.
+Elsewhere = Callable[[Callable[[Any, Any], Outcome], "Plan", Iterable[Any]], Iterable[Outcome]]
 
 
 @dataclass(frozen=True)
-class BasePlan(ABC):
+class Plan(ABC):
     """A log's header, with whatever goes with it."""
 
     header: Header
-    notes: tuple[str, ...] = field(default=(), kw_only=True)  # warnings about the whole acquisition
+    notes: tuple[Trouble, ...] = field(default=(), kw_only=True)
+
+    finest: ClassVar[str]  # in words, what limits the accuracy on ideal parts
+    has_guesses: ClassVar[bool] = False  # its steps say what was expected of each sample
+
+    # What it is.
 
     @property
     @abstractmethod
@@ -28,54 +49,120 @@ class BasePlan(ABC):
 
     @property
     @abstractmethod
+    def held(self) -> tuple[int, ...]:
+        """The shape of the samples that one decision is about."""
+
+    @property
+    def taps(self) -> int:
+        """The entries of A that each decision applies."""
+        return 0
+
+    @property
+    @abstractmethod
     def batch_bytes(self) -> int:
         """About how much memory the controller needs for this acquisition."""
 
     @property
-    def shares_budget(self) -> bool:
-        """Whether hard frames may get what easy ones save."""
-        return False
+    def constants(self) -> dict[str, int]:
+        """Its settings, as an export names them."""
+        return {}
 
     @property
-    def corrects_hysteresis(self) -> bool:
-        """Whether the method can use a threshold that is known only after its decision."""
+    def solves_for_export(self) -> bool:
+        """Whether its steps have their tables only once they are solved."""
         return False
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The notes, and what the header itself calls for."""
-        return (*self.notes, _UNTIMED) if self.header.sensor.rate_in_frames else self.notes
+    @abstractmethod
+    def longest_hold(self, totals: Totals) -> tuple[int, int]:
+        """The decisions and the round trips that the costliest held samples took."""
+
+    # What it does.
+
+    @abstractmethod
+    def work(self) -> Work:
+        """For the controller."""
+
+    @abstractmethod
+    def outcomes(
+        self, entries: Entries, walk: LogWalk, elsewhere: Elsewhere | None = None
+    ) -> Iterator[Outcome]:
+        """For the decoder: the estimates of the frames that the walk asks for."""
+
+    @abstractmethod
+    def steps(
+        self, entries: Entries, walk: LogWalk, solved: Container[int] | None = None
+    ) -> Iterator[Step]:
+        """For all else: the decisions in the log's order. With `solved`, of those frames only."""
+
+    @abstractmethod
+    def tally(self, entries: Entries, walk: LogWalk, totals: Totals) -> None:
+        """Count a log's finished batches as its controller did, as quickly as can be."""
+
+    @abstractmethod
+    def play_sensor(self, entries: Entries, frames: range, checker: Checker) -> Answerer:
+        """The log in the sensor's place, which checks a live controller."""
+
+    @abstractmethod
+    def play_controller(
+        self, entries: Entries, frames: range, checker: Checker, sensor: "LiveSensor"
+    ) -> None:
+        """The log in the controller's place: check a live sensor."""
+
+    # What every kind shares.
 
     @cached_property
     def correction(self) -> Correction | None:
         """The header's calibration, if it has one."""
-        if (part := self.header.settings.calibration) is None:
-            return None
-        return Correction(self.header.sensor.datasheet, part, self.corrects_hysteresis)
+        part = self.header.settings.calibration
+        return Correction(self.header.sensor.datasheet, part, self.uncorrected) if part else None
+
+    @property
+    def uncorrected(self) -> tuple[str, ...]:
+        """The calibrated faults that the method cannot allow for."""
+        return ()
 
     @cached_property
     def datasheet(self) -> Datasheet:
         """The sensor's, less what a calibration corrects."""
-        if self.correction is None:
-            return self.header.sensor.datasheet
-        return self.correction.datasheet(self.header.settings.search is not None)
+        return self.correction.datasheet() if self.correction else self.header.sensor.datasheet
+
+    def totals(self) -> Totals:
+        """Empty totals for this acquisition."""
+        untimed = [Trouble("untimed")] if self.header.sensor.rate_in_frames else []
+        return Totals([*self.notes, *untimed])
+
+    def energy(self, decisions_per_sample: float) -> tuple[float | None, list[str]]:
+        """Joules per sample, or None if none are stated; and the parts that have no figure."""
+        if (stated := self.header.sensor.datasheet.energy) is None:
+            return None, []
+        uses = {"decision": decisions_per_sample, "hold": 1.0}
+        uses |= {"tap": decisions_per_sample * self.taps} if self.taps else {}
+        joules = {part: getattr(stated, part) for part in uses}
+        omitted = [f"energy_per_{part}" for part, figure in joules.items() if figure is None]
+        return sum(uses[part] * (figure or 0.0) for part, figure in joules.items()), omitted
+
+    @property
+    def held_samples(self) -> int:
+        """How many samples one decision is about."""
+        return prod(self.held)
 
     def opening(self) -> Iterator[Record]:
         """The records with which the log begins."""
         yield self.header
 
-    def continuing(self, header: Header, finished: bool = False) -> Self | None:
-        """This plan under an existing log's header, if that is of the same source and settings.
+    def continuing(self, header: Header) -> Self | None:
+        """This plan under an existing log's header, if that is of the same source and settings."""
+        kept = {key: getattr(header.settings, key) for key in _KEPT_ON_RESUME}
+        same = (self.header.sensor, replace(self.header.settings, **kept))
+        return replace(self, header=header) if same == (header.sensor, header.settings) else None
 
-        A log of version 0.2 does not identify own code. It is resumed, but once it is `finished`
-        nothing shows that it is of this code.
-        """
-        logged, mine, sensor = header.settings, self.header.settings, self.header.sensor
-        if not finished:
-            mine = mine if logged.method_digest else replace(mine, method_digest=None)
-        if not (finished and sensor.front_end_digest):
-            sensor = sensor.as_logged(header.sensor)
-        kept = {key: getattr(logged, key) for key in _KEPT_ON_RESUME}
-        if header.sensor != sensor or replace(mine, **kept) != logged:
-            return None
-        return replace(self, header=header)
+
+class Planner(Protocol):
+    """Checks the controller's options once, then plans for each sensor that comes."""
+
+    @property
+    def needs(self) -> Needs:
+        """What the method asks of a sensor that is set up for it."""
+
+    def plan(self, hello: Hello) -> Plan:
+        """Resolve every default for this sensor."""

@@ -1,10 +1,10 @@
-"""What the controller's state machine needs of either kind of converter."""
+"""What the controller's state machine needs of any kind of converter."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from acquisition.estimation.outcome import Outcome
-from acquisition.planning.phases import LogState, Phase
+from acquisition.planning.phases import LogState, Phase, Transitions
 from protocol.messages import Reply, Request, Welcome
 from protocol.records import Record
 
@@ -12,7 +12,8 @@ from protocol.records import Record
 class Work(ABC):
     """An acquisition's progress. It changes only by `apply`, so a log restores it exactly."""
 
-    def __init__(self) -> None:
+    def __init__(self, transitions: Transitions) -> None:
+        self.transitions = transitions
         self.log_state = LogState.BETWEEN_BATCHES
         self.frames = self.length = self.samples = self.decisions = 0  # logged so far
         self.signal_ended = False

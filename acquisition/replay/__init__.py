@@ -1,1 +1,1 @@
-"""A log in the place of one end of the loop, to find where the other end departs from it."""
+"""What a replay needs for any kind of converter: a live sensor, and how it differs from a log."""

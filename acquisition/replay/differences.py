@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from protocol.errors import AcquisitionError
 
 _MOST_LISTED, _MOST_KEPT = 1000, 300_000
+DONE_ALREADY = "the controller has this acquisition already: give it an empty `logs` folder"
 
 
 class DifferenceError(AcquisitionError):
@@ -60,6 +61,7 @@ class Checker:
 
     margin: float = 0.0  # volts within which a decision may differ
     keep_going: bool = False
+    tolerance: float = 0.0  # the share of r by which a threshold may differ, if it is no code
     agreed: int = 0
     excused: int = 0  # by the margin
     differed: int = 0

@@ -2,11 +2,16 @@
 
 import secrets
 import time
+from dataclasses import replace
 
+from acquisition.replay.differences import DifferenceError
 from protocol import codec, messages
+from protocol.declaration import Datasheet, Declaration
 from protocol.errors import AcquisitionError
 from protocol.link import Requester
 from protocol.messages import Hello, Pong, Reply, Request
+from protocol.records import Settings
+from protocol.search_settings import Carried
 from protocol.transport import Listener, Peer
 
 
@@ -19,6 +24,21 @@ class LiveSensor:
         while not isinstance(hello := self._receive(), Hello):
             continue
         self.hello = hello
+
+    def expect(self, logged: Declaration, datasheet: Datasheet, *more: str) -> None:
+        """Refuse a sensor whose frame, range, DAC or further fields are not the log's."""
+        for name in ("frame", "input_range", "norm_bound", *more):
+            if (live := getattr(self.hello.sensor, name)) != getattr(logged, name):
+                raise DifferenceError(
+                    f"the sensor's {name} is {live}, and the log's is {getattr(logged, name)}"
+                )
+        if datasheet.dac != (dac := logged.datasheet.dac):
+            raise DifferenceError(f"the sensor's DAC is {datasheet.dac}, and the log's is {dac}")
+
+    def welcome(self, settings: Settings, carried: Carried | None = None) -> None:
+        """Open a session with the log's settings."""
+        plain = messages.Welcome(version=1, method=settings.method, batch=1, blocks=settings.stages)
+        self.ask(replace(plain, search=settings.search, carried=carried))
 
     def ask(self, request: Request) -> Reply:
         welcomed = not isinstance(request, messages.Welcome)

@@ -20,8 +20,3 @@ HARDWARE = {
 def implemented(own: object) -> str | None:
     """The built-in search that a user's class stands in for at the sensor, if any."""
     return getattr(own, "implements", None)
-
-
-def is_search(method: object) -> bool:
-    """Whether a `method` option names a search, or is a user's own."""
-    return method in NAMES if isinstance(method, str) else hasattr(method, "convert")

@@ -174,7 +174,7 @@ def start(settings: SearchSettings, carried: Carried, own: object) -> BuiltIn | 
 
 
 def load_kernels() -> None:
-    """Numba takes a second or two to start, which is best spent before the first sample."""
+    """Start Numba, and load or compile the kernel that follows a search."""
     settings = SearchSettings(name=NAMES[0], span=2, step=1, stretch=1)
     BuiltIn(settings, Carried()).follow(np.ones(1, np.int8), 1)
 

@@ -1,12 +1,13 @@
 """From a source and the sensor's options to what the sensor declares in its hello."""
 
 import hashlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import isqrt, prod
 
 from acquisition.fingerprint import code_digest
 from acquisition.options import SensorOptions
 from acquisition.own_matrix import own_matrix
+from acquisition.searches.running import load_kernels
 from acquisition.sensor.datasheet import datasheet_of, projection_size
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.hardware import Instrument
@@ -20,6 +21,28 @@ _WHOLE_SAMPLES = 256  # a signal this short is one frame
 _HELD_SAMPLES, _LIVE_SAMPLES = 2**22, 4096
 
 
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of a sensor that is set up for it."""
+
+    frame: tuple[int, int] = DEFAULT_FRAME  # that suits it
+    size: int | None = None  # of a frame, if its dictionary or calibration fixes that
+    uses_matrix: bool = True
+    own_search: object = None  # a user's class, which the sensor runs
+
+    @classmethod
+    def of_search(cls, method: object) -> "Needs":
+        return cls(uses_matrix=False, own_search=None if isinstance(method, str) else method)
+
+    def warm_up(self) -> None:
+        """Numba takes a second or two to start, which is best spent before the first sample."""
+        if not self.uses_matrix:
+            load_kernels()
+
+
+ANY_METHOD = Needs()
+
+
 def declare(
     source: Source | Instrument,
     options: SensorOptions,
@@ -27,13 +50,19 @@ def declare(
     name: str,
     rate: float | None = None,
     unit: str = "",
-    default_frame: tuple[int, int] = DEFAULT_FRAME,
+    needs: Needs = ANY_METHOD,
 ) -> Declaration:
     """Check a source against the options, and resolve what they leave open."""
+    if not needs.uses_matrix:
+        if not isinstance(options.matrix, str) or options.matrix != SensorOptions.matrix:
+            raise OnebitError("a search has no use for `matrix`: leave it out")
+        if isinstance(source, Instrument):  # a frame is then only the unit of a message
+            options = replace(options, frame=options.frame or needs.frame[0])
+    options = _fit_to_dictionary(options, source.shape or (0,), needs.size)
     if (own := own_matrix(options.matrix)) is not None:
-        options = fit_to_dictionary(options, source.shape or (0,), own.shape[1])
+        options = _fit_to_dictionary(options, source.shape or (0,), own.shape[1])
     shape, input_range, digest = source.shape, options.input_range, None
-    frame = _frame_shape(shape, options.frame, default_frame)
+    frame = _frame_shape(shape, options.frame, needs.frame)
     limits.check("the number of samples in a frame", prod(frame), 1, limits.FRAME_SAMPLES)
     if own is not None and own.shape[1] != prod(frame):
         raise OnebitError(f"`matrix` has {own.shape[1]} columns, but a frame {prod(frame)} samples")
@@ -103,7 +132,7 @@ def _check_for_hardware(options: SensorOptions) -> None:
         raise OnebitError("with hardware, `front_end` is only its datasheet: give a FrontEnd")
 
 
-def fit_to_dictionary(
+def _fit_to_dictionary(
     options: SensorOptions, shape: tuple[int, ...], size: int | None
 ) -> SensorOptions:
     """Unless the frame is given, take it from a dictionary or matrix for `size` samples."""

@@ -9,18 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.kinds.by_projection.logged_controller import check_sensor
-from acquisition.kinds.by_projection.logged_sensor import LoggedSearch, LoggedSensor
-from acquisition.kinds.by_projection.plan import Plan
-from acquisition.kinds.by_projection.steps import steps
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.kinds.by_search.steps import search_runs
-from acquisition.kinds.choice import read_header, read_plan
-from acquisition.log.walk import LogWalk, frames_asked, reference_batches, reference_records
-from acquisition.network.client import Answerer
+from acquisition.kinds.choice import read_plan
+from acquisition.log.reading import reference_records
+from acquisition.log.walk import LogWalk, frames_asked
 from acquisition.options import number
+from acquisition.planning.step import by_frame
 from acquisition.replay.diagnosis import diagnose
 from acquisition.replay.differences import Checker, Difference
+from acquisition.replay.live_sensor import LiveSensor
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.paths import as_path
 from onebit.live.options import LinkOptions
@@ -28,9 +24,8 @@ from onebit.live.sensing import answer
 from protocol import limits
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
-from protocol.records import Header
+from protocol.messages import End
 from protocol.transport import Connection, Listener
-from reconstruction.own_method import OWN
 from reconstruction.parallel import one_blas_thread
 
 
@@ -139,31 +134,27 @@ def replay(
         raise OnebitError("give one of `connect` and `bind`")
     tolerance = number("tolerance", tolerance, float, 0, limits.LARGEST)
     timeout, frames = LinkOptions(timeout=timeout).timeout, frames_asked(frames)
-    checker = Checker(number("margin", margin, float, 0, limits.LARGEST), keep_going)
+    checker = Checker(number("margin", margin, float, 0, limits.LARGEST), keep_going, tolerance)
     with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
-        header = read_header(reader)
+        plan = read_plan(reader, method, solving=bind is not None and checker.wants_margins)
+        entries = reference_records(reader)
         if bind is None:
-            if header.settings.search:
-                sensor: Answerer = LoggedSearch(header, reference_records(reader), frames, checker)
-            else:
-                batches = reference_batches(reader, header)
-                sensor = LoggedSensor(header, batches, frames, checker, tolerance)
             with closing(Connection(str(connect))) as connection:
-                answer(sensor, connection, timeout, notify)
+                answer(plan.play_sensor(entries, frames, checker), connection, timeout, notify)
         else:
-            reader.position = 0
-            can_do_without = header.settings.method == OWN and not (method or checker.wants_margins)
-            plan = None if can_do_without else read_plan(reader, method)
-            entries = (
-                entry for entry in reference_records(reader) if not isinstance(entry, Header)
-            )
             with closing(Listener(bind, insecure=insecure)) as listener:
                 notify(f"waiting for a sensor at {listener.endpoint}")
-                check_sensor(header, plan, entries, frames, checker, listener, timeout)
+                sensor = LiveSensor(listener, timeout)
+                try:
+                    plan.play_controller(entries, frames, checker, sensor)
+                    sensor.ask(End(decisions=checker.agreed + checker.excused + checker.differed))
+                except OnebitError as error:
+                    sensor.dismiss(str(error))
+                    raise
     if not checker.agreed + checker.excused + checker.differed:
         raise OnebitError(f"{log} holds no decisions of those frames")
     found = (
-        diagnose(checker.kept, header.sensor.datasheet)
+        diagnose(checker.kept, plan.header.sensor.datasheet)
         if checker.wants_margins and checker.kept
         else None
     )
@@ -224,36 +215,19 @@ def replay_stages(
     (11, True)
     """
     with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
-        plan, stage = read_plan(reader, method), None
-        if isinstance(plan, SearchPlan):
-            stages = _search_stages(plan, reader, frames_asked(frames))
-        else:
-            stages = _projection_stages(plan, reader, frames_asked(frames))
-        for stage in stages:
-            yield stage
-    if stage is None:
+        plan, wanted, step = read_plan(reader, method), frames_asked(frames), None
+        for step in by_frame(plan.steps(reader, LogWalk(plan.header, wanted), solved=wanted)):
+            assert step.estimates is not None
+            assert step.errors is not None
+            for i, own in step.each_block():
+                yield ReplayedStage(
+                    frame=int(step.frames[i]),
+                    block=int(step.blocks[i]),
+                    row=int(step.places[i] + step.rows[own][:1].sum()),
+                    thresholds=step.thresholds[own],
+                    decisions=step.decisions[own],
+                    estimate=step.estimates[i],
+                    predicted_error=float(step.errors[i]),
+                )
+    if step is None:
         raise OnebitError(f"{log} holds no decisions of those frames")
-
-
-def _projection_stages(plan: Plan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
-    for step in steps(plan, reader, frames):
-        yield ReplayedStage(
-            frame=step.frame,
-            block=step.block.block,
-            row=step.block.row,
-            thresholds=step.thresholds,
-            decisions=step.block.decisions[0],
-            estimate=step.estimate + plan.header.sensor.centre,
-            predicted_error=step.predicted_error,
-        )
-
-
-def _search_stages(plan: SearchPlan, reader: LogReader, frames: range) -> Iterator[ReplayedStage]:
-    for run in search_runs(plan, reader, LogWalk(plan.header, frames)):
-        thresholds, estimates = run.thresholds, run.outcome.estimates.reshape(-1, 1)
-        for frame, index, place, own in run.samples():
-            error = float(run.trace.errors[place] * plan.grid.size)
-            decisions = run.record.decisions[own]
-            yield ReplayedStage(
-                frame, index, index, thresholds[own], decisions, estimates[place], error
-            )

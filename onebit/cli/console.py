@@ -24,7 +24,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "samples": ("samples", "{:,}"),
     "frames": ("frames", "{:,}"),
     "decisions": ("decisions", "{:,}"),
-    "bits_per_sample": ("decisions per sample", "{:.4g}"),
+    "decisions_per_sample": ("decisions per sample", "{:.4g}"),
     "worst_decisions_per_sample": ("at worst", "{:.4g}"),
     "snr_db": ("SNR", "{:.1f} dB"),
     "snr_without_offset_db": ("without the offset", "{:.1f} dB"),

@@ -44,12 +44,10 @@ def _say(**answer: Any) -> None:
 
 def _serve(orders: dict[str, Any]) -> dict[str, Any]:
     from acquisition.controller.logbook import Logbook
-    from acquisition.kinds.by_projection.planner import planner_for
+    from acquisition.kinds.choice import planner_for
     from acquisition.network.server import Server
     from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
-    from acquisition.searches import is_search
-    from acquisition.searches.running import load_kernels
     from onebit.live.service import ANY_LOCAL_PORT, Ending, attend
     from onebit.loop.plugins import with_plugins
     from onebit.results.estimate_file import EstimateFile
@@ -61,10 +59,9 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
         lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
     )
     with closing(Listener(ANY_LOCAL_PORT)) as listener:
-        frame, size = planner.default_frame, planner.dictionary_size
-        if is_search(orders["options"]["method"]):
-            load_kernels()
-        _say(endpoint=listener.endpoint, frame=frame, dictionary_size=size)
+        needs = planner.needs
+        needs.warm_up()
+        _say(endpoint=listener.endpoint, needs=vars(needs) | {"own_search": bool(needs.own_search)})
         server = Server(
             listener,
             planner,

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.searches import is_search
-from acquisition.searches.running import load_kernels
+from acquisition.sensor.declaring import Needs
 from onebit.feedback.monitoring import Notify, Progress
 from onebit.files.opening import open_input
 from onebit.files.output import Output
@@ -24,6 +23,7 @@ from onebit.loop.plugins import load
 from onebit.loop.sources import make_sensor
 from onebit.report.writing import check_page, write_report
 from onebit.results.delivery import Timing, deliver
+from onebit.results.estimate_file import read_estimate
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.locking import require_posix
 from protocol.transport import Connection
@@ -54,24 +54,18 @@ def run(
         truth = recording if isinstance(recording, Recording) else None
         if page is not None:
             check_page(page, out)
-        if is_search(method := load(control.method)):
-            load_kernels()
-        ready = child.listen()
-        suited = tuple(ready["frame"]), ready["dictionary_size"], method
-        sensor = make_sensor(recording, sensing, name_for(source), None, *suited)
+        method, ready = load(control.method), child.listen()
+        own = method if ready["needs"]["own_search"] else None
+        needs = Needs(**ready["needs"] | {"own_search": own})
+        needs.warm_up()
+        sensor = make_sensor(recording, sensing, name_for(source), None, needs)
         with closing(Connection(ready["endpoint"])) as connection:
             answer(sensor, connection, None, notify, progress, child.check)
         announce_clipping(sensor.device.clipped, notify)
         summary: dict[str, Any] = child.listen()["summary"]
-        summary |= timing.figures(summary, sensor.declaration.size, is_search(method))
-        summary |= deliver(
-            child.estimate,
-            sensor.declaration,
-            out,
-            truth,
-            summary["predicted_rms_error"] or 0,
-            notify,
-        )
+        estimate = read_estimate(child.estimate, sensor.declaration, 0)
+        summary |= timing.figures(summary)
+        summary |= deliver(estimate, summary["predicted_rms_error"], out, truth, notify)
         if page is not None:
             write_report(
                 log or child.estimate.with_suffix(".oblog"),

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.geometry import frame_count
-from acquisition.network.client import Answerer, Waiting, serve_controller
+from acquisition.network.client import Waiting, serve_controller
 from acquisition.options import SensorOptions, split_options, with_options
+from acquisition.sensor.declaring import ANY_METHOD, Needs
 from onebit.feedback.monitoring import Notify, Progress, harmless, ignore
 from onebit.feedback.text import printable
 from onebit.files.recording import Recording
@@ -18,6 +19,7 @@ from onebit.files.stream import Stream
 from onebit.live.options import LinkOptions
 from onebit.loop.sources import AnySource, keeping_good_samples, make_sensor
 from protocol import keys, limits
+from protocol.link import Answerer
 from protocol.messages import Compare, Convert, Hold, Release, Welcome
 from protocol.transport import Connection
 
@@ -88,11 +90,9 @@ def sense(
     SensorSummary(name='live', samples=None, decisions=2560, clipped=0)
     """
     link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
-    notify = harmless(notify)
+    notify, needs = harmless(notify), ANY_METHOD if method is None else Needs.of_search(method)
     with connect(link) as connection, keeping_good_samples(source) as given:
-        sensor = make_sensor(
-            given, sensing, "sensor" if name is None else name, rate, method=method
-        )
+        sensor = make_sensor(given, sensing, "sensor" if name is None else name, rate, needs)
         if sensor.hello.instance and not (name is not None if resume is None else resume):
             sensor.hello = replace(sensor.hello, anew=True)
         answer(sensor, connection, link.timeout, notify, progress)

@@ -3,20 +3,21 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from acquisition.controller.logbook import Logbook
 from acquisition.geometry import frame_count
-from acquisition.kinds.by_projection.planner import AnyPlan, planner_for
+from acquisition.kinds.choice import planner_for
 from acquisition.network.server import Server
 from acquisition.network.worker import SensorWorker, Storage
 from acquisition.options import ControllerOptions
+from acquisition.planning.plan import Plan
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.paths import make_folder
 from onebit.live.options import ServerOptions
-from onebit.results.delivery import summarise
 from onebit.results.estimate_file import LastingEstimate
+from onebit.results.summary import summarise
 from protocol import keys, limits
 from protocol.errors import AcquisitionError
 from protocol.locking import require_posix
@@ -65,7 +66,7 @@ def open_server(
 
 
 def _storage(options: ServerOptions, notify: Notify) -> Storage:
-    def open_sink(plan: AnyPlan, logbook: Logbook | None) -> LastingEstimate | None:
+    def open_sink(plan: Plan, logbook: Logbook | None) -> LastingEstimate | None:
         if options.out is None or logbook is None:
             return None
         wanted = options.out / f"{logbook.path.stem}.npy"
@@ -126,22 +127,25 @@ def announce_end(worker: SensorWorker, notify: Notify) -> None:
     if not worker.finished:
         notify(f"{name}: {worker.error or 'gone; its log resumes when it returns'}")
         return
-    notify(f"{name}: done, with {summary_of(worker)['decisions']:,} decisions")
-    for warning in worker.totals.warnings:
+    summary = summary_of(worker)
+    notify(f"{name}: done, with {summary['decisions']:,} decisions")
+    for warning in summary["warnings"]:
         notify(f"{name}: warning: {warning}")
 
 
 def summary_of(worker: SensorWorker) -> dict[str, Any]:
     """What to report of a finished acquisition."""
-    summary = summarise(worker.totals, worker.plan)
+    plan, totals = worker.plan, worker.totals
     if worker.session:  # it has the totals even if early parts of the log are gone
         done = worker.session.controller.work
-        summary |= {"frames": done.frames, "samples": done.samples, "decisions": done.decisions}
-        summary["bits_per_sample"] = done.decisions / max(1, done.samples)
-    settings = worker.plan.header.settings
-    blocks = 0 if settings.search else -(-worker.totals.most_decisions // settings.block_size)
-    summary |= {"most_decisions": worker.totals.most_decisions, "most_blocks": blocks}
-    return summary | {"log": worker.log and str(worker.log)}
+        totals = replace(totals, frames=done.frames, samples=done.samples, decisions=done.decisions)
+    decisions, round_trips = plan.longest_hold(totals)
+    return summarise(plan, totals).as_json() | {
+        "most_decisions": decisions,
+        "round_trips": round_trips,
+        "held_samples": plan.held_samples,
+        "log": worker.log and str(worker.log),
+    }
 
 
 class StatusTable:

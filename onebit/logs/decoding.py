@@ -1,24 +1,23 @@
 """`decode`: an estimate from a log alone."""
 
 import os
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from math import prod
 
-from acquisition.decoder.decoder import Decoder
-from acquisition.estimation.outcome import Outcome
+from acquisition.decoder import Decoder
+from acquisition.estimation.troubles import Trouble
 from acquisition.geometry import frame_count
-from acquisition.kinds.by_projection.plan import Plan
-from acquisition.kinds.by_projection.solving import BatchSolver, pieces, solve_batches
 from acquisition.kinds.choice import read_plan
 from acquisition.log import names
 from acquisition.log.follower import Follower
-from acquisition.log.walk import EVERY_FRAME, Event, frames_asked
+from acquisition.log.walk import EVERY_FRAME, frames_asked
+from onebit.feedback.monitoring import Progress, ignore
 from onebit.files.paths import as_path
+from onebit.results.estimate import Estimate
 from onebit.results.result import Collector, Result
+from onebit.results.summary import Summary, summarise
 from onebit.workers.cluster import Cluster
-from onebit.workers.task import Died
-from protocol.errors import AcquisitionError, OnebitError
+from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from reconstruction.parallel import one_blas_thread
 
@@ -62,12 +61,9 @@ def decode(
     """
     with LogReader(as_path(log, "log")) as reader:
         decoding = Decoding(reader, method, frames, dictionary)
-        collector = Collector(decoding.header, decoding.from_start)
+        collector = Collector(Estimate(decoding.plan.header, from_start=decoding.from_start))
         cluster = None if scheduler is None else Cluster(scheduler)
-        for outcome in decoding.outcomes(Follower(0) if join else None, cluster):
-            collector.put(outcome)
-    decoder = decoding.decoder
-    return collector.result(decoder.totals, decoding.method, decoding.length, decoder.complete)
+        return collector.result(decoding.into(collector, Follower(0) if join else None, cluster))
 
 
 class Decoding:
@@ -76,74 +72,56 @@ class Decoding:
     def __init__(
         self, reader: LogReader, method: object, frames: range | None, dictionary: object = None
     ) -> None:
-        self._reader = reader
-        plan = read_plan(reader, method, dictionary)
-        self.header = plan.header
-        self.method = plan.method_name
-        self.decoder = Decoder(plan, frames_asked(frames))
-        self.from_start = self.header.first_frame == 0 and self.decoder.frames.start == 0
+        self._reader, self.plan = reader, read_plan(reader, method, dictionary)
+        self._header, self._decoder = self.plan.header, Decoder(self.plan, frames_asked(frames))
+        self.from_start = self._header.first_frame == 0 and self._decoder.frames.start == 0
 
-    @property
-    def frames(self) -> int | None:
-        """How many frames to expect at most, if the signal's length is known."""
-        sensor, wanted = self.header.sensor, self.decoder.frames
+    def into(
+        self,
+        sink: Estimate | Collector,
+        follower: Follower | None = None,
+        cluster: Cluster | None = None,
+        progress: Progress = ignore,
+    ) -> Summary:
+        """Solve each batch in turn. With a follower, also those to be written, in any part."""
+        decoder, reader, totals = self._decoder, self._reader, self._decoder.totals
+        entries = follower.entries(reader, self._header) if follower else reader
+        with one_blas_thread():
+            for outcome in decoder.outcomes(entries, cluster.in_order if cluster else None):
+                sink.put(outcome)
+                progress(totals.frames, self._expected_frames(), f"{totals.frames:,} frames")
+        decoder.settle(0 if follower else reader.size - reader.position)
+        totals.notes.extend(self._other_parts(follower is not None))
+        lost_part = bool(follower and decoder.end and decoder.end.continued)
+        summary = summarise(self.plan, totals, decoder.complete and not lost_part)
+        if summary.decisions == 0:
+            cause = "; ".join(summary.warnings) or "there are no such frames in it"
+            raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")
+        sink.settle(self._length())
+        return summary
+
+    def _expected_frames(self) -> int | None:
+        sensor, wanted = self._header.sensor, self._decoder.frames
         if sensor.shape is None:
             return None
         stop = min(wanted.stop, frame_count(sensor.shape, sensor.frame))
-        return max(0, stop - max(wanted.start, self.header.first_frame))
+        return max(0, stop - max(wanted.start, self._header.first_frame))
 
-    @property
-    def length(self) -> int:
+    def _length(self) -> int:
         """The signal's, if that is known and the estimate should reach it; or else 0."""
-        end, shape = self.decoder.end, self.header.sensor.shape
-        if self.decoder.frames.stop != EVERY_FRAME.stop or (end and end.continued):
+        end, shape = self._decoder.end, self._header.sensor.shape
+        if self._decoder.frames.stop != EVERY_FRAME.stop or (end and end.continued):
             return 0
         return prod(shape) if shape else end.length if end else 0
 
-    def outcomes(
-        self, follower: Follower | None = None, cluster: Cluster | None = None
-    ) -> Iterator[Outcome]:
-        """Each batch in turn. With a follower, also those still to be written, in any part."""
-        decoder, reader = self.decoder, self._reader
-        entries = follower.entries(reader, self.header) if follower else reader
-        solve: BatchSolver = partial(_solve_on, cluster) if cluster else solve_batches
-        with one_blas_thread():
-            yield from decoder.outcomes(entries, solve)
-        decoder.settle(0 if follower else reader.size - reader.position)
-        if follower and decoder.end and decoder.end.continued:
-            decoder.complete = False
-        decoder.totals.notes.extend(self._other_parts(follower is not None))
-        if decoder.totals.decisions == 0:
-            cause = "; ".join(decoder.totals.warnings) or "there are no such frames in it"
-            raise OnebitError(f"nothing can be decoded from {reader.path}: {cause}")
-
-    def _other_parts(self, joined: bool) -> Iterator[str]:
+    def _other_parts(self, joined: bool) -> Iterator[Trouble]:
         """Say what else there is of a log that rolled over."""
-        part, end = self.header.part, self.decoder.end
+        part, end = self._header.part, self._decoder.end
         log = names.first_part(self._reader.path, part)
         if part > 1:
-            first = self.header.first_frame
-            yield f"this is part {part} of {log.name}: frames before {first:,} are in earlier parts"
+            which = f"part {part} of {log.name}"
+            yield Trouble("later_part", size=self._header.first_frame, cause=which)
         if end and end.continued and joined:
-            yield f"the part of the log from frame {end.frames:,} on is missing"
+            yield Trouble("lost_part", size=end.frames)
         elif end and end.continued:
-            following = names.part_path(log, part + 1).name
-            yield f"only part {part} was read: the log goes on in {following}. Decode with join"
-
-
-def _solve_on(cluster: Cluster, plan: Plan, events: Iterable[Event]) -> Iterator[Outcome]:
-    """Send the log's records to the workers, and give their outcomes in the log's order."""
-    early: dict[int, Outcome] = {}
-    due = 0
-    for number, outcome in cluster.map(_solve_piece, plan, enumerate(pieces(plan, events))):
-        if isinstance(outcome, Died):
-            raise AcquisitionError(f"cannot decode on the cluster: {outcome.reason}")
-        early[number] = outcome
-        while due in early:
-            yield early.pop(due)
-            due += 1
-
-
-def _solve_piece(plan: Plan, piece: list[Event]) -> Outcome:
-    (outcome,) = solve_batches(plan, piece)
-    return outcome
+            yield Trouble("unread_part", size=part, cause=names.part_path(log, part + 1).name)

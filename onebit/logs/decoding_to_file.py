@@ -2,7 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,9 @@ from onebit.files.opening import open_signal
 from onebit.files.output import Output
 from onebit.files.reading import InputOptions
 from onebit.logs.decoding import Decoding
-from onebit.results.delivery import deliver, summarise
-from onebit.results.estimate_file import EstimateFile
-from onebit.results.scoring import reference_warnings
+from onebit.results.delivery import deliver
+from onebit.results.estimate_file import EstimateFile, read_estimate
+from onebit.results.scoring import reference_troubles
 from onebit.workers.cluster import Cluster
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -54,7 +54,7 @@ def decode_to_file(
         decoding = Decoding(
             stack.enter_context(LogReader(log)), options.method, options.frames, options.dictionary
         )
-        sensor, totals = decoding.header.sensor, decoding.decoder.totals
+        header, sensor = decoding.plan.header, decoding.plan.header.sensor
         if out is not None:
             Output(out).check(len(sensor.frame))
         truth = None if reference is None else stack.enter_context(open_signal(reference, reading))
@@ -62,28 +62,21 @@ def decode_to_file(
             raise OnebitError(
                 f"{reference} has shape {truth.shape}, but the logged signal has {sensor.shape}"
             )
-        doubts = reference_warnings(truth, sensor)
+        doubts = reference_troubles(truth, sensor)
         cluster = (
             None
             if options.scheduler is None
             else Cluster(options.scheduler, options.timeout, notify)
         )
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onebit-")))
-        estimate = EstimateFile(
-            scratch / "estimate.npy", decoding.header, from_start=decoding.from_start
-        )
-        with closing(estimate):
-            for outcome in decoding.outcomes(follower, cluster):
-                estimate.put(outcome)
-                progress(totals.frames, decoding.frames, f"{totals.frames:,} frames")
-            estimate.settle(decoding.length)
-        if truth and len(truth.shape) == 1 and truth.shape[0] < estimate.extent.stop:
+        file = EstimateFile(scratch / "estimate.npy", header, from_start=decoding.from_start)
+        with closing(file):
+            summary = decoding.into(file, follower, cluster, progress)
+        if truth and len(truth.shape) == 1 and truth.shape[0] < file.extent.stop:
             raise OnebitError(
-                f"{reference} is shorter than the {estimate.extent.stop:,} logged samples"
+                f"{reference} is shorter than the {file.extent.stop:,} logged samples"
             )
-        first = estimate.extent.origin or 0
-        summary = summarise(totals, decoding.decoder.plan) | deliver(
-            estimate.path, sensor, out, truth, totals.predicted_rms, notify, first
-        )
-    summary["warnings"] += doubts
-    return summary | {"complete": decoding.decoder.complete, "first_sample": first}
+        estimate = read_estimate(file.path, sensor, file.extent.origin or 0)
+        scores = deliver(estimate, summary.predicted_rms_error, out, truth, notify)
+    summary = replace(summary, troubles=summary.troubles + doubts)
+    return summary.as_json() | scores | {"first_sample": estimate.first_sample}

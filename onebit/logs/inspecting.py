@@ -3,7 +3,6 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from math import prod
@@ -15,10 +14,9 @@ import numpy as np
 from acquisition.calibration_file import as_table
 from acquisition.estimation.totals import Totals
 from acquisition.geometry import frame_count
-from acquisition.kinds.by_search.steps import search_runs
-from acquisition.kinds.choice import read_header, search_plan
+from acquisition.kinds.choice import read_plan
+from acquisition.log.walk import LogWalk, count_decisions
 from acquisition.options import split_options, with_options
-from acquisition.searches import NAMES
 from acquisition.sensor.source import survey
 from onebit.feedback.monitoring import ignore
 from onebit.files.opening import open_input, open_signal
@@ -28,8 +26,7 @@ from onebit.files.stream import Stream
 from onebit.files.unpacking import scratch
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
-from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, Converted, End, Record
+from protocol.log_reader import LogReader
 
 
 @with_options(InputOptions)
@@ -104,27 +101,16 @@ def _of_signal(source: str | os.PathLike[str], reading: InputOptions) -> dict[st
 
 
 def _of_log(path: Path) -> dict[str, Any]:
-    totals, damage, end, decisions = Totals(), [], None, 0
     with LogReader(path) as reader:
-        header = read_header(reader)
-
-        def counted() -> Iterator[Record | Damage]:
-            nonlocal end, decisions
-            for entry in reader:
-                if isinstance(entry, Damage):
-                    damage.append(f"bytes {entry.start} to {entry.stop}: {entry.cause}")
-                decisions += entry.decisions.size if isinstance(entry, Block | Converted) else 0
-                end = entry if isinstance(entry, End) else end
-                yield entry
-
-        if header.settings.method in NAMES:  # following a search takes no solving
-            for run in search_runs(search_plan(header), counted()):
-                totals.add(run.outcome)
-        else:
-            totals.add_logged(header, counted())
-        if end:
-            totals.add_end(end)
-        size, torn = reader.size, reader.size - reader.position
+        plan = read_plan(reader, solving=False)
+        header, totals, walk = plan.header, Totals(), LogWalk(plan.header)
+        plan.tally(reader, walk, totals)
+        size, torn, end = reader.size, reader.size - reader.position, walk.end
+        reader.position = 0
+        decisions = count_decisions(reader, header)
+    if end:
+        totals.add_end(end)
+    damage = [f"bytes {each.start} to {each.stop}: {each.cause}" for each in walk.damage]
     sensor, part = header.sensor, header.settings.calibration
     return {
         "kind": "log",
@@ -142,7 +128,7 @@ def _of_log(path: Path) -> dict[str, Any]:
         "bytes": size,
         "torn_bytes": torn,
         "damage": damage[:100],
-        "warnings": totals.warnings,
+        "warnings": [str(trouble) for trouble in totals.troubles],
         "time": header.time,
         "sensor": asdict(replace(sensor, matrix_entries=None)),
         "settings": asdict(header.settings) | {"calibration": part and as_table(part)},

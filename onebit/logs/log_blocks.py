@@ -8,15 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.kinds.by_search.steps import search_runs
-from acquisition.kinds.choice import read_header, search_plan
-from acquisition.log.blocks import BlockJoiner
+from acquisition.kinds.choice import read_plan
+from acquisition.log.walk import LogWalk
+from acquisition.planning.plan import Plan
 from onebit.files.paths import as_path
-from protocol import limits
-from protocol.declaration import Declaration
-from protocol.log_reader import Damage, LogReader
-from protocol.records import Block, Header, Record
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
+from protocol.records import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,47 +56,31 @@ def read_log(log: str | os.PathLike[str], method: object = None) -> Iterator[Log
     """
     path = as_path(log, "log")
     with LogReader(path) as reader:  # now, so that a bad file is refused by this call
-        header = read_header(reader)
-    if header.settings.search:
-        return _samples(path, search_plan(header, method))
-    return _blocks(path, header.sensor)
+        plan = read_plan(reader, method, solving=False)
+        return _blocks(path, reader.position, plan)
+
+
+def _blocks(path: os.PathLike[str], position: int, plan: Plan) -> Iterator[LoggedBlock]:
+    sensor = plan.header.sensor
+    with LogReader(path) as reader:
+        reader.position = position
+        for step in plan.steps(_undamaged(reader), LogWalk(plan.header)):
+            taps = step.matrix()
+            thresholds = sensor.applied(step.thresholds) + sensor.centre * taps.sum(axis=1)
+            for i, own in step.each_block():
+                matrix = taps[own]
+                if taps.shape[1] < sensor.size:
+                    matrix = np.zeros((len(matrix), sensor.size))
+                    matrix[:, step.places[i] :][:, : taps.shape[1]] = taps[own]
+                    matrix.flags.writeable = False
+                frame, index = int(step.frames[i]), int(step.blocks[i])
+                yield LoggedBlock(frame, index, matrix, thresholds[own], step.decisions[own])
 
 
 def _undamaged(reader: LogReader) -> Iterator[Record]:
     for entry in reader:
         if isinstance(entry, Damage):
             text = f"bytes {entry.start:,} to {entry.stop:,} of {reader.path} are damaged"
-            warnings.warn(text, stacklevel=3)
-        elif not isinstance(entry, Header):
+            warnings.warn(text, stacklevel=2)
+        else:
             yield entry
-
-
-def _samples(path: os.PathLike[str], plan: SearchPlan) -> Iterator[LoggedBlock]:
-    size = plan.header.sensor.size
-    one_hot = np.eye(1, 2 * size, size)[0]
-    with LogReader(path) as reader:
-        for run in search_runs(plan, _undamaged(reader)):
-            thresholds = plan.grid.values(run.trace.thresholds) + plan.header.sensor.centre
-            for frame, index, _, own in run.samples():
-                rows = np.broadcast_to(one_hot[size - index :][:size], (own.stop - own.start, size))
-                yield LoggedBlock(frame, index, rows, thresholds[own], run.record.decisions[own])
-
-
-def _blocks(path: os.PathLike[str], sensor: Declaration) -> Iterator[LoggedBlock]:
-    generator, joiner = sensor.open_matrix(), BlockJoiner()
-    with LogReader(path) as reader:
-        for entry in _undamaged(reader):
-            if isinstance(entry, Block) and (block := joiner.add(entry)):
-                limits.check(
-                    "the number of entries in a block of A",
-                    block.total * sensor.size,
-                    1,
-                    limits.BLOCK_ENTRIES,
-                )
-                matrix = generator.rows(block.row, block.total)
-                thresholds = sensor.applied(block.thresholds) + sensor.centre * matrix.sum(axis=1)
-                for row, member in enumerate(block.members.tolist()):
-                    frame = block.frame + member
-                    yield LoggedBlock(
-                        frame, block.block, matrix, thresholds[row], block.decisions[row]
-                    )

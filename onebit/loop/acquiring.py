@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 from acquisition.controller.logbook import Logbook
 from acquisition.controller.machine import Controller
 from acquisition.estimation.outcome import Outcome
-from acquisition.estimation.totals import Totals
-from acquisition.kinds.by_projection.planner import AnyPlan, planner_for
+from acquisition.kinds.choice import planner_for
 from acquisition.loop import run_loop
 from acquisition.options import ControllerOptions, SensorOptions, split_options, with_options
+from acquisition.planning.plan import Plan
 from acquisition.sensor.machine import Sensor
 from onebit.files.paths import as_path
 from onebit.files.stream import Stream
 from onebit.loop.sources import AnySource, keeping_good_samples, make_sensor
+from onebit.results.estimate import Estimate
 from onebit.results.result import Collector, Result
+from onebit.results.summary import summarise
 from protocol.errors import OnebitError
 from protocol.records import End
 from reconstruction.parallel import one_blas_thread
@@ -77,7 +79,7 @@ def acquire(
     options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
     with one_blas_thread(), keeping_good_samples(signal) as source, ExitStack() as stack:
         sensor, plan = prepare(source, **options)
-        collector, totals = Collector(plan.header), Totals.of(plan, plan.warnings)
+        collector, totals = Collector(Estimate(plan.header)), plan.totals()
         logbook = None
         if log is not None:
             logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
@@ -92,15 +94,15 @@ def acquire(
                 logbook.append(output)
     if not totals.samples:
         raise OnebitError("the source gave no samples")
-    return collector.result(totals, plan.header.settings.method, controller.work.length)
+    collector.settle(controller.work.length)
+    return collector.result(summarise(plan, totals))
 
 
 def prepare(
     signal: AnySource | Stream, rate: float | None = None, **options: Any
-) -> tuple[Sensor, AnyPlan]:
+) -> tuple[Sensor, Plan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
     sensing, control = split_options("acquire", options, SensorOptions, ControllerOptions)
     planner = planner_for(control)
-    suited = planner.default_frame, planner.dictionary_size, control.method
-    sensor = make_sensor(signal, sensing, "acquire", rate, *suited)
+    sensor = make_sensor(signal, sensing, "acquire", rate, planner.needs)
     return sensor, planner.plan(sensor.hello)

@@ -8,8 +8,7 @@ from typing import TypeVar
 from numpy.typing import ArrayLike
 
 from acquisition.options import SensorOptions, number
-from acquisition.searches import is_search
-from acquisition.sensor.declaring import DEFAULT_FRAME, declare, fit_to_dictionary
+from acquisition.sensor.declaring import ANY_METHOD, Needs, declare
 from acquisition.sensor.front_end import with_faults
 from acquisition.sensor.hardware import Hardware, Instrument
 from acquisition.sensor.machine import Sensor
@@ -29,11 +28,9 @@ def make_sensor(
     options: SensorOptions,
     name: str,
     rate: float | None = None,
-    default_frame: tuple[int, int] = DEFAULT_FRAME,
-    dictionary_size: int | None = None,
-    method: object = None,
+    needs: Needs = ANY_METHOD,
 ) -> Sensor:
-    """The last three arguments suit the sensor to its controller, where that is known."""
+    """`needs` suits the sensor to its controller's method, where that is known."""
     if not isinstance(name, str):
         raise OnebitError(f"`name` must be a string, not {name!r:.60}")
     if rate is not None:
@@ -41,21 +38,15 @@ def make_sensor(
     labelled = given if isinstance(given, Signal | Recording | Stream) else None
     source = _open(given)
     options = replace(options, front_end=with_faults(options.front_end, {}))
-    if is_search(method):
-        if not isinstance(options.matrix, str) or options.matrix != SensorOptions.matrix:
-            raise OnebitError("a search has no use for `matrix`: leave it out")
-        if isinstance(source, Instrument):  # a frame is then only the unit of a message
-            options = replace(options, frame=options.frame or default_frame[0])
     declaration = declare(
         source,
-        fit_to_dictionary(options, source.shape or (0,), dictionary_size),
+        options,
         name=name.encode(errors="replace").decode(),
         rate=rate or (labelled.rate if labelled else None),
         unit=labelled.unit if labelled else "",
-        default_frame=default_frame,
+        needs=needs,
     )
-    own = method if is_search(method) and not isinstance(method, str) else None
-    return Sensor(source, declaration, options.front_end, own)
+    return Sensor(source, declaration, options.front_end, needs.own_search)
 
 
 @contextmanager

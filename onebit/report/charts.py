@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import signal
 
+from onebit.files.recording import Recording
 from onebit.report.decoded import DecodedLog
 from onebit.report.figures import (
-    DOTS,
     GREY,
     Chart,
     add_line,
     coloured,
-    extremes,
     new_figure,
     unit_of,
 )
+from onebit.report.following import GUESSES
 from onebit.report.images import image_charts
+from onebit.report.reducing import difference, extremes, picked, spectrum
 from onebit.report.stages import convergence, thresholds
 
 _POINTS = 24_000
@@ -34,7 +34,7 @@ def charts(logs: list[DecodedLog]) -> Iterator[Chart]:
     if projections := [one for one in logs if one.courses]:
         yield convergence(projections)
         yield from map(thresholds, projections)
-    if any(one.search for one in logs):
+    if any(one.guessing for one in logs):
         yield from _searches(logs)
     yield _spending(logs)
     if waves:
@@ -46,15 +46,18 @@ def _waveforms(logs: list[DecodedLog]) -> Iterator[Chart]:
     x, unit = "time (s)" if timed else "sample", unit_of(logs[0])
     waves, errors = new_figure(x, f"value ({unit})"), new_figure(x, f"error ({unit})")
     for one, label, colour in coloured(logs):
-        estimate, first = one.result.estimate, one.result.first_sample
-        rate, keep = (timed and one.result.rate) or 1, extremes(estimate, points)
+        first, keep = one.result.first_sample, extremes(one.estimate, points)
+        rate = (timed and one.result.rate) or 1
         if one.truth is not None:
             if one is logs[0]:
-                add_line(waves, (first + keep) / rate, one.truth[keep], "signal", GREY, width=5)
-            error = estimate - one.truth
-            worst = extremes(error, points)
-            add_line(errors, (first + worst) / rate, error[worst], f"{label}error", colour)
-        add_line(waves, (first + keep) / rate, estimate[keep], f"{label}estimate", colour)
+                add_line(
+                    waves, (first + keep) / rate, picked(one.truth, keep), "signal", GREY, width=5
+                )
+            worst = extremes(error := difference(one.estimate, one.truth), points)
+            add_line(errors, (first + worst) / rate, picked(error, worst), f"{label}error", colour)
+        add_line(
+            waves, (first + keep) / rate, picked(one.estimate, keep), f"{label}estimate", colour
+        )
     cut = _EXTREMES if any(len(one.result.estimate) > points for one in logs) else ""
     yield Chart("Estimate", f"With a mouse, drag to zoom and double-click to go back.{cut}", waves)
     if errors.data:
@@ -70,32 +73,21 @@ def _searches(logs: list[DecodedLog]) -> Iterator[Chart]:
     )
     counts = new_figure("decisions on one sample", "share of the samples (%)")
     for one, label, colour in coloured(logs):
-        if one.search is None:
+        if (course := one.guessing) is None:
             continue
-        signal = one.result.estimate if one.truth is None else one.truth
-        rate, keep = (timed and one.result.rate) or 1, extremes(signal, _POINTS // 4)
-        times = (one.result.first_sample + np.arange(len(signal))) / rate
+        first, rate = one.result.first_sample, (timed and one.result.rate) or 1
+        times = (first + course.places) / rate
         if not guesses.data:
-            name = "estimate" if one.truth is None else "signal"
-            add_line(guesses, times[keep], signal[keep], name, GREY, width=5)
-        add_line(guesses, times[keep], one.search.guesses[keep], f"{label}guess", colour)
-        spent = one.search.decisions
-        firsts = np.arange(0, len(spent), max(8, len(spent) // DOTS))
-        mean = np.add.reduceat(spent, firsts) / np.diff(firsts, append=len(spent))
-        add_line(costs, times[firsts], mean, f"{label}mean", colour)
-        add_line(
-            costs,
-            times[firsts],
-            np.maximum.reduceat(spent, firsts),
-            f"{label}worst",
-            colour,
-            dash="dot",
-        )
-        values, number = np.unique(spent[~np.isnan(spent)], return_counts=True)
-        counts.add_bar(
-            x=values, y=100 * number / number.sum(), name=label[:-2], marker_color=colour
-        )
-    cut = _EXTREMES if any(len(one.result.estimate) > _POINTS // 4 for one in logs) else ""
+            values = picked(one.truth or one.estimate, course.places)
+            add_line(guesses, times, values, "signal" if one.truth else "estimate", GREY, width=5)
+        add_line(guesses, times, course.guesses, f"{label}guess", colour)
+        times = (first + course.firsts) / rate
+        add_line(costs, times, course.mean, f"{label}mean", colour)
+        add_line(costs, times, course.worst, f"{label}worst", colour, dash="dot")
+        values = np.flatnonzero(course.histogram).astype(float)
+        shares = 100 * course.histogram[course.histogram > 0] / course.histogram.sum()
+        counts.add_bar(x=values, y=shares, name=label[:-2], marker_color=colour)
+    cut = _EXTREMES if any(len(one.result.estimate) > GUESSES for one in logs) else ""
     yield Chart("Guess", f"What the search expected of each sample, before deciding.{cut}", guesses)
     yield Chart("Decisions per sample", "The mean and the worst over each short stretch.", costs)
     yield Chart("Their histogram", "A deadline cuts off its tail.", counts)
@@ -105,7 +97,7 @@ def _spending(logs: list[DecodedLog]) -> Chart:
     figure = new_figure("frame", "decisions", rangemode="tozero")
     for one, label, colour in coloured(logs):
         spent = one.result.frame_decisions
-        keep = extremes(spent.astype(float), 4000)
+        keep = extremes(Recording.of(spent.astype(float)), 4000)
         figure.add_scatter(
             x=one.header.first_frame + keep,
             y=spent[keep],
@@ -123,13 +115,11 @@ def _spectra(logs: list[DecodedLog]) -> Chart:
     x = "frequency (Hz)" if timed else "frequency (cycles per sample)"
     figure = new_figure(x, "power density (dB)")
     for one, label, colour in coloured(logs):
-        estimate, rate = one.result.estimate, (timed and one.result.rate) or 1
-        parts = {"estimate": (estimate - np.nanmean(estimate), "solid")}
+        parts = {"estimate": (one.estimate, one.moments.mean, "solid")}
         if one.truth is not None:
-            parts["error"] = (estimate - one.truth, "dot")
-        for name, (values, dash) in parts.items():
-            length = min(len(values), 4096, max(64, len(values) // 4))
-            x, power = signal.welch(np.nan_to_num(values), rate, "blackmanharris", length)
+            parts["error"] = (difference(one.estimate, one.truth), 0.0, "dot")
+        for name, (values, mean, dash) in parts.items():
+            frequencies, power = spectrum(values, mean, (timed and one.result.rate) or 1)
             level = 10 * np.log10(np.maximum(power, 1e-300))
-            add_line(figure, x, level, label + name, colour, dash=dash)
+            add_line(figure, frequencies, level, label + name, colour, dash=dash)
     return Chart("Spectrum", f"0 dB is 1 ({unit_of(logs[0])})²{per}.", figure)

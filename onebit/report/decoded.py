@@ -1,71 +1,60 @@
 """The numbers behind a report on one log."""
 
 import os
-import re
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from acquisition.estimation.totals import name_frames
-from acquisition.kinds.by_projection.plan import Plan
-from acquisition.kinds.by_projection.steps import steps
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.kinds.by_search.steps import search_runs
-from acquisition.kinds.choice import read_header, read_plan
-from acquisition.sensor.source import Samples, check_finite
+from acquisition.estimation.troubles import Trouble, ranges_of
+from acquisition.kinds.choice import read_plan
+from acquisition.log.reading import read_header
+from acquisition.log.walk import LogWalk
+from acquisition.planning.plan import Plan
+from acquisition.sensor.source import Samples
 from onebit.files.recording import Recording
-from onebit.logs.decoding import decode
-from onebit.results.result import Result
-from onebit.results.scoring import reference_warnings, score
+from onebit.logs.decoding import Decoding
+from onebit.report.following import Course, Guessing, follow_frames
+from onebit.report.reducing import slices
+from onebit.results.estimate_file import EstimateFile, read_estimate
+from onebit.results.result import Collector, Result
+from onebit.results.scoring import Moments, reference_troubles, score
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
-from protocol.records import Converted, Frames, Header
+from protocol.records import Header
 from reconstruction.methods import able_to_decode
 from reconstruction.own_method import OWN
 from reconstruction.parallel import one_blas_thread
 
 FRAMES_SPREAD, _FRAMES_WORST, _FRAMES_WARNED = 15, 5, 40  # that are followed stage by stage
-_UNEXPLAINED = "the true error is"
 _FAR_ABOVE = 3.0  # a true error over its prediction; for one frame, twice that
-
-
-@dataclass
-class Course:
-    """How one frame went, stage by stage."""
-
-    radius: float
-    spent: list[float] = field(default_factory=list)  # decisions per sample so far
-    predicted: list[float] = field(default_factory=list)
-    true: list[float] = field(default_factory=list)  # empty without a reference
-    misses: list[Samples] = field(default_factory=list)  # each threshold less its projection
-    signs: list[Samples] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class SearchCourse:
-    """How a search went. Both arrays are shaped like the estimate, with NaN where it has."""
-
-    guesses: Samples
-    decisions: Samples
 
 
 @dataclass(frozen=True)
 class DecodedLog:
-    """One log, decoded."""
+    """One log, decoded. Its samples stay on disk: read them by `estimate`, not from `result`."""
 
     label: str  # tells it from the other logs on the page
     name: str  # of its file, with as much of the path as tells it apart
-    header: Header
+    plan: Plan
     result: Result
-    truth: Samples | None  # shaped like the estimate
+    estimate: Recording
+    truth: Recording | None  # shaped like the estimate
     scores: dict[str, Any]
+    moments: Moments  # of the estimate
     frame_rms: Samples  # each frame's error per sample: the true one, or else as predicted
     courses: dict[int, Course] = field(default_factory=dict)  # of a few frames, the worst first
     spread: list[int] = field(default_factory=list)  # those of them that are a fair sample
     remarks: dict[int, str] = field(default_factory=dict)  # on the others
-    search: SearchCourse | None = None
+    guessing: Guessing | None = None
+
+    @property
+    def header(self) -> Header:
+        """The log's."""
+        return self.plan.header
 
     @property
     def noun(self) -> str:
@@ -75,7 +64,7 @@ class DecodedLog:
     @property
     def is_unexplained(self) -> bool:
         """Whether the true error is far above the predicted one."""
-        return any(text.startswith(_UNEXPLAINED) for text in self.result.warnings)
+        return any(trouble.kind == "unexplained" for trouble in self.result.troubles)
 
     @property
     def worst_frame(self) -> int:
@@ -97,128 +86,105 @@ def told_apart(logs: list[DecodedLog]) -> list[DecodedLog]:
     ]
 
 
-def decode_for_report(log: Path, reference: Recording | None, method: object) -> DecodedLog:
-    """Decode a log, then go through a few of its frames again in slow motion."""
+def decode_for_report(
+    log: Path, reference: Recording | None, method: object, scratch: Path
+) -> DecodedLog:
+    """Decode a log into the file `scratch`, then go through its steps again."""
     with LogReader(log) as reader:
-        is_own = read_header(reader).settings.method == OWN
-    stand_in = is_own and method is None
-    method = able_to_decode(OWN)[0] if stand_in else method
-    result, truth, scores = decode(log, method), None, {}
-    if stand_in:
-        result.warnings.append(
-            f"the log is of your own method, but this is how {method} decodes it: give your method"
+        troubles, truth = list[Trouble](), None
+        if read_header(reader).settings.method == OWN and method is None:
+            method = able_to_decode(OWN)[0]
+            troubles.append(Trouble("stand_in", cause=method))
+        reader.position = 0
+        decoding = Decoding(reader, method, None)
+        plan, sensor = decoding.plan, decoding.plan.header.sensor
+        with closing(EstimateFile(scratch, plan.header, from_start=decoding.from_start)) as file:
+            collector = Collector(file)
+            result = collector.result(decoding.into(collector))
+    first, estimate = result.first_sample, read_estimate(scratch, sensor, result.first_sample)
+    if reference is not None:
+        stop = first + estimate.shape[0]
+        if sensor.shape not in (None, reference.shape) or reference.shape[0] < stop:
+            raise OnebitError(
+                f"the reference has shape {reference.shape}, which does not fit {log}"
+            )
+        troubles += reference_troubles(reference, sensor)
+        truth = replace(
+            estimate, read=lambda start, stop: reference.read(first + start, first + stop)
         )
-    with LogReader(log) as reader, one_blas_thread():
-        plan = read_plan(reader, method)
-        sensor, first, shape = plan.header.sensor, result.first_sample, result.estimate.shape
-        if reference is not None:
-            if sensor.shape not in (None, reference.shape) or reference.shape[0] < first + shape[0]:
-                raise OnebitError(
-                    f"the reference has shape {reference.shape}, which does not fit {log}"
-                )
-            result.warnings.extend(reference_warnings(reference, sensor))
-            truth = reference.read(first, first + shape[0])
-            check_finite(truth, first)
-            scores = score(reference, Recording.of(result.estimate), first)
-        errors = _frame_errors(log, plan.header, result, truth)
-        one = DecodedLog(
-            result.method, os.path.abspath(log), plan.header, result, truth, scores, errors
-        )
-        if isinstance(plan, SearchPlan):
-            return replace(one, search=_follow_search(plan, reader, result))
-        return _follow_frames(one, plan, reader)
+    scores = score(reference, estimate, first) if reference else {}
+    moments, errors, found = _frame_errors(plan.header, result, collector, estimate, truth)
+    result = replace(result, troubles=(*result.troubles, *troubles, *found))
+    named = result.method, os.path.abspath(log)
+    return _followed(
+        DecodedLog(*named, plan, result, estimate, truth, scores, moments, errors), log, method
+    )
 
 
-def _frame_errors(log: Path, header: Header, result: Result, truth: Samples | None) -> Samples:
-    """Each frame's rms error. With the truth, it warns where that is far above the prediction."""
-    count, shape, sides = len(result.predicted_error), result.estimate.shape, header.sensor.frame
-    if len(shape) == 2:
-        rows, columns = np.ogrid[: shape[0], : shape[1]]
-        owners = rows // sides[0] * -(-shape[1] // sides[1]) + columns // sides[1]
-    else:
-        owners = np.searchsorted(_starts(log, header, result), np.arange(shape[0]), "right") - 1
-    owners = owners - header.first_frame * (len(shape) == 2)
-    there = ~np.isnan(result.estimate) & (owners >= 0) & (owners < count)
-    roots = np.sqrt(np.maximum(np.bincount(owners[there], minlength=count), 1))
+def _frame_errors(
+    header: Header, result: Result, frames: Collector, estimate: Recording, truth: Recording | None
+) -> tuple[Moments, Samples, list[Trouble]]:
+    """The estimate's moments, each frame's rms error, and where that is unexplained."""
+    count, shape, sides = len(result.predicted_error), estimate.shape, header.sensor.frame
+    starts = frames.frame_starts() - result.first_sample
+    present = np.flatnonzero(~np.isnan(starts))
+    starts, moments, peak = starts[present], Moments(), 0.0
+    sizes, squares = np.zeros((2, count))
+    for start, stop in slices(shape[0], width=prod(shape[1:])):
+        if len(shape) == 2:
+            rows, columns = np.ogrid[start:stop, : shape[1]]
+            owners = rows // sides[0] * -(-shape[1] // sides[1]) + columns // sides[1]
+            owners -= header.first_frame
+        else:
+            owners = present[np.searchsorted(starts, np.arange(start, stop), "right") - 1]
+        values = estimate.read(start, stop)
+        there = ~np.isnan(values)
+        moments.add(values[there])
+        np.add.at(sizes, owners[there], 1.0)
+        if truth:
+            actual = truth.read(start, stop)
+            np.add.at(squares, owners[there], (values - actual)[there] ** 2)
+            peak = max(peak, np.abs(actual).max())
+    roots, true = np.sqrt(np.maximum(sizes, 1)), np.sqrt(squares)
     if truth is None:
-        return np.asarray(result.predicted_error / roots)
-    true = np.sqrt(np.bincount(owners[there], (result.estimate - truth)[there] ** 2, count))
-    known = np.isfinite(result.predicted_error)
-    predicted = result.predicted_error + 1e-14 * roots * np.abs(truth).max()
-    ratio = np.linalg.norm(true[known]) / (np.linalg.norm(predicted[known]) + 1e-300)
-    if ratio > _FAR_ABOVE:
-        result.warnings.append(
-            f"{_UNEXPLAINED} {ratio:.3g} times the predicted one: the reference is another "
-            "signal, or the parts have faults beyond their datasheet"
-        )
-    elif len(far := header.first_frame + np.flatnonzero(true > 2 * _FAR_ABOVE * predicted)):
-        frames = name_frames(range(frame, frame + 1) for frame in far.tolist())
-        result.warnings.append(f"{frames}: the true error is far above the predicted one")
-    return np.where(np.isnan(result.predicted_error), np.nan, true / roots)
+        return moments, result.predicted_error / roots, []
+    known, predicted = (
+        np.isfinite(result.predicted_error),
+        result.predicted_error + 1e-14 * roots * peak,
+    )
+    ratio = float(np.linalg.norm(true[known]) / (np.linalg.norm(predicted[known]) + 1e-300))
+    far = tuple(ranges_of(true > 2 * _FAR_ABOVE * predicted, header.first_frame))
+    found = [Trouble("unexplained", size=ratio)] if ratio > _FAR_ABOVE else []
+    errors = np.where(np.isnan(result.predicted_error), np.nan, true / roots)
+    return moments, errors, found or [Trouble("far_above", far)] * bool(far)
 
 
-def _starts(log: Path, header: Header, result: Result) -> Samples:
-    """Where each frame of a 1-D signal starts in the estimate. A gap moves all later ones."""
-    n, count = header.sensor.size, len(result.predicted_error)
-    starts = n * np.arange(count, dtype=float)
-    with LogReader(log) as reader:
-        for record in reader if header.sensor.shape is None else ():
-            if isinstance(record, Frames | Converted):
-                first = int(record.starts[0]) if isinstance(record, Frames) else record.start
-                if 0 <= (place := record.frame - header.first_frame) < count:
-                    starts[place:] += first - result.first_sample - starts[place]
-    return starts
-
-
-def _follow_frames(one: DecodedLog, plan: Plan, reader: LogReader) -> DecodedLog:
-    """Add the courses of the worst frames, of those named in warnings, and of a fair sample."""
-    result, sensor, offset = one.result, plan.header.sensor, plan.header.first_frame
-    known = offset + np.flatnonzero(result.frame_decisions)
-    spread = sorted(set(known[np.linspace(0, len(known) - 1, FRAMES_SPREAD).astype(int)].tolist()))
-    worst = known[np.argsort(-np.nan_to_num(one.frame_rms[known - offset]), kind="stable")]
-    remarks = {int(worst[0]): ", the worst"}
-    if len(known) > FRAMES_SPREAD:
-        remarks |= dict.fromkeys(worst[1:_FRAMES_WORST].tolist(), ", among the worst")
-    for named in _named_in(result.warnings):
-        remarks[named] = remarks.get(named, "") + ", in a warning"
-    order = [*remarks, *(frame for frame in spread if frame not in remarks)]
-    courses: dict[int, Course] = {}
-    for step in steps(plan, reader, sorted(order)):
-        problem = step.estimator.problem
-        corner = np.unravel_index(step.start - result.first_sample, result.estimate.shape)
-        where = tuple(slice(c, c + side) for c, side in zip(corner, problem.shape, strict=True))
-        frame = (result.estimate if one.truth is None else one.truth)[where].ravel() - sensor.centre
-        course = courses.setdefault(step.frame, Course(problem.radius))
-        course.spent.append((step.block.block + 1) * step.block.total / problem.size)
-        course.predicted.append(step.predicted_error)
-        if one.truth is not None:
-            course.true.append(float(np.linalg.norm(step.estimate - frame)))
-        thresholds = sensor.applied(step.block.thresholds)
-        if plan.correction:
-            thresholds = plan.correction.effective(thresholds, step.block.row, step.block.decisions)
-        course.misses.append(thresholds[0] - step.stage.matrix @ frame)
-        course.signs.append(step.block.decisions[0].astype(float))
+def _followed(one: DecodedLog, log: Path, method: object) -> DecodedLog:
+    """With the guesses; or the courses of the worst frames, the warned, and a fair sample."""
+    with LogReader(log) as reader, one_blas_thread():
+        plan, signal = read_plan(reader, method), one.truth or one.estimate
+        if plan.has_guesses:
+            return replace(one, guessing=Guessing(plan.steps(reader, LogWalk(plan.header)), signal))
+        offset = plan.header.first_frame
+        known = offset + np.flatnonzero(one.result.frame_decisions)
+        places = np.linspace(0, len(known) - 1, FRAMES_SPREAD).astype(int)
+        spread = sorted(set(known[places].tolist()))
+        worst = known[np.argsort(-np.nan_to_num(one.frame_rms[known - offset]), kind="stable")]
+        remarks = {int(worst[0]): ", the worst"}
+        if len(known) > FRAMES_SPREAD:
+            remarks |= dict.fromkeys(worst[1:_FRAMES_WORST].tolist(), ", among the worst")
+        for named in _named_in(one.result.troubles):
+            remarks[named] = remarks.get(named, "") + ", in a warning"
+        order = [*remarks, *(frame for frame in spread if frame not in remarks)]
+        steps = plan.steps(reader, LogWalk(plan.header), solved=set(order))
+        courses = follow_frames(plan, steps, signal, is_true=one.truth is not None)
     courses = {frame: courses[frame] for frame in order if frame in courses}
     return replace(one, courses=courses, spread=spread, remarks=remarks)
 
 
-def _named_in(warnings: list[str]) -> list[int]:
-    """The frames that warnings name; if they are too many, first the ends of each range."""
-    heads = (text.partition(":")[0] for text in warnings if re.match(r"frames? \d", text))
-    pairs = (
-        pair for head in heads for pair in re.findall(r"(\d+)(?:-(\d+))?", head.split(" and")[0])
-    )
-    ranges = [range(int(first), int(last or first) + 1) for first, last in pairs]
+def _named_in(troubles: tuple[Trouble, ...]) -> list[int]:
+    """Their frames; if those are too many, first the ends of each range."""
+    ranges = [each for trouble in troubles for each in trouble.frames[:_FRAMES_WARNED]]
     ends = [frame for each in ranges for frame in (each[0], each[-1])]
     inner = [frame for each in ranges for frame in each[:_FRAMES_WARNED]]
     return sorted(list(dict.fromkeys([*ends, *inner]))[:_FRAMES_WARNED])
-
-
-def _follow_search(plan: SearchPlan, reader: LogReader, result: Result) -> SearchCourse:
-    guesses, decisions = np.full((2, len(result.estimate)), np.nan)
-    for run in search_runs(plan, reader):
-        start = run.record.start - result.first_sample
-        place = slice(start, start + run.record.samples)
-        guesses[place] = plan.grid.values(run.trace.guesses) + plan.header.sensor.centre
-        decisions[place] = run.trace.counts
-    return SearchCourse(guesses, decisions)

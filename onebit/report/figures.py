@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-from acquisition.sensor.source import Samples
 from onebit.feedback.text import printable
 from onebit.report.decoded import DecodedLog
 
@@ -65,14 +64,3 @@ def coloured(logs: list[DecodedLog]) -> Iterator[tuple[DecodedLog, str, str]]:
     """Each log, with the prefix of its traces' names and its colour."""
     for index, one in enumerate(logs):
         yield one, f"{safe(one.label)}: " if len(logs) > 1 else "", COLOURS[index % len(COLOURS)]
-
-
-def extremes(values: Samples, points: int) -> np.ndarray:
-    """The indices of each stretch's lowest and highest sample, so that no peak is lost."""
-    if len(values) <= points:
-        return np.arange(len(values))
-    width = -(-2 * len(values) // points)
-    rows = np.nan_to_num(np.pad(values, (0, -len(values) % width), "edge")).reshape(-1, width)
-    pairs = np.sort(np.column_stack([rows.argmin(1), rows.argmax(1)]))
-    picks = pairs + width * np.arange(len(rows))[:, None]
-    return np.asarray(np.minimum(picks.ravel(), len(values) - 1))

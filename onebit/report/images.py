@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from acquisition.sensor.source import Samples
 from onebit.report.decoded import DecodedLog
 from onebit.report.figures import (
     Chart,
@@ -13,21 +12,16 @@ from onebit.report.figures import (
     safe,
     unit_of,
 )
+from onebit.report.reducing import block_maxima, difference, slices
 
 _PIXELS = 512  # along a side
 
 
-def block_maxima(values: Samples, step: int) -> Samples:
-    """The largest of each step×step block, so that no bad pixel is lost. All NaN stays NaN."""
-    padded = np.pad(values, [(0, -side % step) for side in values.shape], constant_values=np.nan)
-    blocks = padded.reshape(len(padded) // step, step, -1, step)
-    return np.asarray(np.fmax.reduce(np.fmax.reduce(blocks, axis=3), axis=1))
-
-
 def image_charts(one: DecodedLog) -> Iterator[Chart]:
     """The estimate, each tile's decisions and error, and with a reference each pixel's error."""
-    estimate, unit = one.result.estimate, unit_of(one)
+    estimate, unit = one.estimate, unit_of(one)
     step = -(-max(estimate.shape) // _PIXELS)
+    strips = slices(estimate.shape[0], step, estimate.shape[1])
 
     def chart(title: str, caption: str, bar: str, scale: str, values: dict[str, Any]) -> Chart:
         figure = new_figure(
@@ -42,7 +36,8 @@ def image_charts(one: DecodedLog) -> Iterator[Chart]:
         figure.update_layout(height=420, xaxis_constrain="domain")
         return Chart(title, f"{safe(one.label)}. {caption}", figure)
 
-    pixels = {"z": estimate[::step, ::step].astype(np.float32), "dx": step, "dy": step}
+    thinned = [estimate.read(*strip)[::step, ::step].astype(np.float32) for strip in strips]
+    pixels = {"z": np.vstack(thinned), "dx": step, "dy": step}
     cut = f"It shows one pixel in {step * step}." if step > 1 else "With a mouse, drag to zoom."
     yield chart("Estimate", cut, f"value ({unit})", "gray", pixels)
     spent = _by_tile(one, one.result.frame_decisions, "decisions")
@@ -58,7 +53,9 @@ def image_charts(one: DecodedLog) -> Iterator[Chart]:
     )
     yield chart("Error per tile", caption, f"rms error ({unit})", "Magma", errors)
     if one.truth is not None:
-        largest = block_maxima(np.abs(estimate - one.truth), step).astype(np.float32)
+        error = difference(estimate, one.truth)
+        parts = [block_maxima(np.abs(error.read(*strip)), step) for strip in strips]
+        largest = np.vstack(parts).astype(np.float32)
         grid = {"z": largest, "dx": step, "dy": step, "x0": (step - 1) / 2, "y0": (step - 1) / 2}
         caption = f"The largest in each {step}×{step} pixels." if step > 1 else "Of each pixel."
         yield chart("Error map", caption, f"size of the error ({unit})", "Magma", grid)

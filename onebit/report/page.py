@@ -44,7 +44,6 @@ addEventListener("change", ({target}) => {
 """
 _NUMBER = re.compile(r"(?<![\w&#])[-−]?\d[\d,.×]*(?:e[-+]?\d+)?(?: (?:dB|Hz|V)\b)?")
 _LIMITS = {
-    "decisions": "the number of decisions",
     "clipping": "clipping",
     "noise": "the comparator's noise",
     "dac_bits": "the DAC's resolution",
@@ -100,13 +99,13 @@ def _answer(one: DecodedLog) -> str:
     result, unit = one.result, one.result.unit or "signal units"
     snr = one.scores.get("snr_db")
     if not (one.scores or np.isinf(result.predicted_error).any()):
-        snr = decibels(float(np.nanstd(result.estimate)), result.predicted_rms_error)
+        snr = decibels(one.moments.deviation, result.predicted_rms_error)
     cause, worst = result.limited_by, np.nanmax(one.frame_rms)
     limit = _LIMITS.get(cause, f"the front end's {cause}".replace("dac_", "DAC ").replace("_", " "))
     if one.is_unexplained and cause != "clipping":
         limit = "something that the error budget lacks"
-    elif one.search and cause == "decisions":
-        limit = "the search's step"
+    elif cause == "decisions":
+        limit = one.plan.finest
     kind = "" if one.scores else "predicted "
     figure = "An unknown SNR" if snr is None else f"{snr:.1f} dB {kind}SNR"
     error = f"a {kind or 'true '}rms error of {worst:.2g} {unit}"
@@ -121,12 +120,14 @@ def _answer(one: DecodedLog) -> str:
 
 def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
     result, sensor, unit = one.result, one.header.sensor, one.result.unit or "signal units"
-    samples = int(np.count_nonzero(~np.isnan(result.estimate)))
     yield "method", result.method
     yield "log", one.name
-    yield "samples", f"{samples:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else "")
+    yield (
+        "samples",
+        f"{one.moments.count:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else ""),
+    )
     yield one.noun, "×".join(map(str, sensor.frame)) + " samples"
-    if not one.search:
+    if one.plan.taps:
         yield f"r, the bound on a {one.noun}'s norm", f"{sensor.radius(sensor.size):,.4g} {unit}"
     if "snr_without_offset_db" in one.scores:
         yield "SNR without the offset", f"{one.scores['snr_without_offset_db']:.1f} dB"
@@ -158,16 +159,18 @@ def _table(logs: list[DecodedLog]) -> str:
 
 
 def _player(one: DecodedLog, most: int) -> str:
-    estimate, rate = one.result.estimate, round(one.result.rate or 0)
-    if estimate.ndim != 1 or not _AUDIBLE_HZ[0] <= rate <= _AUDIBLE_HZ[1]:
+    (length, *more), rate = one.estimate.shape, round(one.result.rate or 0)
+    if more or not _AUDIBLE_HZ[0] <= rate <= _AUDIBLE_HZ[1]:
         return ""
-    sound, data = np.nan_to_num(estimate[:most] - np.nanmean(estimate)), io.BytesIO()
-    sound *= 0.9 / (np.abs(sound).max() or 1)
+    length, data, mean = min(length, most), io.BytesIO(), one.moments.mean
+    # One large write overflows the encoder's stack.
+    parts = [(start, min(start + 2**14, length)) for start in range(0, length, 2**14)]
+    peak = max(np.abs(np.nan_to_num(one.estimate.read(*part) - mean)).max() for part in parts)
     with soundfile.SoundFile(data, "w", rate, 1, "VORBIS", format="OGG") as file:
-        for start in range(0, len(sound), 2**14):  # one large write overflows the encoder's stack
-            file.write(sound[start : start + 2**14])
+        for part in parts:
+            file.write(np.nan_to_num(one.estimate.read(*part) - mean) * 0.9 / (peak or 1))
     encoded = base64.b64encode(data.getvalue()).decode()
     return (
-        f"<p>{safe(one.label)}: {len(sound) / rate:.3g} s of the estimate, compressed</p>"
+        f"<p>{safe(one.label)}: {length / rate:.3g} s of the estimate, compressed</p>"
         f'<audio controls src="data:audio/ogg;base64,{encoded}"></audio>'
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.report.decoded import FRAMES_SPREAD, Course, DecodedLog
+from onebit.report.decoded import FRAMES_SPREAD, DecodedLog
 from onebit.report.figures import (
     COLOURS,
     DOTS,
@@ -14,6 +14,7 @@ from onebit.report.figures import (
     safe,
     unit_of,
 )
+from onebit.report.following import Course
 
 
 def convergence(logs: list[DecodedLog]) -> Chart:

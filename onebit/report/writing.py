@@ -3,11 +3,15 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path, check_target, replacing
-from onebit.results.result import Result
 from protocol.errors import OnebitError
+
+if TYPE_CHECKING:
+    from onebit.results.result import Result
 
 PathLike = str | os.PathLike[str]
 
@@ -18,7 +22,7 @@ def write_report(
     *,
     reference: object = None,
     method: object = None,
-) -> list[Result]:
+) -> "list[Result]":
     """Show what the loop did, in one HTML page that needs no network.
 
     Parameters
@@ -52,10 +56,12 @@ def write_report(
         raise OnebitError("`logs` is empty: a report needs at least one")
     page = as_path(out, "`out`")
     check_page(page, *paths, reference if isinstance(reference, str | Path) else None)
-    with open_reference(reference) as truth:
-        decoded = told_apart([decode_for_report(log, truth, method) for log in paths])
-    with replacing(page) as partial:
-        partial.write_text(render(decoded), "utf-8", "replace")
+    # The results' estimates are mapped from the scratch files, which lasts beyond their deletion.
+    with open_reference(reference) as truth, TemporaryDirectory(prefix="onebit-") as scratch:
+        files = (Path(scratch, f"{index}.npy") for index in range(len(paths)))
+        decoded = told_apart([decode_for_report(log, truth, method, next(files)) for log in paths])
+        with replacing(page) as partial:
+            partial.write_text(render(decoded), "utf-8", "replace")
     return [one.result for one in decoded]
 
 

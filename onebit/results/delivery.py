@@ -1,21 +1,15 @@
-"""The last step of a command: sum an acquisition up, score its estimate, and write it out."""
+"""The last step of a command: score an estimate, write it out, and say how fast it could be."""
 
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from acquisition.estimation.energy import energy_per_sample
-from acquisition.estimation.totals import Totals
-from acquisition.planning.plan import BasePlan
 from acquisition.sensor.front_end import hold_seconds
 from onebit.feedback.monitoring import Notify
-from onebit.files.formats import npy
 from onebit.files.output import Output
 from onebit.files.recording import Recording
 from onebit.results.scoring import score
-from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 
 
@@ -31,60 +25,22 @@ class Timing:
             raise OnebitError("`link_delay` needs `decision_rate`")
         hold_seconds(1, 1, 1 if self.decision_rate is None else self.decision_rate, self.link_delay)
 
-    def figures(self, summary: dict[str, Any], size: int, search: bool) -> dict[str, Any]:
+    def figures(self, summary: dict[str, Any]) -> dict[str, Any]:
         """How long the costliest frame or sample is held, and the highest sample rate."""
-        if self.decision_rate is None or not summary["most_decisions"]:
+        decisions, size = summary["most_decisions"], summary["held_samples"]
+        if self.decision_rate is None or not decisions:
             return {}
-        if search:  # it runs in the sensor, so no decision waits for the link
-            held = summary["worst_decisions_per_sample"] / self.decision_rate
-            return {"hold_seconds": held, "sample_rate": 1 / held, "held": "one sample, at worst"}
-        held = hold_seconds(
-            summary["most_decisions"], summary["most_blocks"], self.decision_rate, self.link_delay
-        )
+        held = hold_seconds(decisions, summary["round_trips"], self.decision_rate, self.link_delay)
         what = "one frame, if each held frame has a comparator and a DAC to itself"
+        what = what if size > 1 else "one sample, at worst"
         return {"hold_seconds": held, "sample_rate": size / held, "held": what}
 
 
 def deliver(
-    path: Path,
-    sensor: Declaration,
-    out: Path | None,
-    truth: Recording | None,
-    accuracy: float,
-    notify: Notify,
-    first_sample: int = 0,
+    estimate: Recording, error: float, out: Path | None, truth: Recording | None, notify: Notify
 ) -> dict[str, Any]:
-    """Handle the estimate in the .npy file at `path`, and return the figures to report."""
-    estimate = Recording(
-        npy.load(path).shape,
-        lambda start, stop: np.array(npy.load(path)[start:stop], float),
-        sensor.rate,
-        sensor.unit,
-        first_sample=first_sample,
-    )
+    """Write and score an estimate of this predicted rms error. Returns the figures to report."""
     figures: dict[str, Any] = {"out": out and str(out)}
-    for text in Output(out).write(estimate, accuracy) if out else ():
+    for text in Output(out).write(estimate, error if isfinite(error) else 0) if out else ():
         notify(f"{out}: {text}")
-    return figures | (score(truth, estimate, first_sample) if truth else {})
-
-
-def summarise(totals: Totals, plan: BasePlan) -> dict[str, Any]:
-    """The figures that need no truth."""
-    per_sample = totals.decisions / max(1, totals.samples)
-    energy, omitted = energy_per_sample(plan.header, per_sample)
-    return {
-        "method": plan.method_name,
-        "samples": totals.samples,
-        "frames": totals.frames,
-        "decisions": totals.decisions,
-        "bits_per_sample": per_sample,
-        "worst_decisions_per_sample": totals.worst_per_sample,
-        "energy_per_sample": energy,
-        "energy_omits": omitted,
-        "predicted_rms_error": totals.predicted_rms if totals.estimated_samples else None,
-        "limited_by": totals.limited_by,
-        "error_budget": totals.error_budget,
-        "unit": plan.header.sensor.unit,
-        "calibration": totals.calibration,
-        "warnings": totals.warnings,
-    }
+    return figures | (score(truth, estimate, estimate.first_sample) if truth else {})

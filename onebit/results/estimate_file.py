@@ -14,8 +14,11 @@ import numpy as np
 from acquisition.estimation.outcome import Outcome
 from acquisition.geometry import end_of
 from acquisition.sensor.source import Samples
-from onebit.results.result import Extent
+from onebit.files.formats import npy
+from onebit.files.recording import Recording
+from onebit.results.estimate import Estimate
 from protocol import log_format
+from protocol.declaration import Declaration
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.log_writer import LogWriteError
 from protocol.records import Frames, Header
@@ -25,11 +28,12 @@ _BLANKS = np.full(2**16, np.nan, "<f8")
 _RUN = struct.Struct("<QQI")  # in a label: a run's place, its length and its CRC
 
 
-class EstimateFile:
-    """Samples that have not come are NaN."""
+class EstimateFile(Estimate):
+    """Kept on disk, so that any length takes the same memory."""
 
     def __init__(self, path: Path, header: Header, *, from_start: bool = True) -> None:
-        self.path, self.extent, self._size = path, Extent(header, from_start), 0
+        super().__init__(header, from_start=from_start)
+        self.path, self._size = path, 0
         try:
             self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
             self._take_up()
@@ -62,6 +66,10 @@ class EstimateFile:
         header = b"\x93NUMPY\x01\x00" + (_HEADER_BYTES - 10).to_bytes(2, "little") + text.encode()
         self._store(0, header.ljust(_HEADER_BYTES - 1) + b"\n")
 
+    def array(self) -> Samples:
+        """Mapped, and a change to it stays in memory."""
+        return np.asarray(np.load(self.path, mmap_mode="c"))
+
     def close(self) -> None:
         """Close the file."""
         os.close(self._descriptor)
@@ -90,6 +98,18 @@ class EstimateFile:
 
     def _failure(self, error: OSError) -> AcquisitionError:
         return LogWriteError(f"cannot write the estimate {self.path}: {error.strerror}")
+
+
+def read_estimate(path: Path, sensor: Declaration, first_sample: int) -> Recording:
+    """Such a file, to be read in slices."""
+    mapped = npy.Mapped(path)
+    return Recording(
+        mapped.shape,
+        lambda start, stop: mapped[start:stop],
+        sensor.rate,
+        sensor.unit,
+        first_sample=first_sample,
+    )
 
 
 class LastingEstimate(EstimateFile):

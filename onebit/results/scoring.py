@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from acquisition.estimation.troubles import Trouble
 from acquisition.sensor.source import Samples, check_finite, chunks, survey
 from onebit.files.recording import Recording
 from protocol.declaration import Datasheet, Declaration
@@ -26,7 +27,7 @@ def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[
     The SNR is of the signal about its mean, so a constant signal has none. Where a constant error
     costs over 1 dB, the SNR without it is given too.
     """
-    signal, error, peak = _Moments(), _Moments(), 0.0
+    signal, error, peak = Moments(), Moments(), 0.0
     for start, stop in chunks(estimate.shape):
         guess = estimate.read(start, stop)
         actual = truth.read(first_sample + start, first_sample + stop)
@@ -44,36 +45,36 @@ def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[
     return figures | ({"psnr_db": decibels(peak, rms)} if len(truth.shape) == 2 else {})
 
 
-class _Moments:
+class Moments:
     """The mean and the deviation of values that come in parts."""
 
     def __init__(self) -> None:
         self._origin = self._sum = self._squares = 0.0  # about the first value, to keep the digits
-        self._count = 0
+        self.count = 0
 
     def add(self, values: Samples) -> None:
-        if len(values) and not self._count:
+        if len(values) and not self.count:
             self._origin = float(values[0])
         values = values - self._origin
-        self._count += len(values)
+        self.count += len(values)
         self._sum += float(values.sum())
         self._squares += float(values @ values)
 
     @property
     def mean(self) -> float:
-        return self._origin + self._sum / max(1, self._count)
+        return self._origin + self._sum / max(1, self.count)
 
     @property
     def deviation(self) -> float:
-        count = max(1, self._count)
+        count = max(1, self.count)
         return math.sqrt(max(self._squares / count - (self._sum / count) ** 2, 0))
 
 
-def reference_warnings(truth: Recording | None, sensor: Declaration) -> list[str]:
+def reference_troubles(truth: Recording | None, sensor: Declaration) -> tuple[Trouble, ...]:
     """Say so if the log's digest shows that the reference is not the signal that was acquired."""
     # A log of version 0.2 has a front end mixed into its digest, and other sensors use their own.
     plain = sensor.source_digest if sensor.datasheet == Datasheet() else None
     logged = sensor.signal_digest or plain or b""
     if truth is None or len(logged) != 32 or survey(truth, truth.shape)[1] == logged:
-        return []
-    return ["the reference does not match the log's digest: it is not the signal that was acquired"]
+        return ()
+    return (Trouble("other_reference"),)

@@ -1,28 +1,25 @@
 """`compare`: which converter to build for a signal and some parts. It sweeps every method."""
 
 import os
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition import searches
+from acquisition.kinds.choice import HARDWARE, options_taken
 from acquisition.options import number
 from acquisition.sensor.front_end import with_faults
 from acquisition.sensor.source import ArraySource, Samples, as_samples, survey
 from onebit.feedback.monitoring import Progress, ignore
 from onebit.files.paths import as_path
 from onebit.files.picture import check_picture, save_picture
+from onebit.files.recording import Recording
 from onebit.files.signals import Signal
-from onebit.loop.acquiring import prepare
-from onebit.studies.grid import Grid
-from onebit.studies.sweeping import subject_for
-from onebit.studies.trials import Row, Sweep
+from onebit.loop.acquiring import acquire, prepare
+from onebit.results.scoring import score
 from onebit.workers.local import Threads
 from protocol import limits
 from protocol.errors import AcquisitionError, OnebitError
@@ -32,10 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BUDGETS, SAMPLES = (1, 2, 3, 4, 6, 8, 12), 4096
-_HARDWARE = searches.HARDWARE | {name: method.hardware for name, method in METHODS.items()}
 _USEFUL_DB = 3.0  # at which the error has half of the signal's power
 _QUIET = 0.1  # a window's deviation over the whole signal's
-_TIE_DB = 0.2  # within this, the simpler hardware wins. `_HARDWARE` has the simplest first
+_TIE_DB = 0.2  # within this, the simpler hardware wins. `HARDWARE` has the simplest first
 
 
 @dataclass(frozen=True)
@@ -120,8 +116,8 @@ class Comparison:
         axes = figure.subplots()
         for name in dict.fromkeys(one.method for one in self.contenders):
             own = [(one.budget, one.snr_db) for one in self.contenders if one.method == name]
-            style = "s--" if name in searches.NAMES else "o-"
-            colour = f"C{list(_HARDWARE).index(name)}"
+            style = "o-" if "matrix" in options_taken(name) else "s--"
+            colour = f"C{list(HARDWARE).index(name)}"
             width = 4.0 if name == "ssr" else 1.5  # with one stage it is cp, which would hide it
             axes.plot(*zip(*own, strict=True), style, color=colour, lw=width, ms=4, label=name)
         axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
@@ -178,14 +174,12 @@ def compare(
     if np.ptp(excerpt) == 0:
         raise OnebitError(f"the signal is constant in {where}, so it has no SNR: raise `samples`")
     shared = {"front_end": with_faults(front_end, {}), "input_range": input_range or extremes}
-    grids = tuple(_grids(excerpt, np.atleast_1d(budgets).tolist(), shared))
-    with tempfile.TemporaryDirectory(prefix="onebit-") as folder:
-        rows = Sweep(subject_for(excerpt), grids).run(
-            Path(folder, "table.csv"), Threads(), progress
-        )
-    if failed := [row for row in rows if row["error"]]:
-        raise AcquisitionError(f"{failed[0]['method']} failed: {failed[0]['error']}")
-    comparison = Comparison([_contender(row) for row in rows], where)
+    points = _points(excerpt, np.atleast_1d(budgets).tolist(), shared)
+    found: dict[int, Any] = {}
+    for index, contender in Threads().map(_contend, excerpt, enumerate(points)):
+        found[index] = contender
+        progress(len(found), len(points), f"{len(found):,} of {len(points):,} trials")
+    comparison = Comparison([found[index] for index in sorted(found)], where)
     if plot is not None:
         save_picture(comparison.plot(), plot)
     return comparison
@@ -213,38 +207,36 @@ def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
     return np.asarray(whole[cuts], float), f"{what} {spans} of {whole.size:,}"
 
 
-def _grids(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list[Grid]:
-    """A method applies at a budget if it can be planned there."""
+def _points(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list[dict[str, Any]]:
+    """The options of each trial. A method applies at a budget if it can be planned there."""
     budgets = [number("a budget", b, float, limits.SMALLEST, limits.LARGEST) for b in budgets]
-    grids, refusal = [], OnebitError("`budgets` is empty")
-    for name in _HARDWARE:
-        options: dict[str, Any] = shared | (
-            {"matrix": METHODS[name].matrix} if name in METHODS else {}
-        )
-        able = []
-        for budget in sorted(set(budgets)):
-            try:
-                prepare(excerpt, method=name, bits_per_sample=budget, **options)
-                able.append(budget)
-            except OnebitError as error:
-                refusal = error
-        if able:
-            fixed = {key: [value] for key, value in options.items()}
-            grids.append(Grid.of({"method": [name], "bits_per_sample": able, **fixed}))
-    if not grids:
+    points, refusal = [], OnebitError("`budgets` is empty")
+    for name, budget in product(HARDWARE, sorted(set(budgets))):
+        options: dict[str, Any] = shared | {"method": name, "bits_per_sample": budget}
+        options |= {"matrix": METHODS[name].matrix} if name in METHODS else {}
+        try:
+            prepare(excerpt, **options)
+            points.append(options)
+        except OnebitError as error:
+            refusal = error
+    if not points:
         raise refusal
-    return grids
+    return points
 
 
-def _contender(row: Row) -> Contender:
-    energy = row.get("energy_per_sample")
+def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
+    try:
+        result = acquire(excerpt, **options)
+    except OnebitError as error:
+        raise AcquisitionError(f"{options['method']} failed: {error}") from None
+    scores = score(Recording.of(excerpt), Recording.of(result.estimate))
     return Contender(
-        method=row["method"],
-        budget=float(row["bits_per_sample"]),
-        decisions_per_sample=float(row["decisions_per_sample"]),
-        snr_db=float(row["snr_db"]),
-        snr_without_offset_db=float(row["snr_without_offset_db"] or 0) or None,
-        energy_per_sample=float(energy) if energy else None,
-        hardware=_HARDWARE[row["method"]],
-        warnings=row["warnings"],
+        method=result.method,
+        budget=options["bits_per_sample"],
+        decisions_per_sample=result.decisions_per_sample,
+        snr_db=scores["snr_db"],
+        snr_without_offset_db=scores.get("snr_without_offset_db"),
+        energy_per_sample=result.energy_per_sample,
+        hardware=HARDWARE[result.method],
+        warnings="; ".join(result.warnings),
     )

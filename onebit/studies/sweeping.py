@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition.kinds.by_projection.planner import METHOD_NAMES, options_taken
+from acquisition.kinds.choice import METHOD_NAMES, options_taken
 from acquisition.options import ControllerOptions, SensorOptions, check_keys
 from acquisition.sensor.front_end import FrontEnd, with_faults
 from acquisition.sensor.source import as_samples, check_finite

@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -102,8 +101,7 @@ class Sweep:
         columns = [*dict.fromkeys([*self.keys, "trial", "seed"]), *_NUMBERS]
         columns += [] if self.counts_mean else ["snr_without_offset_db"]
         columns += ["sndr_db", "enob"] if self.subject.identity == SINE else []
-        columns += ["energy_per_sample"] if self._states_energy() else []
-        columns += ["warnings", "error", "version", "seconds"]
+        columns += ["energy_per_sample", "warnings", "error", "version", "seconds"]
         with closing(Table(path, self.identity, columns, self._is_sound)) as table:
             due = [row for row in range(len(self)) if not self._has(table, row)]
             done = len(self) - len(due)
@@ -129,15 +127,6 @@ class Sweep:
                 progress(done, len(self), f"{done:,} of {len(self):,} trials")
             table.sort()
             return list(table.rows())
-
-    def _states_energy(self) -> bool:
-        """Tables of other sweeps lack the column, as those of version 0.2 do."""
-        parts = (part.value for grid in self.grids for part in grid.axes.get("front_end", ()))
-        tables = (
-            one if isinstance(one, Mapping) else getattr(one, "__dict__", {}) for one in parts
-        )
-        stated = (key for table in tables for key, value in table.items() if value is not None)
-        return any(str(key).startswith("energy_per_") for key in chain(self.keys, stated))
 
     def _is_sound(self, row: Row) -> bool:
         """Whether a row that was read back is one of this sweep's, with all its figures."""

@@ -83,6 +83,20 @@ class Cluster:
         with self._connected(), closing(_Fetcher()) as fetcher:
             yield from self._run(packed, items, fetcher)
 
+    def in_order(
+        self, function: Callable[[Common, Item], Answer], common: Common, items: Iterable[Item]
+    ) -> Iterator[Answer]:
+        """As `map`, but in the items' order, and a task that cannot be done ends the whole."""
+        early: dict[int, Answer] = {}
+        due = 0
+        for number, answer in self.map(function, common, enumerate(items)):
+            if isinstance(answer, Died):
+                raise AcquisitionError(f"cannot decode on the cluster: {answer.reason}")
+            early[number] = answer
+            while due in early:
+                yield early.pop(due)
+                due += 1
+
     def _run(
         self, packed: Any, items: Iterable[_Task], fetcher: "_Fetcher"
     ) -> Iterator[tuple[int, Any]]:

@@ -1,7 +1,6 @@
 """A log says what it is of, and what a reader must know. Nothing is decoded wrongly in silence."""
 
 import shutil
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +8,10 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.controller.logbook import Logbook
 from examples.own_method import SignLms
 from onebit.files.stream import stream_of
 from protocol import log_format, records
 from tests.support import (
-    ROOT,
     cli,
     cli_json,
     fields_of,
@@ -67,18 +64,6 @@ def test_a_changed_front_end_of_ones_own_gets_a_new_log():
     for shift in (0, 1, 0):
         serve(sensing={"front_end": Shifted(shift)}, method="linear")
     assert sorted(path.name for path in Path().glob("*.oblog")) == ["a.2.oblog", "a.oblog"]
-
-
-def test_an_unfinished_log_of_version_0_2_resumes():
-    golden = ROOT / "tests/golden/v1-bayes-noisy.oblog"
-    Path("acquire.oblog").write_bytes(log_bytes(read_records(golden)[:40]))
-    part = onebit.FrontEnd(noise=0.002, datasheet={"noise": 0.001})
-    sensor = make_sensor(
-        np.load(golden.with_suffix(".npz"))["signal"], "acquire", front_end=part, seed=1
-    )
-    plan = make_plan(sensor, method="bayes", measurements=800, stages=100)
-    with closing(Logbook.open(Path(), plan, sensor.hello)) as logbook:
-        assert (logbook.path.name, logbook.resumed) == ("acquire.oblog", True)
 
 
 def test_parts_are_joined_or_said_to_be_parts():

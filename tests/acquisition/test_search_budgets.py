@@ -1,18 +1,16 @@
 """A search under a budget, on signals whose cost changes."""
 
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import onebit
-from acquisition.controller.logbook import Logbook
 from benchmarks.searches import PACED, changing, over_twelve_bits
 from benchmarks.signals import long_recordings, snr_db
 from protocol import schema
 from protocol.errors import LaterVersionError
-from tests.support import ROOT, log_bytes, make_plan, make_sensor, read_records
+from tests.support import ROOT, make_plan, make_sensor
 
 SIGNALS = changing()
 # docs/searches.md says why these need a knowledge of later samples.
@@ -90,22 +88,6 @@ def test_a_reader_that_does_not_know_the_anchor_refuses_it():
     fields = schema.unpack(schema.pack("search", search).replace(b"anchor", b"future"))
     with pytest.raises(LaterVersionError, match="requires 'future'"):
         schema.build(type(search), fields, "search")
-
-
-@pytest.mark.parametrize(
-    ("changed", "resumed"), [({}, True), ({"resolution": 9}, False), ({"order": 8}, False)]
-)
-def test_an_unfinished_log_without_an_anchor_resumes_with_its_own_settings(changed, resumed):
-    golden = ROOT / "tests/golden/v1-predictive-budget.oblog"
-    header, first, *_ = read_records(golden)
-    Path("acquire.oblog").write_bytes(log_bytes([header, first]))
-    sensor = make_sensor(np.load(golden.with_suffix(".npz"))["signal"], "acquire")
-    options = {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32}
-    with closing(
-        Logbook.open(Path(), make_plan(sensor, **options | changed), sensor.hello)
-    ) as logbook:
-        assert logbook.resumed == resumed
-        assert (logbook.plan.search == header.settings.search) == resumed
 
 
 def test_exported_vectors_hold_the_anchor_only_if_the_log_does():

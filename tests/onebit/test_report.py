@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 
 import onebit
 from onebit.files.examples import phantom
-from onebit.report.images import block_maxima
+from onebit.report.reducing import block_maxima
 from tests.support import cli, cli_json, wave
 
 HOSTILE = "<script>window.owned=1</script>$x$"

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from acquisition.kinds.by_projection.plan import REQUEST_OVERHEAD
+from acquisition.kinds.by_projection.setup import REQUEST_OVERHEAD
 from protocol import codec, limits, messages
 from protocol.errors import OnebitError
 from tests.support import crc, make_sensor, raw_message, wave

@@ -4,7 +4,8 @@ import pytest
 
 from protocol import log_format
 from protocol.errors import OnebitError
-from protocol.log_reader import Damage, LogReader
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
 from protocol.log_writer import LogInUseError, LogWriter
 from protocol.records import Gap
 from tests.support import crc, log_bytes, raw_record, read_records

@@ -23,7 +23,7 @@ from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from acquisition.geometry import block_size_for
 from acquisition.kinds.by_projection import coverage
 from acquisition.kinds.by_projection.directions import InDirections
-from acquisition.kinds.by_projection.plan import Plan, allowance
+from acquisition.kinds.by_projection.setup import Projections, allowance
 from protocol.declaration import Tolerances
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
@@ -49,7 +49,9 @@ class _Group:
 class Batch:
     """Every array here has an entry for each frame."""
 
-    def __init__(self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior) -> None:
+    def __init__(
+        self, plan: Projections, matrix: MeasurementMatrix, record: Frames, prior: Prior
+    ) -> None:
         self.record = record
         self._plan, self._matrix, self._prior = plan, matrix, prior
         count, self.pooled = len(record.starts), plan.pools(record, prior)
@@ -268,7 +270,9 @@ class Batch:
         return {**self._prior, **{key: learnt[key] for key in learnt.keys() & {CALIBRATION}}}
 
 
-def _problem(plan: Plan, extent: tuple[int, ...], columns: Indices | None, pooled: bool) -> Problem:
+def _problem(
+    plan: Projections, extent: tuple[int, ...], columns: Indices | None, pooled: bool
+) -> Problem:
     sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
     dac, tolerances = sensor.datasheet.dac, plan.datasheet.tolerances or Tolerances()
     block_size, stages = block_size_for(plan.header, size), settings.stages

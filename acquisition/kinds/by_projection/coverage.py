@@ -3,7 +3,7 @@
 import numpy as np
 
 from acquisition.estimation.error_budget import Budget, total
-from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.setup import Projections
 from reconstruction.arrays import Indices, Matrix, Vector
 
 _ALIASED = 0.02  # the rms share of an offset that must be left over, to tell it from a frame
@@ -11,13 +11,13 @@ _OVERSAMPLED = 3  # rows for each direction that they span
 _PARALLEL = 0.99  # the cosine between two rows that count as the same
 
 
-def _usable_rows(plan: Plan) -> Matrix:
+def _usable_rows(plan: Projections) -> Matrix:
     sensor, settings = plan.header.sensor, plan.header.settings
     count = sensor.matrix_rows if plan.shares_budget else settings.block_size * settings.stages
     return sensor.open_matrix().rows(0, count)
 
 
-def scale_and_alias(plan: Plan) -> tuple[float, float]:
+def scale_and_alias(plan: Projections) -> tuple[float, float]:
     """`Problem.scale` and `Problem.offset_alias`."""
     if plan.header.sensor.matrix_entries is None:
         return 1.0, 0.0
@@ -30,7 +30,7 @@ def scale_and_alias(plan: Plan) -> tuple[float, float]:
     return float(scale), float(size)
 
 
-def blind_directions(plan: Plan, columns: Indices | None) -> Matrix:
+def blind_directions(plan: Projections, columns: Indices | None) -> Matrix:
     """An orthonormal column for each direction that no usable row touches."""
     if (key := f"blind directions of {columns is None or columns.tolist()}") not in plan.memo:
         rows = _usable_rows(plan)
@@ -40,7 +40,7 @@ def blind_directions(plan: Plan, columns: Indices | None) -> Matrix:
     return np.asarray(plan.memo[key])
 
 
-def working_directions(plan: Plan, columns: Indices | None) -> Matrix | None:
+def working_directions(plan: Projections, columns: Indices | None) -> Matrix | None:
     """Orthonormal columns for `bayes` to work in, or None if the samples suit it.
 
     Its watchdog needs every row to test the whole error. A blind direction's error never falls, and

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.setup import Projections
 from reconstruction import dictionaries
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.estimator import Estimator, Prior, Problem, Stage
@@ -22,7 +22,12 @@ class InDirections(Estimator):
     """
 
     def __init__(
-        self, plan: Plan, directions: Matrix, problem: Problem, frames: Sequence[int], prior: Prior
+        self,
+        plan: Projections,
+        directions: Matrix,
+        problem: Problem,
+        frames: Sequence[int],
+        prior: Prior,
     ) -> None:
         super().__init__(problem, frames, prior)
         self._directions, (size, count) = directions, directions.shape

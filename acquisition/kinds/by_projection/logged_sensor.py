@@ -1,38 +1,29 @@
 """A log as the sensor: it gives a live controller the logged decisions."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from acquisition.log.walk import LoggedBatch
-from acquisition.replay.differences import Checker, DifferenceError
+from acquisition.log.walk import Entries, LogWalk, whole_batches
+from acquisition.replay.differences import DONE_ALREADY, Checker, DifferenceError
 from protocol import messages
 from protocol.messages import Ack, Compare, Decisions, End, Held, Hello, Hold, Reply, Request
-from protocol.records import Block, Converted, Header, Record
-
-_DONE_ALREADY = "the controller has this acquisition already: give it an empty `logs` folder"
+from protocol.records import Block, Header
 
 
 class LoggedSensor:
     """Gives a live controller the logged decisions, as long as it asks the logged questions."""
 
-    def __init__(
-        self,
-        header: Header,
-        batches: Iterator[LoggedBatch],
-        frames: range,
-        checker: Checker,
-        tolerance: float,
-    ) -> None:
+    def __init__(self, header: Header, entries: Entries, frames: range, checker: Checker) -> None:
         """Only `frames` are checked, but the controller is given all before them too."""
         self._frames, self._checker = frames, checker
         self.declaration = replace(header.sensor, max_batch=header.settings.batch)
         self.hello = Hello(versions=messages.VERSIONS, sensor=self.declaration, timed=True)
         self.end: End | None = None
-        self._batches, self._batch = batches, next(batches, None)
+        self._batches = whole_batches(LogWalk(header).events(entries))
+        self._batch = next(self._batches, None)
         radius = header.sensor.radius(header.sensor.size)
-        self._tolerance = 0.0 if header.sensor.datasheet.dac else tolerance * radius
+        self._tolerance = 0.0 if header.sensor.datasheet.dac else checker.tolerance * radius
         self._rows: dict[tuple[int, int], tuple[Block, int]] = {}  # by (member, block)
         self._unasked: set[tuple[int, int]] = set()
         self._held = -1
@@ -51,7 +42,7 @@ class LoggedSensor:
             )
         if isinstance(request, End):
             if self._held < 0:
-                raise DifferenceError(_DONE_ALREADY)
+                raise DifferenceError(DONE_ALREADY)
             self.end = request
         return Ack()
 
@@ -104,57 +95,3 @@ class LoggedSensor:
             decisions.append(block.decisions[index, run])
             self._unasked.discard((member, request.block))
         return Decisions(decisions=np.array(decisions))
-
-
-class LoggedSearch:
-    """The same under a search, where a controller only chooses the settings and follows."""
-
-    def __init__(
-        self, header: Header, entries: Iterator[Record], frames: range, checker: Checker
-    ) -> None:
-        self._search, self._frames, self._checker = header.settings.search, frames, checker
-        name, digest = header.settings.method, header.settings.method_digest
-        listed = f"{name}:{digest.hex()}" if digest else name
-        self.hello = Hello(
-            versions=messages.VERSIONS,
-            sensor=header.sensor,
-            searches=(listed,),
-            search_keys=self._search.required if self._search else None,
-        )
-        self.end: End | None = None
-        self._records = (entry for entry in entries if isinstance(entry, Converted))
-        self._record, self._began = next(self._records, None), False
-
-    def answer(self, request: Request) -> Reply:
-        """As the logged sensor did."""
-        if isinstance(request, messages.Welcome) and request.search != self._search:
-            raise DifferenceError(
-                f"the controller asks for {request.search or request.method}, "
-                f"and the log has {self._search}"
-            )
-        if isinstance(request, End):
-            if not self._began:
-                raise DifferenceError(_DONE_ALREADY)
-            self.end = request
-        return self._convert(request) if isinstance(request, messages.Convert) else Ack()
-
-    def _convert(self, request: messages.Convert) -> Reply:
-        self._began = True
-        while self._record and self._record.frame < request.frame:
-            self._record = next(self._records, None)
-        if request.frame >= self._frames.stop:
-            self.end = End(decisions=0)
-        if (record := self._record) is None:
-            nothing = np.zeros(0, np.int8)
-            return messages.Converted(start=request.sample, samples=0, decisions=nothing, last=True)
-        if record.frame != request.frame:
-            raise DifferenceError(f"the log has no record at frame {request.frame}")
-        self._checker.agreed += 0 if self.end else len(record.decisions)
-        return messages.Converted(
-            start=record.start,
-            samples=record.samples,
-            decisions=record.decisions,
-            fresh=record.carried is not None,
-            last=record.last,
-            over_range=record.over_range,
-        )

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from acquisition.estimation.outcome import Outcome
 from acquisition.kinds.by_projection.batch import Batch
-from acquisition.kinds.by_projection.plan import REQUEST_OVERHEAD, Plan
 from acquisition.kinds.by_projection.schedule import schedule_for
+from acquisition.kinds.by_projection.setup import REQUEST_OVERHEAD, Projections
 from acquisition.log.blocks import BlockJoiner, rows_done
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
@@ -32,7 +32,12 @@ class OpenBatch:
     """Lives from a batch's `frames` record to its `released` record."""
 
     def __init__(
-        self, plan: Plan, matrix: MeasurementMatrix, record: Frames, prior: Prior, after: int | None
+        self,
+        plan: Projections,
+        matrix: MeasurementMatrix,
+        record: Frames,
+        prior: Prior,
+        after: int | None,
     ) -> None:
         """`after` is the index at which the batch before ended, if that is known."""
         self.record, self.batch = record, Batch(plan, matrix, record, prior)

@@ -1,141 +1,62 @@
-"""The plan of an acquisition by projections: a header, its method and its dictionary."""
+"""The plan of an acquisition by projections."""
 
-import hashlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from math import floor
-from typing import Any
+import math
+from collections.abc import Container, Iterator
 
-import numpy as np
-
-from acquisition.planning.plan import BasePlan
-from protocol import limits
-from protocol.errors import LaterVersionError
-from protocol.records import DictionaryChunk, Frames, Record
-from reconstruction import dictionaries, methods
-from reconstruction.arrays import Matrix
-from reconstruction.dictionaries import Dictionary
-from reconstruction.estimator import Prior
-from reconstruction.method import Method, Setup
-
-REQUEST_OVERHEAD = 160  # bytes of a Compare besides its arrays
-BATCH_BYTES = 512 * 2**20  # the most that one batch takes unless the user sets its size
-_LARGEST_BATCH_BYTES = 16 * 2**30
-_CHUNK_ENTRIES = 2**20
-_FEWEST_POOLED = 32  # with fewer, a frame would mostly learn from itself, and grow too sure
-_CENTRED = (
-    "subtracting the centre of the range hides any sparsity in this dictionary: "
-    "give a range that is symmetric about 0, or norm_bound"
-)
+from acquisition.estimation.budget_review import BudgetReview
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.totals import Totals
+from acquisition.geometry import frame_count
+from acquisition.kinds.by_projection import logged_controller, solving, steps
+from acquisition.kinds.by_projection.logged_sensor import LoggedSensor
+from acquisition.kinds.by_projection.setup import Projections
+from acquisition.kinds.by_projection.work import ProjectionWork
+from acquisition.log.walk import Entries, LogWalk
+from acquisition.planning.plan import Elsewhere
+from acquisition.planning.step import Step
+from acquisition.replay.differences import Checker
+from acquisition.replay.live_sensor import LiveSensor
 
 
-@dataclass(frozen=True)
-class Plan(BasePlan):
-    """A header, with the method and the user's own dictionary that go with it."""
+class ProjectionPlan(Projections):
+    """See `Plan`."""
 
-    method: Method
-    own: Dictionary | None = None
-    memo: dict[str, Any] = field(default_factory=dict)  # the method's, for its full frames
-    reinterprets: bool = False  # a log that was made with another method or dictionary
-
-    def __post_init__(self) -> None:
-        settings = self.header.settings
-        methods.check_solver(settings.solver)
-        if unknown := settings.constants.keys() - set(self.method.known_constants):
-            raise LaterVersionError(
-                f"the log gives {self.method.name} the parameter {min(unknown)!r:.60}, "
-                "which needs a later version of onebit"
-            )
-        if self.own is None:
-            dictionaries.check_name(settings.dictionary)
-        limits.check(
-            "the memory that a batch needs, in bytes,", self.batch_bytes, 0, _LARGEST_BATCH_BYTES
-        )
+    finest = "the number of decisions"
 
     @property
-    def method_name(self) -> str:
-        return self.method.name
+    def solves_for_export(self) -> bool:
+        return self.method.exports_tables
 
-    @property
-    def corrects_hysteresis(self) -> bool:
-        return self.method.reads_thresholds
+    def longest_hold(self, totals: Totals) -> tuple[int, int]:
+        return totals.most_decisions, -(-totals.most_decisions // self.header.settings.block_size)
 
-    @property
-    def batch_bytes(self) -> int:
-        n, settings = self.header.sensor.size, self.header.settings
-        shared = 8 * n * (settings.block_size + 16 * n) + 16 * 2**20
-        shared += self.method.shared_bytes(n, settings.block_size, settings.stages)
-        return shared + self.frames_at_once * frame_bytes_of(self.method, n, settings.block_size)
+    def totals(self) -> Totals:
+        totals, sensor, settings = super().totals(), self.header.sensor, self.header.settings
+        if self.shares_budget and sensor.shape and not (settings.target_error or self.reinterprets):
+            budget = (settings.bits_per_sample or 0) * math.prod(sensor.shape)
+            totals.review = BudgetReview(budget, frame_count(sensor.shape, sensor.frame))
+        return totals
 
-    @property
-    def frames_at_once(self) -> int:
-        """A whole batch; or for another method's log, no more than this method would hold."""
-        sensor, settings = self.header.sensor, self.header.settings
-        if not self.reinterprets:
-            return settings.batch
-        affordable = BATCH_BYTES // frame_bytes_of(self.method, sensor.size, settings.block_size)
-        return max(1, min(settings.batch, self.method.batch[len(sensor.frame) - 1], affordable))
+    def work(self) -> ProjectionWork:
+        return ProjectionWork(self)
 
-    @property
-    def shares_budget(self) -> bool:
-        return self.method.shares_budget and self.header.settings.bits_per_sample is not None
+    def outcomes(
+        self, entries: Entries, walk: LogWalk, elsewhere: Elsewhere | None = None
+    ) -> Iterator[Outcome]:
+        return solving.solve(self, walk.events(entries), elsewhere)
 
-    def pools(self, record: Frames, prior: Prior) -> bool:
-        """Whether a batch's frames teach each other, having no earlier batch to learn from.
+    def steps(
+        self, entries: Entries, walk: LogWalk, solved: Container[int] | None = None
+    ) -> Iterator[Step]:
+        return steps.steps(self, solving.as_read(self, walk.events(entries)), solved)
 
-        Any frame of such a batch decodes only with all the others.
-        """
-        return (
-            self.method.pools(self.header.settings.constants)
-            and not (prior or self.reinterprets)
-            and len(self.header.sensor.frame) == 1
-            and len(record.starts) >= _FEWEST_POOLED
-        )
+    def tally(self, entries: Entries, walk: LogWalk, totals: Totals) -> None:
+        solving.tally(self.header, walk.events(entries), totals)
 
-    def opening(self) -> Iterator[Record]:
-        """The header, and a user's own dictionary."""
-        yield self.header
-        if self.own is not None:
-            values = _entries(self.own).reshape(-1)
-            for start in range(0, len(values), _CHUNK_ENTRIES):
-                yield DictionaryChunk(values=values[start : start + _CHUNK_ENTRIES])
+    def play_sensor(self, entries: Entries, frames: range, checker: Checker) -> LoggedSensor:
+        return LoggedSensor(self.header, entries, frames, checker)
 
-    def dictionary(self, extent: tuple[int, ...]) -> Dictionary:
-        """The user's own dictionary, or the named one for frames of this shape."""
-        return self.own or dictionaries.from_name(self.header.settings.dictionary, extent)
-
-    def with_constants(self, more: Mapping[str, float]) -> "Plan":
-        """The plan with the constants that its method chooses for it, and `more`."""
-        sensor, settings, method = self.header.sensor, self.header.settings, self.method
-        low, high = sensor.input_range or (0, 0)
-        hidden = (  # by centring: the signal's sparsity
-            sensor.centre != 0
-            and "dictionary" in method.options
-            and (self.own.is_basis if self.own else settings.dictionary.endswith("identity"))
-            and self.dictionary(sensor.frame).spreads_a_constant
-        )
-        about = -sensor.centre if hidden and low <= 0 <= high else None
-        has_dac, has_own = sensor.datasheet.dac is not None, sensor.matrix_entries is not None
-        setup = Setup(sensor.size, settings.block_size, has_dac, about, has_own)
-        settings = settings.with_constants({**method.constants(setup), **more})
-        notes = (_CENTRED,) if hidden and not (about and method.allows_for_centre) else ()
-        return replace(self, header=replace(self.header, settings=settings), notes=notes)
-
-
-def digest_of(dictionary: Dictionary) -> bytes:
-    """The SHA-256 of a dictionary's entries, as the log holds them."""
-    return hashlib.sha256(_entries(dictionary).data).digest()
-
-
-def _entries(dictionary: Dictionary) -> Matrix:
-    return np.ascontiguousarray(dictionary.atoms.toarray().T, "<f8")
-
-
-def frame_bytes_of(method: Method, size: int, block_size: int) -> int:
-    """The memory that one frame takes in the controller."""
-    return method.frame_bytes(size) + 40 * block_size  # thresholds, in their several forms
-
-
-def allowance(bits_per_sample: float, samples: int) -> int:
-    """The decisions that a budget allows for so many valid samples."""
-    return floor(bits_per_sample * samples * (1 + 1e-15))
+    def play_controller(
+        self, entries: Entries, frames: range, checker: Checker, sensor: LiveSensor
+    ) -> None:
+        logged_controller.check_sensor(self, entries, frames, checker, sensor)

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,18 +10,18 @@ from acquisition.calibration_file import measured_part
 from acquisition.estimation.correction import check_fits
 from acquisition.fingerprint import code_digest
 from acquisition.geometry import frame_count
-from acquisition.kinds.by_projection.plan import (
+from acquisition.kinds.by_projection.from_log import logged_plan
+from acquisition.kinds.by_projection.plan import ProjectionPlan
+from acquisition.kinds.by_projection.setup import (
     BATCH_BYTES,
     REQUEST_OVERHEAD,
-    Plan,
     allowance,
     digest_of,
     frame_bytes_of,
 )
-from acquisition.kinds.by_search.planner import SearchPlan, SearchPlanner
 from acquisition.options import ControllerOptions, check_applicable, check_budget
 from acquisition.own_matrix import own_matrix
-from acquisition.searches import NAMES, is_search
+from acquisition.sensor.declaring import Needs
 from protocol import limits
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
@@ -31,37 +32,23 @@ from reconstruction import dictionaries, methods
 from reconstruction.dictionaries import Dictionary
 from reconstruction.method import BudgetRequest
 
-METHOD_NAMES = (*methods.METHODS, *NAMES)
-
-
-def planner_for(options: ControllerOptions) -> "Planner":
-    """The planner for the options' kind of method."""
-    if not (
-        callable(options.method)
-        or (isinstance(options.method, str) and options.method in METHOD_NAMES)
-    ):
-        raise OnebitError(
-            f"unknown method {options.method!r:.60}. Known: {', '.join(METHOD_NAMES)}"
-        )
-    return SearchPlanner(options) if is_search(options.method) else ProjectionPlanner(options)
-
-
-def options_taken(method: object) -> set[str]:
-    """Which of SPECIFIC_OPTIONS a method takes, and `matrix` if it has a use for that."""
-    if is_search(method):
-        return SearchPlanner.options_taken(method)
-    return {"measurements", "stages", "matrix", *methods.find(method).options}
-
 
 class ProjectionPlanner:
     """Checks the controller's options once, then plans for each sensor that comes."""
+
+    hardware: ClassVar = {name: method.hardware for name, method in methods.METHODS.items()}
+    from_log = staticmethod(logged_plan)
+
+    @staticmethod
+    def options_taken(method: object) -> set[str]:
+        """Which of SPECIFIC_OPTIONS a method takes, and `matrix`."""
+        return {"measurements", "stages", "matrix", *methods.find(method).options}
 
     def __init__(self, options: ControllerOptions) -> None:
         self._options = options
         self.method = methods.find(options.method)
         methods.check_solver(options.solver)
-        check_applicable(self.method.name, options, options_taken(options.method))
-        self.default_frame = self.method.frame
+        check_applicable(self.method.name, options, self.options_taken(options.method))
         self.method.plan_blocks(
             BudgetRequest(1, options.measurements, options.stages, has_target=False)
         )
@@ -73,13 +60,14 @@ class ProjectionPlanner:
         elif options.dictionary is not None:
             self.own = dictionaries.from_matrix(options.dictionary)
         self._calibration = part = measured_part(options.calibration)
-        self.dictionary_size = self.own.size if self.own else len(part.weights) if part else None
+        size = self.own.size if self.own else len(part.weights) if part else None
+        self.needs = Needs(self.method.frame, size)
 
-    def plan(self, hello: Hello) -> Plan:
+    def plan(self, hello: Hello) -> ProjectionPlan:
         """Resolve every default for this sensor."""
         sensor = self._with_matrix(hello.for_projections)
         options, n, kind = self._options, sensor.size, len(sensor.frame) - 1
-        check_fits(self._calibration, sensor)
+        check_fits(self._calibration, sensor, sensor.frame)
         if self.own is not None:
             self.own.check_size(n)
         dac = sensor.datasheet.dac
@@ -123,7 +111,7 @@ class ProjectionPlanner:
             short_batches=(sensor.shape is None and options.batch is None and batch > 1) or None,
         )
         header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
-        return Plan(header, self.method, self.own).with_constants(blocks.constants)
+        return ProjectionPlan(header, self.method, self.own).with_constants(blocks.constants)
 
     def _with_matrix(self, sensor: Declaration) -> Declaration:
         """Check that both ends have the same A, and add a user's own to the declaration."""
@@ -151,7 +139,3 @@ class ProjectionPlanner:
             batch = -(-frames // max(1, round(frames / batch)))
         affordable = BATCH_BYTES // frame_bytes_of(self.method, sensor.size, block_size)
         return max(1, min(batch, most, affordable))
-
-
-Planner = ProjectionPlanner | SearchPlanner
-AnyPlan = Plan | SearchPlan

@@ -1,25 +1,52 @@
 """Solve the batches that the decoder finds in a log. Each stands alone, so any machine can."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.outcome import DECISIONS, Outcome
+from acquisition.estimation.totals import Totals
+from acquisition.estimation.troubles import clipped, troubles_of
+from acquisition.geometry import block_size_for
 from acquisition.kinds.by_projection.batch import Batch
-from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.setup import Projections
 from acquisition.log.walk import Closing, Event, LoggedBatch, Opening, whole_batches
+from acquisition.planning.plan import Elsewhere
 from protocol.errors import FormatError
-from protocol.records import Block, Released
+from protocol.records import Block, Header, Released
 from reconstruction.arrays import Flags
 
 # Of decisions × n², which is about a second of solving.
 _PIECE_WORK = 2**31
 
-BatchSolver = Callable[[Plan, Iterable[Event]], Iterable[Outcome]]
+
+def solve(
+    plan: Projections, events: Iterable[Event], elsewhere: Elsewhere | None
+) -> Iterator[Outcome]:
+    """The outcome of each batch, or of each piece of one."""
+    events = as_read(plan, events)
+    if plan.frames_at_once < plan.header.settings.batch:
+        events = chain.from_iterable(pieces(plan, events, plan.frames_at_once))
+    if elsewhere:
+        return iter(elsewhere(_solve_piece, plan, pieces(plan, events)))
+    return solve_batches(plan, events)
 
 
-def solve_batches(plan: Plan, events: Iterable[Event]) -> Iterator[Outcome]:
+def as_read(plan: Projections, events: Iterable[Event]) -> Iterable[Event]:
+    """What one method learnt means nothing to another, so that is left out."""
+    if not plan.reinterprets:
+        return events
+    return (replace(event, prior={}) if isinstance(event, Opening) else event for event in events)
+
+
+def _solve_piece(plan: Projections, piece: list[Event]) -> Outcome:
+    (outcome,) = solve_batches(plan, piece)
+    return outcome
+
+
+def solve_batches(plan: Projections, events: Iterable[Event]) -> Iterator[Outcome]:
     """Solve here and now, holding one block at a time."""
     matrix = plan.header.sensor.open_matrix()
     for event in events:
@@ -36,7 +63,7 @@ def solve_batches(plan: Plan, events: Iterable[Event]) -> Iterator[Outcome]:
                 yield outcome if wanted.all() else outcome.only(opening.frames)
 
 
-def _short_frames(plan: Plan, batch: Batch, released: Released | None) -> Flags:
+def _short_frames(plan: Projections, batch: Batch, released: Released | None) -> Flags:
     if released is None:
         return np.asarray(~batch.exhausted & ((batch.blocks != batch.stages) | plan.shares_budget))
     if len(released.blocks) != len(batch.blocks):
@@ -44,7 +71,9 @@ def _short_frames(plan: Plan, batch: Batch, released: Released | None) -> Flags:
     return np.asarray((batch.blocks != released.blocks) | released.lost)
 
 
-def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iterator[list[Event]]:
+def pieces(
+    plan: Projections, events: Iterable[Event], most: int | None = None
+) -> Iterator[list[Event]]:
     """The same events in lists that each solve alone: of `most` frames, or a second's work."""
     for batch in whole_batches(events):
         if plan.pools(batch.opening.record, batch.opening.prior):  # no frame solves alone
@@ -62,9 +91,28 @@ def pieces(plan: Plan, events: Iterable[Event], most: int | None = None) -> Iter
             yield [part, *blocks, batch.closing]
 
 
-def _frames_per_piece(plan: Plan, batch: LoggedBatch) -> int:
+def _frames_per_piece(plan: Projections, batch: LoggedBatch) -> int:
     sensor = plan.header.sensor
     if plan.method.calibrates and sensor.datasheet.analogue:  # its figures are of the whole batch
         return len(batch.opening.frames)
     work = sum(block.decisions.size for block in batch.blocks) * sensor.size**2
     return max(1, _PIECE_WORK * len(batch.opening.record.starts) // max(1, work))
+
+
+def tally(header: Header, events: Iterable[Event], totals: Totals) -> None:
+    """Count each batch from the record that released it, without solving."""
+    for event in events:
+        match event:
+            case Opening():
+                record, after = event.record, event.after
+            case Closing(Released() as released) if len(released.blocks) == len(record.starts):
+                logged = {"diverged": released.lost_track, "noisy": released.noisy}
+                logged |= released.warnings or {}
+                found = {name: flags > 0 for name, flags in logged.items() if flags is not None}
+                blocks, errors = released.blocks.astype(np.int64), released.errors
+                short = np.full(len(blocks), released.lost)
+                troubles = troubles_of(header, record, blocks, errors, found, short, after)
+                whole = {DECISIONS: float(np.linalg.norm(errors[~clipped(troubles)]))}
+                samples = record.valid.prod(axis=1, dtype=int).tolist()
+                decisions = blocks * np.array([block_size_for(header, size) for size in samples])
+                totals.count(record, decisions, errors, troubles, released.error_budget or whole)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from acquisition.estimation.outcome import Outcome, rms_error
 from acquisition.geometry import check_geometry, end_of
 from acquisition.kinds.by_projection.open_batch import OpenBatch
-from acquisition.kinds.by_projection.plan import Plan
-from acquisition.planning.phases import LogState, Phase
+from acquisition.kinds.by_projection.setup import Projections
+from acquisition.planning.phases import PROJECTIONS, LogState, Phase
 from acquisition.planning.work import Work
 from protocol import log_format, messages, records
 from protocol.messages import Decisions, Held, Hold, Lost, Reply, Request
@@ -15,8 +15,8 @@ from reconstruction.estimator import CALIBRATION, Prior
 
 
 class ProjectionWork(Work):
-    def __init__(self, plan: Plan) -> None:
-        super().__init__()
+    def __init__(self, plan: Projections) -> None:
+        super().__init__(PROJECTIONS)
         self.plan, self._matrix = plan, plan.header.sensor.open_matrix()
         self._prior: Prior = {}
         self._open: OpenBatch | None = None

@@ -1,20 +1,25 @@
 """Follow a search through its logged decisions. The controller and the decoder share this."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acquisition.estimation.error_budget import largest, total
 from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from acquisition.geometry import frames_of
 from acquisition.kinds.by_search.errors import Vector, fault_errors, flip_errors
-from acquisition.kinds.by_search.planner import SearchPlan
+from acquisition.kinds.by_search.setup import Search
+from acquisition.log.walk import Entries, LogWalk
 from acquisition.searches import running
-from protocol.errors import FormatError
+from protocol.errors import FormatError, OnebitError
 from protocol.records import Converted
 from protocol.search_settings import Carried
 
+NOT_GIVEN = "this log is of a user's own search: give that as `method`"
 _END_CELL = 1 / 8  # of the range. Any sound signal enters an end cell as wide as this
 _FEWEST_STUCK = 8  # samples in a frame, for equal decisions to be more than chance
 
@@ -22,7 +27,9 @@ _FEWEST_STUCK = 8  # samples in a frame, for equal decisions to be more than cha
 class SearchFollower:
     """Takes records in order. One without `carried` must follow the last directly."""
 
-    def __init__(self, plan: SearchPlan) -> None:
+    def __init__(self, plan: Search) -> None:
+        if not plan.can_follow:
+            raise OnebitError(NOT_GIVEN)
         self._plan = plan
         self._search: running.BuiltIn | running.Own | None = None
         self.carried = Carried()
@@ -113,6 +120,38 @@ class SearchFollower:
                 total(budget) > target_errors(header, valid)
             )
         return found
+
+
+@dataclass(frozen=True)
+class SearchRun:
+    """One record, followed."""
+
+    plan: Search
+    record: Converted
+    wanted: range  # its frames that were asked for
+    outcome: Outcome
+    trace: running.Trace
+
+    @property
+    def thresholds(self) -> NDArray[Any]:
+        """For each decision: its DAC code, or with no DAC, its threshold for the centred sample."""
+        grid, levels = self.plan.grid, self.trace.thresholds
+        if self.plan.header.sensor.datasheet.dac:
+            return grid.codes(levels).astype(np.uint32)
+        return np.asarray(grid.values(levels))
+
+
+def search_runs(plan: Search, entries: Entries, walk: LogWalk) -> Iterator[SearchRun]:
+    """The records that hold frames which the walk asks for."""
+    follower = SearchFollower(plan)
+
+    def runs() -> Iterator[SearchRun]:
+        for record, wanted in walk.conversions(entries, follower.can_take):
+            outcome, trace = follower.take(record)
+            if wanted:
+                yield SearchRun(plan, record, wanted, outcome, trace)
+
+    return runs()
 
 
 def _ends_reached(

@@ -1,24 +1,27 @@
-"""The plan of an acquisition by a search, and how the options lead to it."""
+"""From the options and a sensor's hello, or from a log's header, to the plan of a search."""
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
 from acquisition.calibration_file import measured_part
 from acquisition.estimation.correction import Correction, check_fits
+from acquisition.estimation.troubles import Trouble
 from acquisition.fingerprint import code_digest
 from acquisition.kinds.by_search.errors import fault_errors
+from acquisition.kinds.by_search.follower import NOT_GIVEN
+from acquisition.kinds.by_search.plan import SearchPlan
 from acquisition.options import ControllerOptions, check_applicable
-from acquisition.planning.plan import BasePlan
-from acquisition.searches import NAMES, PREDICTIVE, SAR, implemented
+from acquisition.searches import HARDWARE, NAMES, PREDICTIVE, SAR, implemented
 from acquisition.searches.grid import Grid, levels_for
 from acquisition.searches.running import name_in_hello
+from acquisition.sensor.declaring import Needs
 from protocol import limits
 from protocol.declaration import Declaration
-from protocol.errors import LaterVersionError, OnebitError
+from protocol.errors import OnebitError
+from protocol.measured_part import PER_DECISION
 from protocol.messages import Hello
 from protocol.records import Header, Settings
 from protocol.search_settings import FINEST_BITS, OWN_SEARCH, RATE_UNIT, SearchSettings
@@ -34,50 +37,25 @@ _MOST_GAIN = 10
 _NEAR_FLOOR = 0.4  # under a target that the faults put out of reach, the step adds this share
 
 
-@dataclass(frozen=True)
-class SearchPlan(BasePlan):
-    """`own` is the user's class, if the search is theirs."""
-
-    own: object = None
-
-    def __post_init__(self) -> None:
-        settings = self.header.settings
-        if self.search.name not in (*NAMES, OWN_SEARCH) or settings.constants:
-            raise LaterVersionError(
-                f"the search {settings.method!r:.60} needs a later version of onebit"
-            )
-
-    @property
-    def search(self) -> SearchSettings:
-        assert self.header.settings.search is not None
-        return self.header.settings.search
-
-    @property
-    def grid(self) -> Grid:
-        return Grid.of(self.header.sensor, self.search)
-
-    @property
-    def method_name(self) -> str:
-        return self.search.name
-
-    @property
-    def batch_bytes(self) -> int:
-        return 600 * self.search.stretch * self.header.sensor.size
-
-    def continuing(self, header: Header, finished: bool = False) -> Self | None:
-        """A log that was begun without an anchor goes on without one, at its own finest step."""
-        plan, logged = self, header.settings.search
-        if logged and not logged.anchor and _worthwhile_step(logged) == self.search.step:
-            search = replace(self.search, step=logged.step, anchor=None)
-            settings = replace(self.header.settings, search=search)
-            plan = replace(self, header=replace(self.header, settings=settings))
-        return BasePlan.continuing(plan, header, finished)
-
-
 class SearchPlanner:
     """Checks the controller's options once, then plans for each sensor that comes."""
 
-    default_frame, dictionary_size = (64, 8), None
+    hardware = HARDWARE
+
+    @staticmethod
+    def from_log(header: Header, method: object, dictionary: object, solving: bool) -> SearchPlan:
+        """See `read_plan`. `method` is needed only for a user's own."""
+        logged = header.settings.method
+        if dictionary is not None:
+            raise OnebitError("a search has no use for `dictionary`: leave it out")
+        if logged != OWN_SEARCH and method not in (None, logged):
+            raise OnebitError(f"only {logged} can decode a {logged} log, which holds no thresholds")
+        if logged != OWN_SEARCH or (method is None and not solving):
+            return SearchPlan(header)
+        if not hasattr(method, "convert"):
+            raise OnebitError(NOT_GIVEN)
+        edited = header.settings.method_digest != code_digest(method)
+        return SearchPlan(header, method, notes=(Trouble("edited"),) if edited else ())
 
     @staticmethod
     def options_taken(method: object) -> set[str]:
@@ -86,6 +64,7 @@ class SearchPlanner:
         return {"resolution", "deadline", "calibration", *own}
 
     def __init__(self, options: ControllerOptions) -> None:
+        self.needs = Needs.of_search(options.method)
         if (name := implemented(options.method)) is not None:
             if name not in NAMES:
                 raise OnebitError(f"`implements` must be one of {', '.join(NAMES)}: {name!r:.60}")
@@ -118,7 +97,7 @@ class SearchPlanner:
         self._check_sensor(hello)
         options, sensor = self._options, replace(hello.sensor, matrix_entries=None)
         sensor = replace(sensor, datasheet=hello.search_datasheet or sensor.datasheet)
-        check_fits(self._calibration, sensor, for_search=True)
+        check_fits(self._calibration, sensor, None)
         span, first_code, stride = levels_for(sensor)
         stretch = options.batch or max(1, _STRETCH_SAMPLES // sensor.size)
         search = SearchSettings(
@@ -144,12 +123,6 @@ class SearchPlanner:
             bits_per_sample=options.bits_per_sample,
             target_error=options.target_error,
             batch=search.stretch,
-            # Every header has these. A search has no use for them.
-            dictionary="identity",
-            block_size=1,
-            stages=1,
-            solver="fast",
-            seed=0,
         ).with_constants({})
         header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
         return SearchPlan(header, self._own)
@@ -190,7 +163,7 @@ class SearchPlanner:
         step = -(-span // 2**bits)
         if options.target_error:
             if part := self._calibration:
-                left = Correction(sensor.datasheet, part, hysteresis=False).datasheet(True)
+                left = Correction(sensor.datasheet, part, PER_DECISION).datasheet()
                 sensor = replace(sensor, datasheet=left)
             step = max(step, _step_for(options.target_error, sensor, Grid.of(sensor, search)))
         return min(step, (span + 1) // 2)

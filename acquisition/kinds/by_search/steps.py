@@ -1,52 +1,41 @@
-"""A search's log record by record, with every threshold that the search took."""
-
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+"""A search's record as a step, with a block for each sample."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from acquisition.estimation.outcome import Outcome
-from acquisition.kinds.by_search.follower import SearchFollower
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.log.walk import LogWalk
-from acquisition.searches.running import Trace
-from protocol.log_reader import Damage
-from protocol.records import Converted, Record
+from acquisition.kinds.by_search.follower import SearchRun
+from acquisition.planning.step import Step
 
 
-@dataclass(frozen=True)
-class SearchRun:
-    """One record, followed."""
-
-    plan: SearchPlan
-    record: Converted
-    wanted: range  # its frames that were asked for
-    outcome: Outcome
-    trace: Trace
-
-    @property
-    def thresholds(self) -> NDArray[Any]:
-        """For each decision: its DAC code, or with no DAC, its threshold for the centred sample."""
-        grid, levels = self.plan.grid, self.trace.thresholds
-        return grid.codes(levels) if self.plan.header.sensor.datasheet.dac else grid.values(levels)
-
-    def samples(self) -> Iterator[tuple[int, int, int, slice]]:
-        """Each wanted sample's frame, its place in that and in the record, and its decisions."""
-        size, first = self.plan.header.sensor.size, self.record.frame
-        ends = np.append(0, np.cumsum(self.trace.counts)).tolist()
-        stop = min((self.wanted.stop - first) * size, self.record.samples)
-        for place in range((self.wanted.start - first) * size, stop):
-            yield first + place // size, place % size, place, slice(ends[place], ends[place + 1])
-
-
-def search_runs(
-    plan: SearchPlan, entries: Iterable[Record | Damage], walk: LogWalk | None = None
-) -> Iterator[SearchRun]:
-    """The records that hold frames which the walk asks for: by default, all."""
-    follower = SearchFollower(plan)
-    for record, wanted in (walk or LogWalk(plan.header)).conversions(entries, follower.can_take):
-        outcome, trace = follower.take(record)
-        if wanted:
-            yield SearchRun(plan, record, wanted, outcome, trace)
+def step_of(run: SearchRun) -> Step:
+    """Of the frames that were asked for."""
+    plan, record, trace = run.plan, run.record, run.trace
+    sensor, grid = plan.header.sensor, plan.grid
+    first, stop = (sensor.size * (at - record.frame) for at in (run.wanted.start, run.wanted.stop))
+    samples = np.arange(first, min(stop, record.samples))
+    counts, before = trace.counts[samples], np.cumsum(trace.counts) - trace.counts
+    own = slice(before[first], before[first] + counts.sum())
+    frames, places = np.divmod(samples, sensor.size)
+    rows = np.arange(own.start, own.stop) - np.repeat(before[samples], counts)
+    levels, step = trace.thresholds[own], plan.search.step
+    return Step(
+        batch=record.frame,
+        extent=(1,),
+        frames=record.frame + frames,
+        blocks=places,
+        places=places,
+        starts=record.start + samples,
+        counts=counts,
+        rows=rows,
+        thresholds=run.thresholds[own],
+        decisions=record.decisions[own],
+        matrix=lambda: np.ones((counts.sum(), 1)),
+        estimates=run.outcome.estimates.reshape(-1, 1)[samples],
+        errors=trace.errors[samples] * grid.size,
+        guesses=grid.values(trace.guesses[samples]) + sensor.centre,
+        tables=lambda: {"results": (2 * trace.centres[samples]).astype(np.int32)},
+        implied=lambda: {
+            "thresholds": (grid.values(levels), step * grid.size / 2),
+            "codes": (grid.codes(levels) / (1 if sensor.datasheet.dac else step), 0.5),
+            "row_numbers": (rows, 0.5),
+        },
+    )

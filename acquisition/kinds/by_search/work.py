@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from acquisition.estimation.outcome import Outcome
 from acquisition.kinds.by_search.follower import SearchFollower
-from acquisition.kinds.by_search.planner import SearchPlan
-from acquisition.planning.phases import Phase
+from acquisition.kinds.by_search.setup import Search
+from acquisition.planning.phases import SEARCH, Phase
 from acquisition.planning.work import Work
 from acquisition.searches.running import load_kernels
 from protocol import messages, records
@@ -16,8 +16,8 @@ from protocol.records import Record
 
 
 class SearchWork(Work):
-    def __init__(self, plan: SearchPlan) -> None:
-        super().__init__()
+    def __init__(self, plan: Search) -> None:
+        super().__init__(SEARCH)
         if plan.own is None:  # now, since a live sensor's buffer fills from the first request on
             load_kernels()
         self.plan, self._follower = plan, SearchFollower(plan)

@@ -9,8 +9,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from acquisition.kinds.choice import options_taken
 from acquisition.options import ControllerOptions, SensorOptions, split_options, with_options
-from acquisition.searches import is_search
 from acquisition.sensor.hardware import Hardware
 from acquisition.sensor.source import as_samples
 from onebit.bench.calibration.calibration import Calibration
@@ -85,17 +85,15 @@ def calibrate(
         raise OnebitError(f"{path} exists: to fit it, give no other option; or pick another name")
     if path is not None:
         check_new_log(path)
-    sensing, control = split_options("calibrate", options, SensorOptions, ControllerOptions)
+    sensing, _ = split_options("calibrate", options, SensorOptions, ControllerOptions)
     with TemporaryDirectory(prefix="onebit-") as folder:
         made = path or Path(folder, "reference.oblog")
         if bind is None:
             source = samples if sensor is None else sensor
             if sensor is None:
-                declared = prepare(samples, **options)[1].header.sensor
-                usable_frames(
-                    samples, declared, (1,) if is_search(control.method) else declared.frame
-                )
-                options = {**options, "frame": sensing.frame or _side(declared.frame)}
+                plan = prepare(samples, **options)[1]
+                usable_frames(samples, plan.header.sensor, plan.held)
+                options = {**options, "frame": sensing.frame or _side(plan.header.sensor.frame)}
             acquire(source, log=made, **_for_following(options))
         else:
             serving = ServerOptions(logs=folder, insecure=insecure)
@@ -109,7 +107,7 @@ def _side(frame: tuple[int, ...]) -> int | None:
 
 def _for_following(options: dict[str, Any]) -> dict[str, Any]:
     """The options with `bayes` as the method, and with a budget."""
-    if is_search(options.get("method")):
+    if "matrix" not in options_taken(options.get("method") or "bayes"):
         return options
     options = {
         k: x for k, x in options.items() if k not in ("solver", "sparsity") and x is not None

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.estimation.totals import Totals
-from acquisition.kinds.choice import read_header
+from acquisition.kinds.choice import read_plan
+from acquisition.log.walk import LogWalk
+from acquisition.planning.step import by_frame
 from acquisition.sensor.source import ArraySource, Samples, cut_recording, survey
 from onebit.bench.calibration.calibration import Calibration
 from onebit.bench.calibration.fit import Decisions, Fit, fit
-from onebit.logs.log_blocks import read_log
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -52,16 +53,14 @@ def usable_frames(reference: Samples, sensor: Declaration, frame: tuple[int, ...
 def measure(reference: Samples, log: Path) -> Calibration:
     """Fit the part that made this log of the reference."""
     with LogReader(log) as reader:
-        header, totals = read_header(reader), Totals()
-        if not header.settings.search:
-            totals.add_logged(header, reader)
-    sensor = header.sensor
-    _check_same(reference, header, totals)
-    frame = (1,) if header.settings.search else sensor.frame
+        plan, totals = read_plan(reader, solving=False), Totals()
+        plan.tally(reader, LogWalk(plan.header), totals)
+    sensor, frame = plan.header.sensor, plan.held
+    _check_same(reference, plan.header, totals)
     frames = usable_frames(reference, sensor, frame)
-    if "over_range" in totals.troubles:
+    if "over_range" in totals.flagged:
         raise OnebitError("the reference was clipped in the sensor: lower it, or widen its range")
-    data = _decisions(log, header, frames)
+    data = _decisions(log, frames)
     found, n = fit(data, sensor.datasheet.flip), prod(frame)
     _check_fit(found, data)
     weights, deviations = 1 + found.values[:n], np.sqrt(found.covariance.diagonal().clip(0))
@@ -100,20 +99,20 @@ def _check_same(reference: Samples, header: Header, totals: Totals) -> None:
         raise OnebitError(f"{_NOT_IT}: their digests differ")
 
 
-def _decisions(log: Path, header: Header, frames: Samples) -> Decisions:
-    sensor, settings, n = header.sensor, header.settings, frames.shape[1]
-    most = max(
-        _FEWEST_FRAMES, _MOST_ENTRIES // (n * max(settings.block_size * settings.stages, 16))
-    )
-    parts = []
-    for block in read_log(log):
-        rows, frame, first = block.matrix, block.frame, block.index * settings.block_size
-        thresholds = block.thresholds - sensor.centre * rows.sum(axis=1)
-        if settings.search:
-            rows, frame, first = np.ones((len(rows), 1)), frame * sensor.size + block.index, 0
-        if frame < min(most, len(frames)):
-            before, places = np.append(1, block.bits[:-1]), first + np.arange(len(rows))
-            parts.append((rows * frames[frame], thresholds, block.bits, before, places))
+def _decisions(log: Path, frames: Samples) -> Decisions:
+    parts, entries, n = [], 0, frames.shape[1]
+    with LogReader(log) as reader:
+        plan = read_plan(reader, solving=False)
+        sensor = plan.header.sensor
+        for step in by_frame(plan.steps(reader, LogWalk(plan.header))):
+            held = step.for_each_decision((step.frames * sensor.size + step.places) // n)
+            if entries > _MOST_ENTRIES and step.frames[0] >= _FEWEST_FRAMES:
+                break
+            before = np.roll(step.decisions, 1)
+            before[(np.cumsum(step.counts) - step.counts)[step.counts > 0]] = 1
+            columns = step.matrix() * frames[held], sensor.applied(step.thresholds), step.decisions
+            parts.append((*columns, before, step.rows))
+            entries += n * max(len(held), 16 * len(step.frames) // n)
     if not parts:
         raise OnebitError(f"{log} holds no decisions")
     taps, thresholds, signs, before, places = map(np.concatenate, zip(*parts, strict=True))

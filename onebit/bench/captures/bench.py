@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.kinds.by_projection.open_batch import OpenBatch
-from acquisition.kinds.by_projection.plan import Plan
+from acquisition.kinds.by_projection.plan import ProjectionPlan
 from onebit.bench.captures.capture import Capture
 from onebit.loop.acquiring import prepare
 from protocol.errors import OnebitError
@@ -61,7 +61,7 @@ def projection_records(capture: Capture, options: dict[str, Any]) -> Iterator[Re
         "batch": 1,
     }
     _, plan = prepare(Playback(capture), **options | budget)
-    assert isinstance(plan, Plan)
+    assert isinstance(plan, ProjectionPlan)
     sensor = replace(plan.header.sensor, name="import")
     plan = replace(plan, header=replace(plan.header, sensor=sensor))
     thresholds, matrix, n = _thresholds(capture, plan, rows), sensor.open_matrix(), sensor.size
@@ -96,7 +96,7 @@ def projection_records(capture: Capture, options: dict[str, Any]) -> Iterator[Re
     yield End(frames=len(firsts), length=len(firsts) * n, decisions=len(frames))
 
 
-def _thresholds(capture: Capture, plan: Plan, rows: NDArray[np.int64]) -> NDArray[Any]:
+def _thresholds(capture: Capture, plan: ProjectionPlan, rows: NDArray[np.int64]) -> NDArray[Any]:
     """As the log has them: codes, or for the centred frame."""
     sensor, arrays = plan.header.sensor, capture.arrays
     if dac := sensor.datasheet.dac:

@@ -1,14 +1,11 @@
 """Hold a capture's other columns against what the search did with its decisions."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from acquisition.kinds.by_search.steps import SearchRun, search_runs
-from acquisition.kinds.choice import read_header, search_plan
+from acquisition.kinds.choice import read_plan
+from acquisition.log.walk import LogWalk
 from onebit.bench.captures.capture import COLUMNS, Capture
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -17,34 +14,25 @@ from reconstruction.arrays import Flags, Indices
 _PRINTED = 1e-5  # the relative rounding of a threshold that was printed with six digits
 
 
-def check_search(capture: Capture, log: Path, method: object, is_export: bool) -> None:
-    """Refuse the first row that contradicts the search in `log`, which was made from it."""
+def check_columns(capture: Capture, log: Path, method: object, is_export: bool) -> None:
+    """Refuse the first row that contradicts what the decisions in its `log` imply."""
     with LogReader(log) as reader:
-        if (header := read_header(reader)).settings.search is None:
-            return
-        first, counts = 0, []
-        for run in search_runs(search_plan(header, method), reader):
-            stop = min(first + len(run.record.decisions), len(capture.arrays["decisions"]))
-            for name, expected, slack in _expected(run, is_export):
-                if name in capture.arrays:
-                    given = capture.arrays[name][first:stop]
-                    wrong = abs(given - expected[: len(given)]) > slack + _PRINTED * abs(given)
-                    if wrong.any():
-                        at = int(wrong.argmax())
-                        raise _contradiction(capture, name, first + at, expected[at])
-            first = stop
-            counts.append(run.trace.counts)
+        plan, first, counts = read_plan(reader, method, solving=False), 0, []
+        centre = 0 if is_export else plan.header.sensor.centre
+        for step in plan.steps(reader, LogWalk(plan.header)):
+            if not (implied := step.implied()):
+                return
+            for name in (name for name in implied if name in capture.arrays):
+                (expected, slack), given = implied[name], capture.arrays[name][first:]
+                given = given[: len(expected)]
+                expected = expected[: len(given)] + centre * (name == "thresholds")
+                if (wrong := abs(given - expected) > slack + _PRINTED * abs(given)).any():
+                    at = int(wrong.argmax())
+                    raise _contradiction(capture, name, first + at, expected[at])
+            first += len(step.decisions)
+            counts.append(step.counts)
     if "frames" in capture.arrays:
         _check_frames(capture, np.cumsum(np.concatenate(counts)))
-
-
-def _expected(run: SearchRun, is_export: bool) -> Iterator[tuple[str, NDArray[Any], float]]:
-    """Each column as the search implies it, and by how much the capture's may differ."""
-    grid, sensor, levels = run.plan.grid, run.plan.header.sensor, run.trace.thresholds
-    step, counts = grid.search.step, run.trace.counts
-    yield "thresholds", grid.values(levels) + sensor.centre * (not is_export), step * grid.size / 2
-    yield "codes", grid.codes(levels) / (1 if sensor.datasheet.dac else step), 0.5
-    yield "row_numbers", np.arange(len(levels)) - np.repeat(np.cumsum(counts) - counts, counts), 0.5
 
 
 def _contradiction(capture: Capture, name: str, at: int, expected: float) -> OnebitError:

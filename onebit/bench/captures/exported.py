@@ -13,7 +13,8 @@ import numpy as np
 from onebit.bench.captures.capture import Capture
 from protocol import log_format
 from protocol.errors import OnebitError
-from protocol.log_reader import Damage, LogReader
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
 from protocol.records import Block, Converted, Record
 
 RECORDS_FILE = "vectors.records"

@@ -4,13 +4,15 @@ import os
 import tempfile
 from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from acquisition.searches import is_search
+from acquisition.estimation.troubles import Trouble
+from acquisition.kinds.choice import options_taken
 from onebit.bench.captures.bench import Playback, projection_records
 from onebit.bench.captures.capture import read_capture
-from onebit.bench.captures.checking import check_search
+from onebit.bench.captures.checking import check_columns
 from onebit.bench.captures.exported import RECORDS_FILE, refilled
 from onebit.files.paths import as_path, check_new_log
 from onebit.logs.decoding import decode
@@ -64,10 +66,10 @@ def import_capture(
             if extra := options.keys() - {"method"}:
                 raise OnebitError(f"an export holds its own settings: leave `{min(extra)}` out")
             _write(refilled(blank, found), draft)
-            check_search(found, draft, method, is_export=True)
-        elif is_search(method):
+            check_columns(found, draft, method, is_export=True)
+        elif "matrix" not in options_taken(method or "bayes"):  # the decisions alone will do
             acquire(playback := Playback(found), log=draft, **options)
-            check_search(found, draft, method, is_export=False)
+            check_columns(found, draft, method, is_export=False)
             if playback.is_cut:
                 raise OnebitError(
                     f"{path} ends inside a sample: it is cut short, or of other settings"
@@ -81,8 +83,8 @@ def import_capture(
                 _write(projection_records(found, options), draft)
         result = decode(draft, method=method)
         draft.rename(target)
-    result.warnings.extend(f"the column {title} was passed over" for title in found.passed_over)
-    return result
+    notes = (Trouble("passed_over", cause=title) for title in found.passed_over)
+    return replace(result, troubles=(*result.troubles, *notes))
 
 
 def _write(records: Iterable[Record], path: Path) -> None:

@@ -1,9 +1,11 @@
 """`export_vectors`."""
 
 import os
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+from acquisition.kinds.choice import read_plan
 from acquisition.log.walk import frames_asked
 from acquisition.options import number
 from onebit.bench.captures.exported import write_blank_records
@@ -12,8 +14,9 @@ from onebit.bench.export.folder import exporting_to
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path
-from onebit.results.scoring import reference_warnings
+from onebit.results.scoring import reference_troubles
 from protocol.log_reader import LogReader
+from reconstruction.parallel import one_blas_thread
 
 
 def export_vectors(
@@ -60,19 +63,30 @@ def export_vectors(
     """
     folder = as_path(out, "`out`")
     decision_rate = number("`decision_rate`", decision_rate, float, 0.01, 1e10)
-    with LogReader(as_path(log, "`log`")) as reader, open_reference(reference) as truth:
-        found = vectors.collect(reader, frames_asked(frames), truth, method)
-        for warning in reference_warnings(truth, found.sensor):
-            notify(f"warning: {warning}")
-    if wrong := found.unexplained():
-        notify(
-            f"warning: an ideal comparator on the reference differs in {wrong:,} decisions: it is "
-            "another signal, or the front end had faults"
-        )
-    with exporting_to(folder, reference if isinstance(reference, str | Path) else None) as draft:
-        for write in writers.write_npz, writers.write_csv, writers.write_header, writers.write_hex:
+    path, wanted = as_path(log, "`log`"), frames_asked(frames)
+    with LogReader(path) as reader, open_reference(reference) as truth, ExitStack() as stack:
+        plan = read_plan(reader, method, solving=False)
+        vectors.check_size(reader, plan, wanted)
+        given = reference if isinstance(reference, str | Path) else None
+        draft = stack.enter_context(exporting_to(folder, given))
+        found = stack.enter_context(closing(vectors.Vectors(plan.header.sensor)))
+        with one_blas_thread():
+            vectors.collect(found, reader, plan, wanted, truth)
+        for trouble in reference_troubles(truth, found.sensor):
+            notify(f"warning: {trouble}")
+        if found.unexplained:
+            notify(
+                f"warning: an ideal comparator on the reference differs in {found.unexplained:,} "
+                "decisions: it is another signal, or the front end had faults"
+            )
+        for write in (
+            writers.write_npz,
+            writers.write_csv,
+            writers.write_header,
+            writers.write_hex,
+        ):
             write(found, draft)
         if frames is None:
-            write_blank_records(as_path(log, "`log`"), draft)
+            write_blank_records(path, draft)
         writers.write_vcd(found, draft, decision_rate, scalar)
-    return {**found.arrays, **found.constants}
+        return {name: spool.array() for name, spool in found.arrays.items()} | found.constants

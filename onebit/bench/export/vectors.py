@@ -1,176 +1,141 @@
 """A log as flat arrays, with an entry for each decision."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acquisition.kinds.by_projection.plan import Plan
-from acquisition.kinds.by_projection.steps import steps
-from acquisition.kinds.by_search.steps import search_runs
-from acquisition.kinds.choice import read_header, read_plan, search_plan
-from acquisition.log.walk import LogWalk, reference_batches, reference_records
-from acquisition.sensor.source import cut_recording
+from acquisition.log.reading import reference_records
+from acquisition.log.walk import LogWalk, count_decisions
+from acquisition.planning.plan import Plan
+from acquisition.planning.step import Step, by_frame
+from acquisition.sensor.source import Samples, cut_recording
+from onebit.bench.export.spool import Spool
 from onebit.files.recording import Recording
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
-from protocol.matrix import GAUSSIAN_UNIT, OWN_MATRIX
-from protocol.records import Block, Header
-from reconstruction.methods import METHODS
-from reconstruction.parallel import one_blas_thread
+from protocol.matrix import GAUSSIAN_UNIT
 
-MOST_ENTRIES = 2**25  # of A, in one export
-# A frame, a block of it, the thresholds, the decisions, and further arrays by name.
-_Block = tuple[int, int, NDArray[Any], NDArray[np.int8], dict[str, NDArray[Any]]]
+MOST_ENTRIES = 2**25  # of A, in one export. A decision with no A counts as one
+_BYTES_PER_DECISION, _BYTES_PER_TAP = 100, 12  # roughly, over all the formats
+_CHUNK = 2**16  # samples
 
 
-@dataclass(frozen=True)
+@dataclass
 class Vectors:
     """docs/firmware.md describes each array and constant."""
 
     sensor: Declaration
-    arrays: dict[str, NDArray[Any]]
-    constants: dict[str, int | float]
-    tables: list[str] = field(default_factory=list)  # the arrays that are the method's own
+    arrays: dict[str, Spool] = field(default_factory=dict)
+    constants: dict[str, int | float] = field(default_factory=dict)
+    unexplained: int = 0  # the decisions that an ideal comparator would not give on the samples
 
-    def unexplained(self) -> int:
-        """How many decisions an ideal comparator would not give on the samples, if any."""
-        arrays, constants = self.arrays, self.constants
-        if "samples" not in arrays:
-            return 0
-        places = arrays["frames"] - constants["FIRST_FRAME"]
-        if "rows" in arrays:
-            sums = np.einsum("ij,ij->i", arrays["rows"], arrays["samples"][places], dtype=float)
-            sums /= 2 * constants["ROW_UNIT"]
+    def add(self, name: str, part: NDArray[Any]) -> None:
+        """Extend an array, or begin it."""
+        if name in self.arrays:
+            self.arrays[name].add(part)
         else:
-            sums = arrays["samples"][places, arrays["blocks"]] / 2
-        thresholds = self.sensor.applied(arrays["codes" if "codes" in arrays else "thresholds"])
-        return int(np.count_nonzero((sums >= thresholds) != arrays["decisions"]))
+            self.arrays[name] = Spool(part)
+
+    def close(self) -> None:
+        """Give up the arrays' files."""
+        for spool in self.arrays.values():
+            spool.close()
 
 
-def collect(reader: LogReader, frames: range, truth: Recording | None, method: object) -> Vectors:
-    """The vectors of some frames. With the truth, also the samples that gave them."""
-    header = read_header(reader)
-    sensor, dac, search = header.sensor, header.sensor.datasheet.dac, header.settings.search
-    parts: dict[str, list[NDArray[Any]]] = defaultdict(list)
-    entries = 0
-    blocks = (
-        _of_search(reader, header, frames, method)
-        if search
-        else _of_projections(reader, header, frames)
-    )
-    for frame, block, thresholds, decisions, more in blocks:
-        count = len(decisions)
-        if (entries := entries + count * (1 if search else sensor.size)) > MOST_ENTRIES:
-            raise OnebitError(
-                f"an export holds at most 2²⁵ entries of A, "
-                f"which frame {frame} passes: choose `frames`"
-            )
-        parts["frames"].append(np.full(count, frame))
-        parts["blocks"].append(np.full(count, block))
-        parts["lasts"].append(np.arange(count) == count - 1)
-        parts["codes" if dac else "thresholds"].append(thresholds)
-        parts["decisions"].append(decisions > 0)
-        for name, values in more.items():
-            parts[name].append(values)
-    if not entries:
-        raise OnebitError(f"{reader.path} holds no decisions of those frames")
-    arrays = {name: np.concatenate(values) for name, values in parts.items()}
-    arrays.setdefault("packed", np.packbits(arrays["decisions"], bitorder="little"))
-    first, last = int(arrays["frames"][0]), int(arrays["frames"][-1])
-    constants: dict[str, int | float] = {
-        "FRAME": sensor.size,
-        "FIRST_FRAME": first,
-        "FRAMES": last + 1 - first,
-        "DECISIONS": len(arrays["decisions"]),
-        "BYTES": len(arrays["packed"]),
-        "SEED": sensor.seed,
-        "ROW_UNIT": _row_unit(sensor),
-    }
-    if dac:
-        constants |= {"DAC_BITS": dac.bits, "DAC_LOW": dac.low, "DAC_STEP": dac.step}
-        constants["CODE_SUM"] = int(arrays["codes"].sum(dtype=np.uint64)) % 2**31
-    if search:
-        numbers = {key: value for key, value in vars(search).items() if isinstance(value, int)}
-        constants |= {f"SEARCH_{key.upper()}": value for key, value in numbers.items()}
-        constants["SAMPLES"] = len(arrays["results"])
-    if truth:
-        arrays["samples"] = _samples(sensor, truth, first, last + 1 - first)
-    vectors = Vectors(sensor, arrays, constants)
-    if (known := METHODS.get(header.settings.method)) and known.exports_tables:
-        with LogReader(reader.path) as again, one_blas_thread():
-            _add_tables(vectors, again, frames)
-    return vectors
+def check_size(reader: LogReader, plan: Plan, frames: range) -> None:
+    """Refuse an export that no compiler or simulator would load."""
+    start = reader.position
+    decisions, reader.position = count_decisions(reader, plan.header, frames), start
+    if (entries := decisions * max(1, plan.taps)) > MOST_ENTRIES:
+        size = decisions * (_BYTES_PER_DECISION + _BYTES_PER_TAP * plan.taps)
+        raise OnebitError(
+            f"the export would take about {size / 1e9:.2g} GB: {decisions:,} decisions make "
+            f"{entries:,} entries, and the limit is 2²⁵. Choose a part with `frames`"
+        )
 
 
-def _row_unit(sensor: Declaration) -> int:
-    return GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1
-
-
-def _of_search(
-    reader: LogReader, header: Header, frames: range, method: object
-) -> Iterator[_Block]:
-    plan = search_plan(header, method)
-    for run in search_runs(plan, reference_records(reader), LogWalk(header, frames)):
-        thresholds, results = run.thresholds, (2 * run.trace.centres).astype(np.int32)
-        thresholds = thresholds.astype(np.uint32) if header.sensor.datasheet.dac else thresholds
-        for frame, index, place, own in run.samples():
-            more = {"row_numbers": np.arange(own.stop - own.start), "results": results[place, None]}
-            yield frame, index, thresholds[own], run.record.decisions[own], more
-
-
-def _of_projections(reader: LogReader, header: Header, frames: range) -> Iterator[_Block]:
-    matrix, unit = header.sensor.open_matrix(), _row_unit(header.sensor)
-    for frame, block, index in _blocks(reader, header, frames):
-        rows = matrix.rows(block.row, block.total) * unit
-        more: dict[str, NDArray[Any]] = {
-            "row_numbers": block.row + np.arange(block.total),
-            "rows": rows if header.sensor.matrix == OWN_MATRIX else rows.astype(np.int16),
-            "packed": np.packbits(block.decisions[index] > 0, bitorder="little"),
-        }
-        yield frame, block.block, block.thresholds[index], block.decisions[index], more
-
-
-def _blocks(reader: LogReader, header: Header, frames: range) -> Iterator[tuple[int, Block, int]]:
-    for batch in reference_batches(reader, header):
-        for member, frame in enumerate(batch.opening.frames):
-            if frame in frames:
-                for block in batch.blocks:
-                    for index in np.flatnonzero(block.members == member):
-                        yield frame, block, int(index)
-        if batch.opening.frames.stop >= frames.stop:
-            return
-
-
-def _samples(sensor: Declaration, truth: Recording, first: int, count: int) -> NDArray[Any]:
-    """Twice each centred sample, which is whole if the samples are."""
-    if truth.shape != sensor.shape:
+def collect(
+    vectors: Vectors, reader: LogReader, plan: Plan, frames: range, truth: Recording | None
+) -> None:
+    """Fill in the vectors of some frames. With the truth, also the samples that gave them."""
+    sensor, dac, first, last = vectors.sensor, vectors.sensor.datasheet.dac, None, 0
+    if truth and truth.shape != sensor.shape:
         raise OnebitError(
             f"the reference has shape {truth.shape}, but the logged signal has {sensor.shape}"
         )
+    centred = lru_cache(1)(partial(_centred, sensor, truth)) if truth else None
+    solved, own = frames if plan.solves_for_export else None, dict(plan.constants)
+    for step in by_frame(
+        plan.steps(reference_records(reader), LogWalk(plan.header, frames), solved)
+    ):
+        for name, part in _arrays(step, sensor):
+            vectors.add(name, part)
+        first, last = int(step.frames[0]) if first is None else first, int(step.frames[-1])
+        own |= step.constants
+        if centred:
+            held = centred(int(step.frames[0]), last + 1 - int(step.frames[0]))
+            held = held.reshape(-1, plan.held_samples)[step.places[0] :][: len(step.frames)]
+            inputs = np.einsum("ij,ij->i", step.matrix(), step.for_each_decision(held))
+            ideal = inputs >= sensor.applied(step.thresholds)
+            vectors.unexplained += int(np.count_nonzero(ideal != (step.decisions > 0)))
+    if first is None:
+        raise OnebitError(f"{reader.path} holds no decisions of those frames")
+    arrays = vectors.arrays
+    if "packed" not in arrays:
+        for part in arrays["decisions"].chunks():
+            vectors.add("packed", np.packbits(part, bitorder="little"))
+    vectors.constants |= {
+        "FRAME": sensor.size,
+        "FIRST_FRAME": first,
+        "FRAMES": last + 1 - first,
+        "DECISIONS": arrays["decisions"].shape[0],
+        "BYTES": arrays["packed"].shape[0],
+        "SEED": sensor.seed,
+        "ROW_UNIT": GAUSSIAN_UNIT if sensor.matrix == "gaussian" else 1,
+    }
+    if dac:
+        total = sum(int(part.sum(dtype=np.uint64)) for part in arrays["codes"].chunks())
+        vectors.constants |= {"DAC_BITS": dac.bits, "DAC_LOW": dac.low, "DAC_STEP": dac.step}
+        vectors.constants["CODE_SUM"] = total % 2**31
+    vectors.constants |= own | (
+        {"SAMPLES": arrays["results"].shape[0]} if "results" in arrays else {}
+    )
+    if truth:
+        _add_samples(vectors, truth, range(first, last + 1))
+
+
+def _arrays(step: Step, sensor: Declaration) -> Iterator[tuple[str, NDArray[Any]]]:
+    yield "frames", step.for_each_decision(step.frames)
+    yield "blocks", step.for_each_decision(step.blocks)
+    yield "lasts", np.isin(np.arange(1, len(step.rows) + 1), np.cumsum(step.counts), kind="table")
+    if sensor.datasheet.dac:
+        yield "codes", step.thresholds.astype(np.uint32)
+    else:
+        yield "thresholds", step.thresholds
+    yield "decisions", step.decisions > 0
+    yield "row_numbers", step.rows
+    yield from step.tables().items()
+
+
+def _centred(sensor: Declaration, truth: Recording, first: int, count: int) -> Samples:
     frames = cut_recording(truth, truth.shape, sensor.frame, first, count, sensor.centre).frames
     low, high = sensor.input_range or (-np.inf, np.inf)
-    doubled = np.asarray(2 * (np.clip(frames, low, high) - sensor.centre))
-    whole = np.all((doubled == np.rint(doubled)) & (np.abs(doubled) < 2**31))
-    return doubled.astype(np.int32) if whole else doubled
+    return np.asarray(np.clip(frames, low, high) - sensor.centre)
 
 
-def _add_tables(vectors: Vectors, reader: LogReader, frames: range) -> None:
-    """The method's own tables and constants. A short frame's are padded with zeros."""
-    sensor, parts = vectors.sensor, defaultdict(list)
-    plan = read_plan(reader)
-    assert isinstance(plan, Plan)
-    for step in steps(plan, reader, frames):
-        tables, constants = step.estimator.firmware_tables(step.stage)
-        shape = step.estimator.problem.shape
-        padding = [(0, full - side) for full, side in zip(sensor.frame, shape, strict=True)]
-        for name, table in tables.items():
-            parts[name].append(np.pad(table.reshape(-1, *shape), [(0, 0), *padding]))
-        vectors.constants.update(constants)
-    for name, values in parts.items():
-        vectors.arrays[name] = np.concatenate(values).reshape(-1, sensor.size).astype(np.int32)
-        vectors.tables.append(name)
+def _add_samples(vectors: Vectors, truth: Recording, frames: range) -> None:
+    """Twice each centred sample, which is whole if the samples are."""
+    most = max(1, _CHUNK // vectors.sensor.size)
+
+    def parts() -> Iterator[Samples]:
+        for first in frames[::most]:
+            yield 2 * _centred(vectors.sensor, truth, first, min(most, frames.stop - first))
+
+    whole = all(np.all((part == np.rint(part)) & (np.abs(part) < 2**31)) for part in parts())
+    for part in parts():
+        vectors.add("samples", part.astype(np.int32) if whole else part)

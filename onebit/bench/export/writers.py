@@ -1,5 +1,6 @@
 """Each format that vectors are written in."""
 
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from onebit.bench.captures.capture import COLUMNS
+from onebit.bench.export.spool import Spool
 from onebit.bench.export.vectors import Vectors
 from protocol.errors import OnebitError
 
@@ -16,24 +18,28 @@ _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
 
 def write_npz(vectors: Vectors, folder: Path) -> None:
     """Every array and constant."""
-    everything: dict[str, Any] = {**vectors.arrays, **vectors.constants}
-    np.savez_compressed(folder / "vectors.npz", **everything)
+    with zipfile.ZipFile(folder / "vectors.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, spool in vectors.arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                layout = {"descr": spool.dtype.str, "fortran_order": False, "shape": spool.shape}
+                np.lib.format.write_array_header_1_0(file, layout)
+                file.writelines(part.tobytes() for part in spool.chunks())
+        for name, value in vectors.constants.items():
+            with archive.open(f"{name}.npy", "w") as file:
+                np.save(file, value)
 
 
 def write_csv(vectors: Vectors, folder: Path) -> None:
     """A line for each decision; and the method's tables, if there are any."""
-    columns = {
-        title: _plain(vectors.arrays[name])
-        for name, title in COLUMNS.items()
-        if name in vectors.arrays
-    }
+    columns = _columns(vectors)
     with (folder / "vectors.csv").open("w") as file:
         file.write(",".join(columns) + "\n")
-        file.writelines(
-            ",".join(map(repr, line)) + "\n" for line in zip(*columns.values(), strict=True)
-        )
-    for name in vectors.tables:
-        np.savetxt(folder / f"{name}.csv", vectors.arrays[name], "%d", ",")
+        lines = zip(*map(_plain, columns.values()), strict=True)
+        file.writelines(",".join(map(repr, line)) + "\n" for line in lines)
+    for name, spool in vectors.arrays.items():
+        if len(spool.shape) == 2 and name not in ("rows", "samples"):
+            with (folder / f"{name}.csv").open("w") as file:
+                file.writelines(",".join(map(repr, row)) + "\n" for row in _plain(spool))
 
 
 def write_header(vectors: Vectors, folder: Path) -> None:
@@ -44,13 +50,13 @@ def write_header(vectors: Vectors, folder: Path) -> None:
             literal = f"UINT64_C({value})" if name == "SEED" else f"({value!r})"
             file.write(f"#define ONEBIT_{name} {literal}\n")
         for name, array in vectors.arrays.items():
-            kind = _C_TYPES[array.dtype.kind].format(8 * array.itemsize)
+            kind = _C_TYPES[array.dtype.kind].format(8 * array.dtype.itemsize)
             sizes = "".join(f"[{side}]" for side in array.shape)
             file.write(f"\nstatic const {kind} onebit_{name}{sizes} = {{\n")
-            for item in _plain(array):
-                file.write(
-                    f"{{{','.join(map(repr, item))}}},\n" if array.ndim == 2 else f"{item!r},\n"
-                )
+            if len(array.shape) == 2:
+                file.writelines(f"{{{','.join(map(repr, row))}}},\n" for row in _plain(array))
+            else:
+                file.writelines(f"{item!r},\n" for item in _plain(array))
             file.write("};\n")
         file.write("\n#endif\n")
 
@@ -65,11 +71,20 @@ def write_hex(vectors: Vectors, folder: Path) -> None:
     for name, array in vectors.arrays.items():
         signs = name == "rows" and vectors.sensor.matrix == "rademacher"
         with (folder / f"{name}.hex").open("w") as file:
-            file.writelines(f"{word}\n" for word in (_bit_rows(array) if signs else _words(array)))
+            for words in map(_bit_rows if signs else _words, array.chunks()):
+                file.writelines(f"{word}\n" for word in words)
 
 
-def _plain(array: NDArray[Any]) -> Any:
-    return (array.astype(np.uint8) if array.dtype == bool else array).tolist()
+def _columns(vectors: Vectors) -> dict[str, Spool]:
+    return {
+        title: vectors.arrays[name] for name, title in COLUMNS.items() if name in vectors.arrays
+    }
+
+
+def _plain(spool: Spool) -> Iterator[Any]:
+    """Each row as Python's numbers."""
+    for part in spool.chunks():
+        yield from (part.astype(np.uint8) if part.dtype == bool else part).tolist()
 
 
 def _bit_rows(rows: NDArray[Any]) -> Iterator[str]:
@@ -103,37 +118,26 @@ def write_vcd(vectors: Vectors, folder: Path, decision_rate: float, scalar: bool
     )
     ticks, units = half * 10**exponent, ("s", "ms", "us", "ns", "ps", "fs")
     scale = f"{10 ** (-exponent % 3)} {units[-(-exponent // 3)]}"
-    signals = {
-        title: vectors.arrays[name] for name, title in COLUMNS.items() if name in vectors.arrays
-    }
-    widths = {
-        title: max(1, int(values.max()).bit_length())
-        for title, values in signals.items()
-        if title != "threshold"
-    }
-    if "code" in widths:
-        widths["code"] = int(vectors.constants["DAC_BITS"])
-    if scalar:
-        signals = {
-            f"{title}_{bit}" if width > 1 else title: signals[title].astype(np.int64) >> bit & 1
-            for title, width in widths.items()
-            for bit in range(width)
-        }
-        widths = dict.fromkeys(signals, 1)
+    columns = _columns(vectors)
     with (folder / "vectors.vcd").open("w") as file, VCDWriter(file, scale, date="") as writer:
-        clock = writer.register_var("onebit", "clock", "wire", 1, 0)
-        wires = {
-            title: writer.register_var("onebit", title, "wire", widths[title], 0)
-            if title in widths
-            else writer.register_var("onebit", title, "real")
-            for title in signals
-        }
-        decision, decisions = wires.pop("decision"), _plain(signals.pop("decision"))
-        for index, values in enumerate(zip(*map(_plain, signals.values()), strict=True)):
+        clock, wires = writer.register_var("onebit", "clock", "wire", 1, 0), []
+        for title, spool in columns.items():
+            if title == "threshold":
+                wires.append([] if scalar else [writer.register_var("onebit", title, "real")])
+                continue
+            width = max(1, *(int(part.max()).bit_length() for part in spool.chunks()))
+            width = int(vectors.constants["DAC_BITS"]) if title == "code" else width
+            names = [f"{title}_{bit}" for bit in range(width)] if scalar and width > 1 else [title]
+            each = width // len(names)
+            wires.append([writer.register_var("onebit", name, "wire", each, 0) for name in names])
+        (decision,), index = wires.pop(), 0
+        for *values, decided in zip(*map(_plain, columns.values()), strict=True):
             fall, rise = round(2 * index * ticks), round((2 * index + 1) * ticks)
             writer.change(clock, fall, 0)
-            for wire, value in zip(wires.values(), values, strict=True):
-                writer.change(wire, fall, value)
+            for bits, value in zip(wires, values, strict=True):
+                for bit, wire in enumerate(bits):
+                    writer.change(wire, fall, value >> bit & 1 if scalar else value)
             writer.change(clock, rise, 1)
-            writer.change(decision, rise, decisions[index])
-        writer.change(clock, round(2 * len(decisions) * ticks), 0)
+            writer.change(decision, rise, decided)
+            index += 1
+        writer.change(clock, round(2 * index * ticks), 0)

@@ -1,0 +1,60 @@
+"""The plan of an acquisition by a search."""
+
+from collections.abc import Container, Iterator
+
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.totals import Totals
+from acquisition.kinds.by_search import logged_controller
+from acquisition.kinds.by_search.follower import search_runs
+from acquisition.kinds.by_search.logged_sensor import LoggedSearch
+from acquisition.kinds.by_search.setup import Search
+from acquisition.kinds.by_search.steps import step_of
+from acquisition.kinds.by_search.work import SearchWork
+from acquisition.log.walk import Entries, LogWalk
+from acquisition.planning.plan import Elsewhere
+from acquisition.planning.step import Step
+from acquisition.replay.differences import Checker
+from acquisition.replay.live_sensor import LiveSensor
+
+
+class SearchPlan(Search):
+    """See `Plan`. Following a search is quick, so it is always done here, and steps are solved."""
+
+    finest, has_guesses = "the search's step", True
+
+    @property
+    def constants(self) -> dict[str, int]:
+        return {f"SEARCH_{k.upper()}": x for k, x in vars(self.search).items() if type(x) is int}
+
+    def longest_hold(self, totals: Totals) -> tuple[int, int]:
+        return int(totals.worst_per_sample), 0  # it runs in the sensor, with no round trips
+
+    def work(self) -> SearchWork:
+        return SearchWork(self)
+
+    def outcomes(
+        self, entries: Entries, walk: LogWalk, elsewhere: Elsewhere | None = None
+    ) -> Iterator[Outcome]:
+        return (run.outcome.only(run.wanted) for run in search_runs(self, entries, walk))
+
+    def steps(
+        self, entries: Entries, walk: LogWalk, solved: Container[int] | None = None
+    ) -> Iterator[Step]:
+        return map(step_of, search_runs(self, entries, walk))
+
+    def tally(self, entries: Entries, walk: LogWalk, totals: Totals) -> None:
+        if self.can_follow:
+            for outcome in self.outcomes(entries, walk):
+                totals.add(outcome)
+            return
+        for record, frames in walk.conversions(entries, lambda record: True):
+            totals.frames += len(frames)
+            totals.samples += record.samples
+
+    def play_sensor(self, entries: Entries, frames: range, checker: Checker) -> LoggedSearch:
+        return LoggedSearch(self.header, entries, frames, checker)
+
+    def play_controller(
+        self, entries: Entries, frames: range, checker: Checker, sensor: LiveSensor
+    ) -> None:
+        logged_controller.check_sensor(self, entries, frames, checker, sensor)

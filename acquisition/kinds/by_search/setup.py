@@ -1,0 +1,54 @@
+"""What every part of this kind works from: a header, and the user's own search if it is theirs."""
+
+from dataclasses import dataclass
+
+from acquisition.planning.plan import Plan
+from acquisition.searches import NAMES
+from acquisition.searches.grid import Grid
+from protocol.errors import LaterVersionError
+from protocol.measured_part import PER_DECISION
+from protocol.search_settings import OWN_SEARCH, SearchSettings
+
+
+@dataclass(frozen=True)
+class Search(Plan):
+    """`own` is the user's class."""
+
+    own: object = None
+
+    def __post_init__(self) -> None:
+        settings = self.header.settings
+        if self.search.name not in (*NAMES, OWN_SEARCH) or settings.constants:
+            raise LaterVersionError(
+                f"the search {settings.method!r:.60} needs a later version of onebit"
+            )
+
+    @property
+    def search(self) -> SearchSettings:
+        assert self.header.settings.search is not None
+        return self.header.settings.search
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.header.sensor, self.search)
+
+    @property
+    def can_follow(self) -> bool:
+        """Not so for a user's own search that was not given."""
+        return self.own is not None or self.search.name != OWN_SEARCH
+
+    @property
+    def method_name(self) -> str:
+        return self.search.name
+
+    @property
+    def held(self) -> tuple[int, ...]:
+        return (1,)
+
+    @property
+    def uncorrected(self) -> tuple[str, ...]:
+        return PER_DECISION
+
+    @property
+    def batch_bytes(self) -> int:
+        return 600 * self.search.stretch * self.header.sensor.size
