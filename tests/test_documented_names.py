@@ -45,7 +45,8 @@ def test_every_name_of_the_package():
 
 
 def test_every_call_in_the_reference():
-    calls = [c for c in re.findall(r"^\| `(\w+)\((.*?)\)`", API, re.M) if c[0] in onebit.__all__]
+    tables = re.findall(r"^\| (?:call|function) \|.*?\n\n", API, re.M | re.S)
+    calls = re.findall(r"^\| `(\w+)\((.*?)\)`", "".join(tables), re.M)
     assert len(calls) > 10
     for name, arguments in calls:
         parameters = inspect.signature(getattr(onebit, name)).parameters
