@@ -43,6 +43,9 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev  ## every figure in docs/results.md; ONLY=name runs one part
 	$(BIN)/python -m benchmarks $(ONLY)
 
+options.env: $(VENV)/installed acquisition/faults.py acquisition/options.py acquisition/sensor/front_end.py
+	$(BIN)/python -m tests.options_env > $@
+
 clean:
 	rm -rf $(VENV) build dist *.egg-info
 

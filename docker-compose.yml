@@ -1,4 +1,4 @@
-# docs/running.md explains the variables. A name without a value is passed on only if it is set.
+# docs/running.md explains the variables.
 x-onebit: &onebit
   build: .
   restart: ${ONEBIT_RESTART:-no}
@@ -65,24 +65,9 @@ services:
         condition: service_completed_successfully
     volumes:
       - *results
+    env_file: options.env
     environment:
       - ONEBIT_LINGER=${ONEBIT_LINGER:-5}
-      - ONEBIT_METHOD
-      - ONEBIT_MEASUREMENTS
-      - ONEBIT_BITS_PER_SAMPLE
-      - ONEBIT_STAGES
-      - ONEBIT_TARGET_ERROR
-      - ONEBIT_DICTIONARY
-      - ONEBIT_SPARSITY
-      - ONEBIT_SOLVER
-      - ONEBIT_BATCH
-      - ONEBIT_RESOLUTION
-      - ONEBIT_DEADLINE
-      - ONEBIT_ORDER
-      - ONEBIT_CALIBRATION
-      - ONEBIT_PART_SIZE
-      - ONEBIT_MEMORY
-      - ONEBIT_TIMEOUT
     healthcheck:
       test: [CMD, onebit, health]
       interval: 5s
@@ -96,37 +81,9 @@ services:
     working_dir: /signals
     volumes:
       - *signals
+    env_file: options.env
     environment:
       - "ONEBIT_NAME=${ONEBIT_NAME:-{input}-{host}}"
-      - ONEBIT_CHANNEL
-      - ONEBIT_RATE
-      - ONEBIT_DECIMAL
-      - ONEBIT_RADIX
-      - ONEBIT_FRAME
-      - ONEBIT_INPUT_RANGE
-      - ONEBIT_NORM_BOUND
-      - ONEBIT_MATRIX
-      - ONEBIT_SEED
-      - ONEBIT_FRONT_END
-      - ONEBIT_NOISE
-      - ONEBIT_OFFSET
-      - ONEBIT_DRIFT
-      - ONEBIT_DRIFT_PERIOD
-      - ONEBIT_HYSTERESIS
-      - ONEBIT_FLIP
-      - ONEBIT_WEIGHT_ERROR
-      - ONEBIT_DROOP
-      - ONEBIT_DAC_BITS
-      - ONEBIT_DAC_RANGE
-      - ONEBIT_DAC_GAIN_ERROR
-      - ONEBIT_DAC_INL
-      - ONEBIT_DAC_OFFSET
-      - ONEBIT_GAIN
-      - ONEBIT_DATASHEET
-      - ONEBIT_ENERGY_PER_DECISION
-      - ONEBIT_ENERGY_PER_HOLD
-      - ONEBIT_ENERGY_PER_TAP
-      - ONEBIT_TIMEOUT
 
   # A Dask cluster, and `study` to give it work: see docs/studies.md.
   scheduler:

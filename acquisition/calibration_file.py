@@ -1,12 +1,12 @@
 """A calibration as text: TOML, or JSON."""
 
-import json
 import os
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from acquisition.options import check_keys
 from acquisition.settings_file import read_settings
@@ -19,11 +19,12 @@ _NOTES = {
     "gain": "of the taps, over that of the DAC",
     "offset": "volts: the comparator's less the DAC's",
     "hysteresis": "volts: its whole width",
-    "droop": "the share of the held frame lost at each decision",
     "bow": "volts, at the DAC's mid-scale",
     "noise": "volts rms; 0 if below what the decisions show",
     "dac_range": "volts",
+    "weights": "of each tap",
     "part": "names the simulated part",
+    "uncertainty": "one standard deviation",
 }
 
 
@@ -36,16 +37,16 @@ def as_table(part: MeasuredPart) -> dict[str, Any]:
 
 def as_toml(part: MeasuredPart) -> str:
     """With each figure's unit."""
+    document = tomlkit.document()
+    document.add(tomlkit.comment("A front end's faults, measured by onebit calibrate."))
     table = as_table(part)
-    weights, uncertainty = table.pop("weights"), table.pop("uncertainty")
-    lines = ["# A front end's faults, measured by onebit calibrate."]
+    table["uncertainty"] = table.pop("uncertainty")  # a table goes last
     for key, value in table.items():
-        lines.append(
-            f"{key} = {json.dumps(value)}" + (f"  # {_NOTES[key]}" if key in _NOTES else "")
-        )
-    lines += ["weights = [  # of each tap", *(f"    {weight!r}," for weight in weights), "]"]
-    lines += ["", "[uncertainty]  # one standard deviation"]
-    return "\n".join([*lines, *(f"{key} = {value!r}" for key, value in uncertainty.items()), ""])
+        document[key] = item = tomlkit.item(value)
+        if key == "weights":
+            item.multiline(True)
+        item.comment(_NOTES.get(key) or FIGURES.get(key) or key.replace("_", " "))
+    return tomlkit.dumps(document)
 
 
 def measured_part(given: object) -> MeasuredPart | None:

@@ -1,5 +1,6 @@
 """What a sensor says of itself, in its hello and in the header of its log."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import prod, sqrt
 from typing import Any
@@ -34,34 +35,18 @@ class Dac:
         nearest = np.floor((thresholds - self.low) / self.step + 0.5)
         return np.asarray(np.clip(nearest, 0, top), np.min_scalar_type(top))
 
+    @property
+    def half(self) -> float:
+        """Half of its range."""
+        return float(self.step * 2.0 ** (self.bits - 1))
+
     def swing(self, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
         """From −1 to 1 over the DAC's range."""
-        half = self.step * 2.0 ** (self.bits - 1)
-        return np.asarray(np.clip((thresholds - self.low) / half - 1, -1, 1))
+        return np.asarray(np.clip((thresholds - self.low) / self.half - 1, -1, 1))
 
     def thresholds(self, codes: NDArray[Any]) -> NDArray[np.float64]:
         """What the codes stand for."""
         return np.asarray(self.low + codes * self.step, float)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tolerances:
-    """How large each fault may be. None of them is the fault's value, and none has a sign."""
-
-    offset: float = 0.0  # this and the next three are in the units of A·f
-    dac_offset: float = 0.0
-    drift: float = 0.0
-    hysteresis: float = 0.0
-    weight_error: float = 0.0  # this and the next two are relative
-    dac_gain_error: float = 0.0
-    droop: float = 0.0  # per decision
-    dac_inl: float = 0.0  # in steps of the DAC
-    drift_period: float = 0.0  # in frames; the drift starts at 0 and is no faster. 0 if unknown
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            relative = name in ("weight_error", "dac_gain_error", "droop")
-            limits.check(f"the tolerance of {name}", value, 0, 1 if relative else limits.LARGEST)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,20 +71,25 @@ class Datasheet:
     gain: float = 1.0  # volts at the comparator per unit of A·f, for reporting only
     dac: Dac | None = None
     analogue: bool = False  # it may have an offset, hysteresis, or more noise than declared
-    tolerances: Tolerances | None = None
+    # How large each fault may be, by its name. None of them is the fault's value.
+    tolerances: Mapping[str, float] | None = field(default=None, hash=False)
     energy: Energy | None = None
 
     def __post_init__(self) -> None:
         limits.check("the declared noise", self.noise, 0, limits.LARGEST)
         limits.check("the declared flip rate", self.flip, 0, 0.499)
         limits.check("the gain", self.gain, limits.SMALLEST, limits.LARGEST)
+        sizes = {name: size for name, size in (self.tolerances or {}).items() if size}
+        for name, size in sizes.items():
+            limits.check(f"the tolerance of {name!r:.40}", size, 0, limits.LARGEST)
+        object.__setattr__(self, "tolerances", sizes or None)
 
     @property
     def dac_range(self) -> tuple[float, float] | None:
         """In volts."""
         if (dac := self.dac) is None:
             return None
-        return self.gain * dac.low, self.gain * (dac.low + dac.step * 2**dac.bits)
+        return self.gain * dac.low, self.gain * (dac.low + 2 * dac.half)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,13 @@ from protocol import limits
 from protocol.errors import FormatError
 from protocol.schema import Reals
 
-FIGURES = ("gain", "offset", "hysteresis", "droop", "bow")
+FIGURES = {
+    "gain": "",
+    "offset": "V",
+    "hysteresis": "V",
+    "droop": "per decision",
+    "bow": "V",
+}  # units
 PER_DECISION = ("hysteresis", "droop")  # a search's result does not show what these did to it
 
 

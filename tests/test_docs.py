@@ -5,13 +5,12 @@ import os
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import onebit
-from acquisition.options import ControllerOptions, SensorOptions
+from tests import options_env
 from tests.support import ROOT, free_endpoint
 
 PAGES = [
@@ -82,7 +81,5 @@ def test_the_demo_leaves_a_log_and_a_picture():
 
 
 def test_compose_passes_on_every_option_of_both_ends():
-    text = (ROOT / "docker-compose.yml").read_text()
-    for kind in (ControllerOptions, SensorOptions, onebit.FrontEnd):
-        for option in fields(kind):
-            assert f"- ONEBIT_{option.name.upper()}\n" in text
+    assert (ROOT / "options.env").read_text() == options_env.TEXT, "run make options.env"
+    assert (ROOT / "docker-compose.yml").read_text().count("env_file: options.env") == 2

@@ -7,7 +7,7 @@ from math import isclose
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.declaration import Datasheet, Declaration, Tolerances
+from protocol.declaration import Datasheet, Declaration
 from protocol.errors import OnebitError
 from protocol.measured_part import MeasuredPart
 
@@ -86,12 +86,12 @@ class Correction:
         part, declared, gain = self._part, self._declared, self._declared.gain
         left = {name: part.uncertainty.get(name, 0.0) for name in ("gain", "weights", "droop")}
         volts = {name: part.uncertainty.get(name, 0.0) for name in ("offset", "hysteresis", "bow")}
-        if not volts["hysteresis"] and declared.tolerances:  # the decisions could not show it
-            volts["hysteresis"] = gain * declared.tolerances.hysteresis
+        tolerances = dict(declared.tolerances or {})
+        if not volts["hysteresis"] and tolerances:  # the decisions could not show it
+            volts["hysteresis"] = gain * tolerances.get("hysteresis", 0.0)
         elif "hysteresis" in self._left:
             volts["hysteresis"] += abs(part.hysteresis)
-        tolerances = replace(
-            declared.tolerances or Tolerances(),
+        tolerances.update(
             offset=volts["offset"] / gain,
             dac_offset=0.0,
             hysteresis=volts["hysteresis"] / gain,

@@ -10,12 +10,12 @@ from functools import reduce
 import numpy as np
 
 from acquisition.estimation.outcome import DECISIONS
+from acquisition.faults import Fault, Seen, declared
 from protocol.declaration import Datasheet
 from reconstruction.arrays import Indices, Vector
 from reconstruction.estimator import Estimator, Problem
 
 Budget = dict[str, Vector]  # by cause: each frame's ℓ₂ error
-_DROOP_KEPT = 0.7  # an estimate follows the frame down, but lags behind its last value
 
 
 def total(budget: Mapping[str, Vector]) -> Vector:
@@ -56,37 +56,21 @@ class FaultModel:
     """What the declared faults do to the frames of one estimator."""
 
     def __init__(self, datasheet: Datasheet, estimator: Estimator) -> None:
-        self._estimator, self._tolerances = estimator, datasheet.tolerances
-        dac = datasheet.dac
-        self._half = dac.step * 2 ** (dac.bits - 1) if dac else 1.0
-        self._offsets: Budget = {}  # the faults that shift all of a frame's thresholds alike
-        if tolerances := datasheet.tolerances:
-            turned = 2 * np.pi * np.add(estimator.frames, 0.5) / (tolerances.drift_period or 1e-9)
-            sizes = {
-                "offset": tolerances.offset,
-                "dac_offset": tolerances.dac_offset,
-                "drift": tolerances.drift * np.minimum(turned, 1),
-                "hysteresis": tolerances.hysteresis / 2,
-                "dac_inl": tolerances.dac_inl * dac.step if dac else 0.0,
-                "dac_gain_error": tolerances.dac_gain_error * abs(dac.low + self._half)
-                if dac
-                else 0,
-            }
-            self._offsets = {cause: np.full(len(turned), 1.0) * x for cause, x in sizes.items()}
+        self._datasheet, self._estimator = datasheet, estimator
+        self._faults = list(declared(datasheet))
+        seen = self._seen(np.zeros(len(estimator.frames), int))
+        self._shifts: Budget = {
+            name: np.ones_like(seen.size) * row.shift(size, seen)
+            for name, row, size in self._faults
+            if row.shift
+        }
 
     def floor(self, decisions: Indices) -> Budget:
         """The errors that more decisions cannot shrink, after so many on each frame."""
-        estimator, tolerances = self._estimator, self._tolerances
-        budget = estimator.own_floor()
-        if tolerances:
-            norms = np.linalg.norm(estimator.estimates, axis=1)
-            shifted = {cause: estimator.error_from_offset(x) for cause, x in self._offsets.items()}
-            scaled = {
-                "weight_error": tolerances.weight_error * norms,
-                "dac_gain_error": tolerances.dac_gain_error * norms,
-                "droop": _DROOP_KEPT * self._droop(decisions) * norms,
-            }
-            budget = combine(budget, shifted, scaled)
+        estimator, seen = self._estimator, self._seen(decisions)
+        shifted = {name: estimator.error_from_offset(x) for name, x in self._shifts.items()}
+        left = {name: row.error(x, seen) for name, row, x in self._unfound() if row.error}
+        budget = combine(estimator.own_floor(), shifted, left)
         return {cause: part for cause, part in budget.items() if part.any()}
 
     def disturbance(self, decisions: Indices) -> Vector:
@@ -94,18 +78,23 @@ class FaultModel:
 
         It is divided by the rms of A, so that it compares with a frame's error.
         """
-        norms, scale = (
-            np.linalg.norm(self._estimator.estimates, axis=1),
-            self._estimator.problem.scale,
-        )
-        offsets = sum(self._offsets.values(), np.zeros(len(norms)))
-        offsets *= self._estimator.error_from_offset(offsets) > 0  # unless the method finds them
-        bow = self._offsets.get("dac_inl", 0) * np.minimum(2 * (scale * norms / self._half) ** 2, 1)
-        bow *= "bow" not in self._estimator.finds
-        return np.asarray(offsets / scale + np.hypot(bow / scale, self._droop(decisions) * norms))
+        seen, none = self._seen(decisions), np.zeros(len(decisions))
+        shift = sum(self._shifts.values(), none)
+        shift = shift * (self._estimator.error_from_offset(shift) > 0)  # unless the method finds it
+        squares = (row.scatter(x, seen) ** 2 for _, row, x in self._unfound() if row.scatter)
+        return np.asarray(shift / seen.scale + np.sqrt(sum(squares, none)))
 
-    def _droop(self, decisions: Indices) -> Vector:
-        """The share of a frame that is gone by its last decision."""
-        found = "droop" in self._estimator.finds
-        rate = self._tolerances.droop if self._tolerances and not found else 0.0
-        return np.asarray(1 - (1 - rate) ** decisions, float)
+    def _unfound(self) -> list[tuple[str, Fault, float]]:
+        return [each for each in self._faults if each[1].found_as not in self._estimator.finds]
+
+    def _seen(self, decisions: Indices) -> Seen:
+        estimator, dac = self._estimator, self._datasheet.dac
+        norms, scale = np.linalg.norm(estimator.estimates, axis=1), estimator.problem.scale
+        return Seen(
+            datasheet=self._datasheet,
+            size=norms,
+            scale=scale,
+            frames=np.add(estimator.frames, 0.5),
+            decisions=decisions,
+            swing=scale * norms / dac.half if dac else 0.0,
+        )

@@ -1,13 +1,14 @@
 """What a sensor declares of its front end."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.faults import FAULTS
 from acquisition.sensor.front_end import FrontEnd
-from protocol.declaration import Dac, Datasheet, Energy, Tolerances
+from protocol.declaration import Dac, Datasheet, Energy
 from protocol.errors import OnebitError
 
 
@@ -45,21 +46,18 @@ def datasheet_of(front_end: Any, radius: float, for_search: bool = False) -> Dat
             step=(high - low) / 2**front_end.dac_bits / gain,
         )
     stated = {name: getattr(front_end, f"energy_per_{name}") for name in vars(Energy())}
-    unstated: dict[str, Any] = {f"energy_per_{name}": None for name in stated}
-    analogue = replace(front_end, flip=0, **unstated) != FrontEnd(gain=gain)
-    in_volts = ("offset", "dac_offset", "drift", "hysteresis")
     sizes = {
-        spec.name: abs(getattr(told, spec.name)) / (gain if spec.name in in_volts else 1)
-        for spec in fields(Tolerances)
-        if spec.name != "drift_period" or told.drift
+        name: abs(getattr(told, name)) / (gain if row.in_volts else 1)
+        for name, row in FAULTS.items()
     }
-    tolerances = Tolerances(**sizes) if any(sizes.values()) else None
+    noise, flip = sizes.pop("noise"), sizes.pop("flip")
+    faulty = any(getattr(front_end, name) for name in FAULTS if name != "flip")
     return Datasheet(
-        noise=told.noise / gain,
-        flip=told.flip,
+        noise=noise,
+        flip=flip,
         gain=gain,
         dac=dac,
-        analogue=analogue or tolerances is not None,
-        tolerances=tolerances,
+        analogue=any([faulty, dac, front_end.datasheet, *sizes.values()]),
+        tolerances=sizes | {"drift_period": told.drift_period if told.drift else 0.0},
         energy=Energy(**stated) if set(stated.values()) != {None} else None,
     )

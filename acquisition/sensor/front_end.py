@@ -1,27 +1,25 @@
-"""`FrontEnd`: the faults of a simulated comparator and threshold DAC."""
+"""`FrontEnd`: a comparator and a threshold DAC, with their design and their faults."""
 
 import hashlib
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from acquisition.faults import FAULTS, Faults
 from acquisition.options import check_keys, check_options, number, option, with_options
 from protocol import limits
 from protocol.errors import OnebitError
 
-_ANY = (-limits.LARGEST, limits.LARGEST)
 _SIZE = (0, limits.LARGEST)
-_FIXED_FAULTS = (
-    *("weight_error", "offset", "hysteresis", "droop"),
-    *("dac_offset", "dac_gain_error", "dac_inl"),
-)
+# Calibration files hold a digest of these faults' values, so the list and its order are fixed.
+_FITTED = "weight_error offset hysteresis droop dac_offset dac_gain_error dac_inl"
+_DESIGN = ("dac_bits", "dac_range")  # these are always declared as they are
 _FIT_DEVIATIONS = 3  # of a projection, which is at most r
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrontEnd:
+class FrontEnd(Faults):
     """What lies between a held frame and a decision. Volts are the units of gain·A·f.
 
     The controller is told only `datasheet`: another FrontEnd or a mapping, which gives the size of
@@ -39,27 +37,12 @@ class FrontEnd:
     True
     """
 
-    noise: float = option(0.0, float, "Comparator noise, in volts rms.", *_SIZE)
-    offset: float = option(0.0, float, "Added at the comparator's input, in volts.", *_ANY)
-    drift: float = option(
-        0.0, float, "The amplitude of a slow swing of the offset, in volts.", *_SIZE
-    )
-    drift_period: float = option(1000.0, float, "Of that swing, in frames.", 1, limits.LARGEST)
-    hysteresis: float = option(0.0, float, "Its whole width, in volts.", *_SIZE)
-    flip: float = option(0.0, float, "The chance that a decision is inverted.", 0, 0.499)
-    weight_error: float = option(
-        0.0, float, "The rms relative error of each sample's weight.", 0, 1
-    )
-    droop: float = option(0.0, float, "The share of the held frame lost at each decision.", 0, 1)
     dac_bits: int | None = option(None, int, "Of the threshold DAC. Needs `dac_range`.", 1, 32)
     dac_range: tuple[float, float] | None = option(
         None, tuple[float, float], "LOW HIGH, in volts about the centre of the input range."
     )
-    dac_gain_error: float = option(0.0, float, "Relative, about the DAC's mid-scale.", -0.5, 0.5)
-    dac_inl: float = option(0.0, float, "The peak of the DAC's bow, in steps.", *_ANY)
     gain: Any = option(1.0, str, "Volts for one unit of A·f; or fit, to fit the signal to the DAC.")
     datasheet: Any = option(None, str, "A preset or TOML file with the tolerances to declare.")
-    dac_offset: float = option(0.0, float, "Added to the DAC's output, in volts.", *_ANY)
     energy_per_decision: float | None = option(None, float, "In joules, with the DAC's.", *_SIZE)
     energy_per_hold: float | None = option(None, float, "In joules, for each held sample.", *_SIZE)
     energy_per_tap: float | None = option(
@@ -71,12 +54,11 @@ class FrontEnd:
         if (self.dac_bits is None) != (self.dac_range is None):
             raise OnebitError("a DAC needs both dac_bits and dac_range")
         fits = isinstance(self.gain, str) and self.gain == "fit"
-        if self.dac_bits is None and (
-            self.dac_gain_error or self.dac_inl or self.dac_offset or fits
-        ):
-            raise OnebitError(
-                "dac_gain_error, dac_inl, dac_offset and a gain of fit need dac_bits and dac_range"
-            )
+        if fits and self.dac_range is None:
+            raise OnebitError("a gain of fit needs dac_bits and dac_range")
+        for name, row in FAULTS.items():
+            if row.needs and getattr(self, name) and getattr(self, row.needs) is None:
+                raise OnebitError(f"{name} needs {row.needs}")
         if not fits:
             object.__setattr__(
                 self,
@@ -84,9 +66,8 @@ class FrontEnd:
                 number("gain", _parsed(self.gain), float, limits.SMALLEST, limits.LARGEST),
             )
         if isinstance(self.datasheet, Mapping):
-            dac = {"dac_bits": self.dac_bits, "dac_range": self.dac_range}
-            needs_dac = self.datasheet.keys() & {"dac_gain_error", "dac_inl", "dac_offset"}
-            told = FrontEnd.from_mapping({**(dac if needs_dac else {}), **self.datasheet})
+            shared = {key: getattr(self, key) for key in _DESIGN}
+            told = FrontEnd.from_mapping({**shared, **self.datasheet})
             object.__setattr__(self, "datasheet", told)
         if not isinstance(self.datasheet, FrontEnd | None):
             raise OnebitError("datasheet must be a FrontEnd, or a mapping such as {'noise': 0.001}")
@@ -111,12 +92,14 @@ class FrontEnd:
         return cls(**PRESETS[name])
 
     def identity(self) -> str:
-        """Differs between front ends. A field added since 0.2 counts only where it is set."""
-        return re.sub(r", (dac_offset=0\.0(?!\d)|energy_per_\w+=None)", "", repr(self))
+        """Differs between front ends. It names only the fields that are set."""
+        return repr(
+            [(f.name, x) for f in fields(self) if (x := getattr(self, f.name)) != f.default]
+        )
 
     def part(self, seed: int) -> str:
         """A name for the part that this seed draws. It covers the faults that calibration fits."""
-        faults = [getattr(self, name) for name in _FIXED_FAULTS]
+        faults = [getattr(self, name) for name in _FITTED.split()]
         return hashlib.sha256(repr([seed, *faults]).encode()).hexdigest()[:16]
 
     def gain_for(self, radius: float, for_search: bool = False) -> float:

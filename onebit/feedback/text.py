@@ -21,8 +21,10 @@ def spell_budget(budget: Mapping[str, float], unit: str) -> str:
 
 def spell_calibration(calibration: Mapping[str, float]) -> str:
     """What was found of a front end, in volts. A noise that was only declared is left out."""
+    from protocol.measured_part import FIGURES  # needs NumPy
+
     found = {name: volts for name, volts in calibration.items() if name != "noise"}
     return ", ".join(
-        f"{name.replace('_', ' ')} {value:.3g} {'per decision' if name == 'droop' else 'V'}"
+        f"{name.replace('_', ' ')} {value:.3g} {FIGURES.get(name, 'V')}"
         for name, value in found.items()
     )

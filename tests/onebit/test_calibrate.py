@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.sensor.comparator import weights_of
+from acquisition.sensor.circuit import tap_weights
 from benchmarks.calibration import FAULTY, OPTIONS, SOUND, TONE, other_signals
 from onebit import FrontEnd, OnebitError
 from tests.support import cli, read_records, snr_db
@@ -22,7 +22,7 @@ def small():
 
 
 def test_each_fault_is_found_within_its_uncertainty(small):
-    weights = weights_of(FAULTY, 0, 8)
+    weights = tap_weights(FAULTY, 0, 8)
     truth = {"offset": 5e-3, "hysteresis": 1e-3, "droop": 1e-6, "bow": 2 * 3.3 / 4096}
     truth = {name: x / (1 if name == "droop" else 1.004) for name, x in truth.items()}
     for name, value in (truth | {"gain": weights.mean() / 1.004}).items():
@@ -149,8 +149,8 @@ def test_a_calibration_of_other_hardware_is_refused(small, change, cause):
     [
         ("\ndroop =", "\ndrop =", "no key 'drop': did you mean droop"),
         ("deviation\n", "deviation\ntilt = 1\n", "no key 'tilt'"),
-        ("each tap\n", "each tap\n1,", "9 weights"),
-        ("each tap\n", "each tap\n'x',", "list of numbers"),
+        ("\nweights = [\n", "\nweights = [\n1,", "9 weights"),
+        ("\nweights = [\n", "\nweights = [\n'x',", "list of numbers"),
         ("\ngain = 0", "\ngain = -0", "gain"),
         ("[uncertainty]", "[", "as TOML or JSON"),
     ],

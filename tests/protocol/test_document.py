@@ -7,6 +7,7 @@ import zlib
 import numpy as np
 import pytest
 
+from acquisition.faults import FAULTS
 from protocol import codec, declaration, messages, records
 from protocol.matrix import MeasurementMatrix, gaussian_table
 from protocol.measured_part import MeasuredPart
@@ -17,7 +18,6 @@ TEXT = (ROOT / "docs" / "protocol.md").read_text()
 NESTED = {
     "sensor": declaration.Declaration,
     "datasheet": declaration.Datasheet,
-    "tolerances": declaration.Tolerances,
     "energy": declaration.Energy,
     "search": SearchSettings,
     "carried": Carried,
@@ -47,6 +47,10 @@ def test_each_type_is_documented_with_exactly_its_keys(title, kind):
     if issubclass(kind, messages.Request | messages.Reply):
         keys -= {"session", "seq", "crc"}
     assert documented(title) == keys
+
+
+def test_the_tolerances_are_those_of_the_fault_table():
+    assert documented("`tolerances`") == FAULTS.keys() - {"noise", "flip"} | {"drift_period"}
 
 
 def test_the_worked_examples_are_true():

@@ -24,7 +24,6 @@ from acquisition.geometry import block_size_for
 from acquisition.kinds.by_projection import coverage
 from acquisition.kinds.by_projection.directions import InDirections
 from acquisition.kinds.by_projection.setup import Projections, allowance
-from protocol.declaration import Tolerances
 from protocol.errors import FormatError
 from protocol.matrix import MeasurementMatrix
 from protocol.records import Block, Frames
@@ -274,7 +273,6 @@ def _problem(
     plan: Projections, extent: tuple[int, ...], columns: Indices | None, pooled: bool
 ) -> Problem:
     sensor, settings, size = plan.header.sensor, plan.header.settings, prod(extent)
-    dac, tolerances = sensor.datasheet.dac, plan.datasheet.tolerances or Tolerances()
     block_size, stages = block_size_for(plan.header, size), settings.stages
     if columns is not None and settings.bits_per_sample is not None:
         stages = min(stages, allowance(settings.bits_per_sample, size) // block_size)
@@ -293,8 +291,8 @@ def _problem(
         seed=settings.seed,
         noise=plan.datasheet.noise,
         flip=sensor.datasheet.flip,
-        dac=dac,
-        tolerances=vars(tolerances),
+        dac=sensor.datasheet.dac,
+        tolerances=plan.datasheet.tolerances or {},
         scale=scale,
         offset_alias=offset_alias,
         pooled=pooled and columns is None,

@@ -5,35 +5,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.faults import Seen, declared
 from acquisition.searches.running import Trace
 from protocol.declaration import Declaration
 
 Vector = NDArray[np.float64]
-# Shares of a fault's size that reach the error, as measured on all three searches.
-_NOISE_KEPT, _HYSTERESIS_KEPT, _DROOP_KEPT = 0.85, 0.35, 0.7
+_NOISE_KEPT = 0.85  # the share of the noise that reaches the error, as measured on all searches
 
 
 def fault_errors(
     sensor: Declaration, values: Vector, counts: NDArray[Any], frames: Vector
 ) -> dict[str, Vector]:
     """By cause, for centred estimates that took so many decisions, at these times in frames."""
-    datasheet, ones, size = sensor.datasheet, np.ones(len(values)), np.abs(values)
+    datasheet, ones = sensor.datasheet, np.ones(len(values))
+    swing = np.abs(datasheet.dac.swing(values)) if datasheet.dac else 0.0
+    seen = Seen(
+        datasheet=datasheet, size=np.abs(values), frames=frames, decisions=counts, swing=swing
+    )
     errors = {"noise": _NOISE_KEPT * datasheet.noise * ones}
-    if faults := datasheet.tolerances:
-        turned = 2 * np.pi * frames / (faults.drift_period or 1e-9)
-        errors |= {
-            "offset": faults.offset * ones,
-            "dac_offset": faults.dac_offset * ones,
-            "drift": faults.drift * np.minimum(turned, 1),
-            "hysteresis": _HYSTERESIS_KEPT * faults.hysteresis * ones,
-            "weight_error": faults.weight_error * size,
-            "droop": _DROOP_KEPT * (1 - (1 - faults.droop) ** counts) * size,
-        }
-        if dac := datasheet.dac:
-            half = dac.step * 2 ** (dac.bits - 1)
-            swing = (values - dac.low) / half - 1
-            errors["dac_gain_error"] = faults.dac_gain_error * half * np.abs(swing)
-            errors["dac_inl"] = faults.dac_inl * dac.step * np.abs(1 - swing**2)
+    for name, row, size in declared(datasheet):
+        if part := row.per_sample or row.error or row.shift:
+            errors[name] = part(size, seen) * ones
     return {cause: part for cause, part in errors.items() if part.any()}
 
 

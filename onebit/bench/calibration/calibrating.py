@@ -23,7 +23,7 @@ from onebit.live.service import Ending, attend, open_server
 from onebit.loop.acquiring import acquire, prepare
 from protocol.errors import OnebitError
 
-_DECISIONS_PER_SAMPLE = 32  # droop shows best over as many rows as any later frame will take
+_DECISIONS_PER_SAMPLE = 32  # as many rows as any later frame will take, so that a slow hold shows
 _STAGES = 64  # so that blocks have several decisions, without which hysteresis cannot show
 
 
@@ -39,7 +39,7 @@ def calibrate(
     notify: Notify = ignore,
     **options: Any,
 ) -> Calibration:
-    """Measure each tap's weight, the gain, offset, hysteresis, droop and the DAC's bow.
+    """Measure a front end's faults: those that `Calibration` lists.
 
     The reference goes through a simulated `front_end`, a `sensor` or one that connects at `bind`;
     or it already has, into `log`. It is acquired by `bayes`, which follows it through any fault,

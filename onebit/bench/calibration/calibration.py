@@ -14,8 +14,6 @@ from protocol.measured_part import FIGURES, MeasuredPart
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-UNITS = {"offset": " V", "hysteresis": " V", "bow": " V", "droop": " per decision", "gain": ""}
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration(MeasuredPart):
@@ -74,8 +72,8 @@ class Calibration(MeasuredPart):
     def __str__(self) -> str:
         doubt = self.uncertainty
         lines = [
-            f"{name:<11} {getattr(self, name):.6g} ± {doubt[name]:.1g}{UNITS[name]}"
-            for name in FIGURES
+            f"{name:<11} {getattr(self, name):.6g} ± {doubt[name]:.1g} {unit}".rstrip()
+            for name, unit in FIGURES.items()
             if doubt.get(name)
         ]
         spread, each = np.std(self.weights), 100 * doubt.get("weights", 0)

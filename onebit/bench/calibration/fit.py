@@ -30,7 +30,7 @@ class Decisions:
 
 @dataclass(frozen=True)
 class Fit:
-    """θ is each tap's error, the offset, the hysteresis, the droop's rate and the bow."""
+    """θ is each tap's error, the offset, the hysteresis, the hold's rate of decay and the bow."""
 
     values: Vector
     covariance: Matrix  # a figure that the decisions cannot show has a value and a variance of 0

@@ -31,7 +31,7 @@ def command(
     faults: Faults,
     control: Annotated[dict[str, Any], ControllerOptions],
 ) -> None:
-    """Measure a front end's weights, gain, offset, hysteresis, droop and bow on a known signal."""
+    """Measure a front end's faults on a known signal."""
     from onebit.bench.calibration.calibrating import calibrate
     from onebit.files.paths import check_ours, check_target
     from onebit.files.picture import check_picture

@@ -1,0 +1,171 @@
+"""The table of faults: each one's unit, limits, help, and part of the error.
+
+The rest comes from here: the field of `FrontEnd`, the flag, the tolerance in the datasheet and the
+cause in the error budget. What a fault does to a decision is a line in `sensor/circuit.py`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+from acquisition.options import option
+from protocol import limits
+
+if TYPE_CHECKING:  # NumPy would slow `onebit --help`
+    from protocol.declaration import Dac, Datasheet
+
+_ANY, _SIZE = (-limits.LARGEST, limits.LARGEST), (0, limits.LARGEST)
+# Shares of a fault's size that reach the error, as measured on simulated parts.
+_DROOP_KEPT = 0.7  # an estimate follows the held signal down, but lags behind its last value
+_HYSTERESIS_KEPT = 0.35  # under a search
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seen:
+    """What is known of some frames, or under a search some samples, with an entry for each."""
+
+    datasheet: "Datasheet"
+    size: Any  # the norm of the centred estimate
+    scale: float = 1.0  # the rms of A: a threshold's error over this is an error of the estimate
+    frames: Any  # the time, in frames
+    decisions: Any  # since it was held
+    swing: Any  # how far its thresholds lie from the DAC's middle, which is 1 at the ends
+
+    @property
+    def dac(self) -> "Dac":
+        assert self.datasheet.dac is not None  # for a fault that needs one
+        return self.datasheet.dac
+
+    @property
+    def step(self) -> float:
+        """The DAC's, as an error of the estimate."""
+        return self.dac.step / self.scale
+
+    def tolerance(self, name: str) -> float:
+        return (self.datasheet.tolerances or {}).get(name, 0.0)
+
+
+Part = Callable[[float, Seen], Any]  # from the fault's tolerance, in the signal's unit
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One row, apart from its flag."""
+
+    words: str  # its name in a sentence
+    most: float
+    in_volts: bool = False
+    needs: str | None = None  # the key without which it has no meaning
+    shift: Part | None = None  # how far it moves all thresholds alike, which a method may find
+    error: Part | None = None  # the error that it leaves in any case
+    per_sample: Part | None = None  # under a search, in place of those two
+    scatter: Part | None = None  # how far it moves thresholds from where any signal explains them
+    found_as: str | None = None  # a method that finds this term has only the shift to fear
+
+
+def fault(words: str, text: str, bounds: tuple[float, float] = _SIZE, **row: Any) -> Any:
+    """A field that is a row of the table, and also a flag."""
+    flag, entry = option(0.0, float, text, *bounds), Fault(words, bounds[1], **row)
+    return field(default=flag.default, metadata={**flag.metadata, "fault": entry})
+
+
+def _lost(droop: float, seen: Seen) -> Any:
+    return (1 - (1 - droop) ** seen.decisions) * seen.size
+
+
+def _drifted(drift: float, seen: Seen) -> Any:
+    turned = 2 * math.pi * seen.frames / (seen.tolerance("drift_period") or 1e-9)
+    return drift * turned.clip(max=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faults:
+    """The table. Noise and flips have no formula here, since each method models them itself."""
+
+    noise: float = fault("the comparator's noise", "Comparator noise, in volts rms.", in_volts=True)
+    flip: float = fault("flipped decisions", "The chance that a decision is inverted.", (0, 0.499))
+    offset: float = fault(
+        "the comparator's offset",
+        "Added at the comparator's input, in volts.",
+        _ANY,
+        in_volts=True,
+        shift=lambda x, seen: x,
+    )
+    drift: float = fault(
+        "the offset's drift",
+        "The amplitude of a slow swing of the offset, in volts.",
+        in_volts=True,
+        shift=_drifted,
+    )
+    drift_period: float = option(1000.0, float, "Of that swing, in frames.", 1, limits.LARGEST)
+    hysteresis: float = fault(
+        "the comparator's hysteresis",
+        "Its whole width, in volts.",
+        in_volts=True,
+        shift=lambda x, seen: x / 2,
+        per_sample=lambda x, seen: _HYSTERESIS_KEPT * x,
+    )
+    weight_error: float = fault(
+        "the tap weights' errors",
+        "The rms relative error of each tap weight.",
+        (0, 1),
+        error=lambda x, seen: x * seen.size,
+    )
+    droop: float = fault(
+        "the hold's droop",
+        "The share of the held signal lost at each decision.",
+        (0, 1),
+        error=lambda x, seen: _DROOP_KEPT * _lost(x, seen),
+        scatter=_lost,
+        found_as="droop",
+    )
+    dac_offset: float = fault(
+        "the DAC's offset",
+        "Added to the DAC's output, in volts.",
+        _ANY,
+        in_volts=True,
+        needs="dac_range",
+        shift=lambda x, seen: x,
+    )
+    dac_gain_error: float = fault(
+        "the DAC's gain error",
+        "Relative, about the DAC's mid-scale.",
+        (-0.5, 0.5),
+        needs="dac_range",
+        shift=lambda x, seen: x * abs(seen.dac.low + seen.dac.half),
+        error=lambda x, seen: x * seen.size,
+        per_sample=lambda x, seen: x * seen.dac.half * seen.swing,
+    )
+    dac_inl: float = fault(
+        "the DAC's INL",
+        "The peak of the DAC's bow, in steps.",
+        _ANY,
+        needs="dac_range",
+        shift=lambda x, seen: x * seen.dac.step,
+        per_sample=lambda x, seen: x * seen.dac.step * (1 - seen.swing**2),
+        scatter=lambda x, seen: x * seen.step * (2 * seen.swing**2).clip(max=1),
+        found_as="bow",
+    )
+
+
+FAULTS: dict[str, Fault] = {
+    f.name: f.metadata["fault"] for f in fields(Faults) if "fault" in f.metadata
+}
+_OTHER_CAUSES = {
+    "dac_bits": "the DAC's resolution",
+    "matrix": "what the matrix never measures",
+    "word_length": "the method's word length",
+}
+
+
+def declared(datasheet: "Datasheet") -> Iterator[tuple[str, Fault, float]]:
+    """Each fault that has a tolerance, with its row and that tolerance."""
+    for name, size in (datasheet.tolerances or {}).items():
+        if (row := FAULTS.get(name)) and (datasheet.dac or row.needs != "dac_range"):
+            yield name, row, min(size, row.most)
+
+
+def in_words(cause: str) -> str:
+    """A cause in the error budget, as a sentence names it."""
+    return FAULTS[cause].words if cause in FAULTS else _OTHER_CAUSES.get(cause, cause)

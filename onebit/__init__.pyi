@@ -1,0 +1,37 @@
+from .bench.calibration.calibrating import calibrate as calibrate
+from .bench.calibration.calibration import Calibration as Calibration
+from .bench.captures.importing import import_capture as import_capture
+from .bench.export.exporting import export_vectors as export_vectors
+from .bench.replaying import ReplayedStage as ReplayedStage
+from .bench.replaying import ReplayResult as ReplayResult
+from .bench.replaying import replay as replay
+from .bench.replaying import replay_stages as replay_stages
+from .bench.sine.figures import SineFigures as SineFigures
+from .bench.sine.figures import sine_figures as sine_figures
+from .files.signals import Signal as Signal
+from .files.signals import read_signal as read_signal
+from .live.sensing import SensorSummary as SensorSummary
+from .live.sensing import sense as sense
+from .live.serving import RunningController as RunningController
+from .live.serving import serve as serve
+from .logs.decoding import decode as decode
+from .logs.inspecting import inspect as inspect
+from .logs.log_blocks import LoggedBlock as LoggedBlock
+from .logs.log_blocks import read_log as read_log
+from .loop.acquiring import acquire as acquire
+from .loop.interfaces import Difference as Difference
+from .loop.interfaces import FrontEnd as FrontEnd
+from .loop.interfaces import Hardware as Hardware
+from .loop.interfaces import OnebitError as OnebitError
+from .loop.interfaces import OwnSearch as OwnSearch
+from .loop.matrices import measurement_matrix as measurement_matrix
+from .loop.solving import solve_ssr as solve_ssr
+from .report.writing import write_report as write_report
+from .results.result import Result as Result
+from .studies.comparing import Comparison as Comparison
+from .studies.comparing import Contender as Contender
+from .studies.comparing import compare as compare
+from .studies.findings import SweepResult as SweepResult
+from .studies.sweeping import sweep as sweep
+
+__version__: str
