@@ -14,6 +14,7 @@ from protocol import schema
 from protocol.errors import OnebitError
 from protocol.measured_part import FIGURES, MeasuredPart
 
+_ARRAYS = ("weights", "bit_weights")
 _NOTES = {
     "frame": "samples",
     "gain": "of the taps, over that of the DAC",
@@ -23,6 +24,9 @@ _NOTES = {
     "noise": "volts rms; 0 if below what the decisions show",
     "dac_range": "volts",
     "weights": "of each tap",
+    "bit_weights": "of the DAC, in steps, MSB first",
+    "unmeasured": "these bit weights, counted from 0, keep their design values",
+    "misfit": "what the model could not explain",
     "part": "names the simulated part",
     "uncertainty": "one standard deviation",
 }
@@ -31,8 +35,8 @@ _NOTES = {
 def as_table(part: MeasuredPart) -> dict[str, Any]:
     """In plain numbers, lists and one table."""
     table = {field.name: getattr(part, field.name) for field in fields(MeasuredPart)}
-    table |= {"weights": part.weights.tolist(), "uncertainty": dict(part.uncertainty)}
-    return {k: list(x) if isinstance(x, tuple) else x for k, x in table.items() if x is not None}
+    table |= {"uncertainty": dict(part.uncertainty), "required": None}
+    return {k: np.asarray(x).tolist() for k, x in table.items() if x is not None}
 
 
 def as_toml(part: MeasuredPart) -> str:
@@ -43,7 +47,7 @@ def as_toml(part: MeasuredPart) -> str:
     table["uncertainty"] = table.pop("uncertainty")  # a table goes last
     for key, value in table.items():
         document[key] = item = tomlkit.item(value)
-        if key == "weights":
+        if key in _ARRAYS:
             item.multiline(True)
         item.comment(_NOTES.get(key) or FIGURES.get(key) or key.replace("_", " "))
     return tomlkit.dumps(document)
@@ -59,9 +63,9 @@ def measured_part(given: object) -> MeasuredPart | None:
     table = read_settings(Path(given), name)
     check_keys(name, table, [field.name for field in fields(MeasuredPart)])
     if isinstance(table.get("uncertainty"), dict):
-        check_keys(f"the uncertainty in {name}", table["uncertainty"], [*FIGURES, "weights"])
-    if "weights" in table:
-        table["weights"] = _packed(table["weights"], name)
+        check_keys(f"the uncertainty in {name}", table["uncertainty"], [*FIGURES, *_ARRAYS])
+    for key in table.keys() & set(_ARRAYS):
+        table[key] = _packed(table[key], f"the {key} in {name}")
     part: MeasuredPart = schema.build(MeasuredPart, table, name)
     return part
 
@@ -69,7 +73,7 @@ def measured_part(given: object) -> MeasuredPart | None:
 def _packed(weights: object, name: str) -> list[Any]:
     """As a log would hold them, so that one reader checks both."""
     if not isinstance(weights, list) or any(
-        type(weight) not in (int, float) or abs(weight) > 1e9 for weight in weights
+        type(weight) not in (int, float) or abs(weight) > 2**32 for weight in weights
     ):
-        raise OnebitError(f"the weights in {name} must be a list of numbers near 1")
+        raise OnebitError(f"{name} must be a list of numbers")
     return ["f8", [len(weights)], np.array(weights, "<f8").tobytes()]

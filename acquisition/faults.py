@@ -19,6 +19,7 @@ _ANY, _SIZE = (-limits.LARGEST, limits.LARGEST), (0, limits.LARGEST)
 # Shares of a fault's size that reach the error, as measured on simulated parts.
 _DROOP_KEPT = 0.7  # an estimate follows the held signal down, but lags behind its last value
 _HYSTERESIS_KEPT = 0.35  # under a search
+_MOTION_KEPT = 0.6  # of how far the input moves while a sample is converted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,9 @@ class Seen:
     scale: float = 1.0  # the rms of A: a threshold's error over this is an error of the estimate
     frames: Any  # the time, in frames
     decisions: Any  # since it was held
+    slope: Callable[[], Any]  # the norm of the estimate's change per second
+    spacing: float = 0.0  # under a search, the seconds from one decision to the next
+    lag: Callable[[], Any] = float  # and the error that the DAC's settling leaves on its thresholds
     swing: Any  # how far its thresholds lie from the DAC's middle, which is 1 at the ends
 
     @property
@@ -55,6 +59,7 @@ class Fault:
 
     words: str  # its name in a sentence
     most: float
+    size: Callable[[Any], float] = abs  # the tolerance that declares a value
     in_volts: bool = False
     needs: str | None = None  # the key without which it has no meaning
     shift: Part | None = None  # how far it moves all thresholds alike, which a method may find
@@ -64,10 +69,31 @@ class Fault:
     found_as: str | None = None  # a method that finds this term has only the shift to fear
 
 
-def fault(words: str, text: str, bounds: tuple[float, float] = _SIZE, **row: Any) -> Any:
+def fault(
+    words: str,
+    text: str,
+    bounds: tuple[float, float] = _SIZE,
+    default: Any = 0.0,
+    kind: type = float,
+    **row: Any,
+) -> Any:
     """A field that is a row of the table, and also a flag."""
-    flag, entry = option(0.0, float, text, *bounds), Fault(words, bounds[1], **row)
-    return field(default=flag.default, metadata={**flag.metadata, "fault": entry})
+    flag, entry = option(default, kind, text, *bounds), Fault(words, bounds[1], **row)
+    return field(default=default, metadata={**flag.metadata, "fault": entry})
+
+
+def _misweighed(errors: float, seen: Seen) -> float:
+    """For weight errors of this norm. Half of the bits are set."""
+    return errors * seen.step / math.sqrt(2)
+
+
+def _mismatched(mismatch: float, seen: Seen) -> float:
+    return _misweighed(mismatch * math.sqrt(sum(seen.dac.design)), seen)
+
+
+def _lagging(_: float, seen: Seen) -> Any:
+    """Two thresholds in a row are unrelated, and each is as large as the frame."""
+    return seen.datasheet.unsettled * math.sqrt(2) * seen.size
 
 
 def _lost(droop: float, seen: Seen) -> Any:
@@ -146,6 +172,46 @@ class Faults:
         per_sample=lambda x, seen: x * seen.dac.step * (1 - seen.swing**2),
         scatter=lambda x, seen: x * seen.step * (2 * seen.swing**2).clip(max=1),
         found_as="bow",
+    )
+    dac_weight_errors: Any = fault(
+        "the errors of the DAC's weights",
+        "Added to each of the DAC's weights, in steps, MSB first.",
+        _ANY,
+        default=None,
+        kind=list,
+        size=lambda errors: math.hypot(*errors or ()),
+        needs="dac_range",
+        error=_misweighed,
+        scatter=_misweighed,
+    )
+    dac_mismatch: float = fault(
+        "the DAC's mismatch",
+        "The rms relative error of one unit element of the DAC.",
+        (0, 1),
+        needs="dac_range",
+        error=_mismatched,
+        scatter=_mismatched,
+    )
+    dac_settling: float = fault(
+        "the DAC's settling",
+        "The DAC's time constant, in seconds.",
+        needs="decision_rate",
+        error=_lagging,
+        scatter=_lagging,
+        per_sample=lambda x, seen: seen.lag(),
+    )
+    sample_and_hold: bool = fault(
+        "the lack of a sample-and-hold",
+        "Without one, the input moves between a search's decisions.",
+        default=True,
+        kind=bool,
+        size=lambda has_one: float(not has_one),
+        per_sample=lambda x, seen: _MOTION_KEPT * seen.slope() * seen.spacing * seen.decisions,
+    )
+    jitter: float = fault(
+        "the clock's jitter",
+        "The rms error of the sampling instant, in seconds.",
+        error=lambda x, seen: x * seen.slope(),
     )
 
 

@@ -68,6 +68,15 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
+def numbers(name: str, value: Any, lowest: float, highest: float) -> tuple[float, ...]:
+    """`value`, which is a list or a text such as "8,4,2,1", as plain floats."""
+    try:
+        items = map(float, value.replace(",", " ").split()) if isinstance(value, str) else value
+        return tuple(number(name, item, float, lowest, highest) for item in items)
+    except (TypeError, ValueError):
+        raise OnebitError(f"{name} must be a list of numbers, not {value!r:.60}") from None
+
+
 def check_keys(owner: str, keys: Iterable[object], known: Collection[str]) -> None:
     """Refuse an unknown key, and name the nearest."""
     for key in keys:
@@ -87,6 +96,12 @@ def check_options(options: Any) -> None:
             value = number(spec.name, value, kind, *spec.metadata["limits"])
         elif kind == tuple[float, float]:
             value = interval(spec.name, value)
+        elif kind is list:
+            value = numbers(spec.name, value, *spec.metadata["limits"])
+        elif kind is bool:
+            if str(value).lower() not in ("true", "false"):
+                raise OnebitError(f"{spec.name} must be true or false, not {value!r:.60}")
+            value = str(value).lower() == "true"
         object.__setattr__(options, spec.name, value)
 
 
@@ -127,7 +142,7 @@ class SensorOptions:
     front_end: Any = option(
         None,
         str,
-        "A preset (lmx331, lmx331h-worst, tlv1805), a TOML file, or your own MODULE:NAME.",
+        "A preset, such as lmx331 or stm32g474; a TOML file; or your own MODULE:NAME.",
     )
 
     def __post_init__(self) -> None:

@@ -15,6 +15,7 @@ PARTS = (
     "bayes_speed",
     "linear",
     "searches",
+    "boards",
     "rivals",
     "converters",
     "front_end",

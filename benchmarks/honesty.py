@@ -1,4 +1,4 @@
-"""The true error over the predicted one, in 1,000 seeded runs on ideal and faulty parts"""
+"""The true error over the predicted one, in 1,500 seeded runs on ideal and faulty parts"""
 
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 import onebit
-from acquisition.sensor.front_end import PRESETS
+from acquisition.kinds.choice import options_taken
+from acquisition.sensor.presets import PRESETS
 from benchmarks.measuring import table
 from benchmarks.signals import synthetic
 from reconstruction.parallel import one_thread
 
-RUNS, LIMIT = 1000, 3.0
+RUNS, LIMIT = 1500, 3.0
 # Each method's usual decisions per sample.
 BUDGETS = {
     "ssr": (60, 100, 140),
@@ -22,6 +23,9 @@ BUDGETS = {
     "linear-int": (8, 16, 24, 32),
     "lp": (40, 140),
     "cp": (40, 140),
+    "sar": (8, 12),
+    "lsb-first": (8, 12),
+    "predictive": (6, 8, 12),
 }
 FRAMES = (3, 8, 16, 32, 64)
 # Each fault is drawn between these sizes, in volts where it has a unit. The DAC spans ±1.65 V.
@@ -36,8 +40,12 @@ FAULTS = {
     "dac_gain_error": (1e-4, 2e-2),
     "dac_inl": (0.5, 8),
     "dac_offset": (1e-4, 2e-2),
+    "dac_mismatch": (3e-3, 1e-1),
+    "dac_settling": (1e-7, 5e-7),  # in seconds, at RATE samples and DECISION_RATE decisions
+    "jitter": (1e-7, 1e-4),
 }
-PARTS = ("ideal", "ideal", "dac_bits", *PRESETS, *FAULTS)
+RATE, DECISION_RATE = 360, 1e6
+PARTS = ("ideal", "ideal", "dac_bits", *PRESETS, *FAULTS, "sample_and_hold")
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,9 @@ def front_end(part: str, needs_dac: bool, radius: float, rng: np.random.Generato
     """A preset, or one fault of a random size."""
     if part in PRESETS:
         return part
-    values: dict[str, Any] = {"gain": 1.65 / (3 * radius)}
+    values: dict[str, Any] = {"gain": 1.65 / (3 * radius), "decision_rate": DECISION_RATE}
+    if part == "sample_and_hold":
+        values |= {part: False, "decision_rate": RATE * 2 ** rng.uniform(8, 12)}
     if needs_dac or part.startswith("dac"):
         values |= {"dac_bits": int(rng.choice([10, 12, 16])), "dac_range": (-1.65, 1.65)}
     if part in FAULTS:
@@ -82,14 +92,16 @@ def run(seed: int) -> Run:
     whole, frame = signals[rng.integers(len(signals))], int(rng.choice(FRAMES))
     length = max(96, 3 * frame) + int(rng.integers(2)) * frame // 2
     signal = whole[(start := rng.integers(len(whole) - length)) : start + length]
-    integer, radius = method == "linear-int", np.ptp(signal) / 2 * np.sqrt(frame)
+    integer, projects = method == "linear-int", "matrix" in options_taken(method)
+    radius = np.ptp(signal) / 2 * (np.sqrt(frame) if projects else 1 / 3)
     with one_thread():
         result = onebit.acquire(
             signal,
             method=method,
             frame=frame,
             bits_per_sample=int(rng.choice(BUDGETS[method])),
-            matrix="rademacher" if integer or rng.random() < 0.5 else "gaussian",
+            matrix="rademacher" if integer or (rng.random() < 0.5 and projects) else "gaussian",
+            rate=RATE,
             front_end=front_end(part, integer, radius, rng),
             seed=seed,
         )

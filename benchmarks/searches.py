@@ -13,7 +13,7 @@ import soundfile
 import onebit
 from acquisition.searches import NAMES, machine
 from acquisition.searches.state import fresh_state
-from acquisition.sensor.front_end import PRESETS
+from acquisition.sensor.presets import PRESETS
 from benchmarks.measuring import measure_run, table, timed
 from benchmarks.signals import extremes, long_recordings, recordings, snr_db, synthetic
 from protocol import log_format
@@ -22,6 +22,7 @@ from protocol.search_settings import Carried, SearchSettings
 from reconstruction.arrays import Vector
 from reconstruction.compiled import kernel
 
+HELD = [name for name, keys in PRESETS.items() if keys.get("sample_and_hold", True)]
 BUDGETS = (2.1, 2.5, 3, 4, 5, 6, 8, 12, 16, 24)
 PACED: dict[str, dict[str, Any]] = {
     "`predictive`": {"method": "predictive"},
@@ -135,7 +136,7 @@ def under_budgets() -> Iterator[list[str]]:
 def on_parts(signals: list[Vector]) -> Iterator[list[str]]:
     """Each search's mean SNR, its rms error over `sar`'s, and its decisions."""
     dac: dict[str, Any] = {"dac_bits": 12, "dac_range": (-1.65, 1.65), "gain": "fit"}
-    parts: dict[str, Any] = {f"`{name}`": name for name in PRESETS} | {
+    parts: dict[str, Any] = {f"`{name}`": name for name in HELD} | {
         "noise of one code": onebit.FrontEnd(noise=3.3 / 4096, **dac),
         "0.1% of decisions flipped": onebit.FrontEnd(flip=1e-3, **dac),
     }

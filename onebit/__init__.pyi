@@ -28,9 +28,9 @@ from .loop.matrices import measurement_matrix as measurement_matrix
 from .loop.solving import solve_ssr as solve_ssr
 from .report.writing import write_report as write_report
 from .results.result import Result as Result
-from .studies.comparing import Comparison as Comparison
-from .studies.comparing import Contender as Contender
 from .studies.comparing import compare as compare
+from .studies.comparison import Comparison as Comparison
+from .studies.comparison import Contender as Contender
 from .studies.findings import SweepResult as SweepResult
 from .studies.sweeping import sweep as sweep
 

@@ -1,8 +1,9 @@
 """What a sensor says of itself, in its hello and in the header of its log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from math import prod, sqrt
+from functools import cached_property
+from math import exp, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,44 @@ from protocol.matrix import KINDS, OWN_MATRIX, MeasurementMatrix, OwnMatrix
 from protocol.schema import Reals, Seed
 
 SMALLEST_MESSAGE = 256
+WEIGHT_LIMITS = (1e-3, 2.0**32)
+
+
+def weighed(codes: NDArray[Any], weights: Sequence[float]) -> NDArray[np.float64]:
+    """Σ bitᵢ·weightᵢ for each code. The weights begin with the MSB's."""
+    codes = np.asarray(codes, np.int64)
+    return np.asarray(sum((codes >> bit & 1) * x for bit, x in enumerate(reversed(weights))), float)
+
+
+def binary(bits: int) -> tuple[float, ...]:
+    """The weights of a binary DAC."""
+    return tuple(2.0**bit for bit in reversed(range(bits)))
+
+
+def unsettled(time_constant: float, decision_rate: float | None) -> float:
+    """The share of a change of level that is left after one decision's time."""
+    return exp(-1 / (decision_rate * time_constant)) if time_constant and decision_rate else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dac:
-    """A threshold DAC: code c stands for low + c·step, in the units of A·f for the centred f."""
+    """A threshold DAC: code c stands for low + c·step, in the units of A·f for the centred f.
+
+    With `weights`, a code is a pattern of bits, and c is the sum of the weights of those set.
+    """
 
     bits: int
     low: float
     step: float
+    weights: tuple[float, ...] | None = None  # in steps, MSB first, unless they are binary
+    required: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "required", ("weights",) if self.weights else None)
+        if self.weights is not None:
+            limits.check("the DAC's number of weights", len(self.weights), self.bits, self.bits)
+            for weight in self.weights:
+                limits.check("a weight of the DAC", weight, *WEIGHT_LIMITS)
         limits.check("the DAC's number of bits", self.bits, 1, 32)
         limits.check("the DAC's step", self.step, limits.SMALLEST, limits.LARGEST)
         limits.check("the DAC's lowest threshold", self.low, -limits.LARGEST, limits.LARGEST)
@@ -38,7 +66,12 @@ class Dac:
     @property
     def half(self) -> float:
         """Half of its range."""
-        return float(self.step * 2.0 ** (self.bits - 1))
+        return self.step * (sum(self.design) + self.design[-1]) / 2
+
+    @cached_property
+    def design(self) -> tuple[float, ...]:
+        """Its weights, binary or not."""
+        return self.weights or binary(self.bits)
 
     def swing(self, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
         """From −1 to 1 over the DAC's range."""
@@ -46,7 +79,13 @@ class Dac:
 
     def thresholds(self, codes: NDArray[Any]) -> NDArray[np.float64]:
         """What the codes stand for."""
-        return np.asarray(self.low + codes * self.step, float)
+        levels = weighed(codes, self.weights) if self.weights else codes
+        return np.asarray(self.low + levels * self.step, float)
+
+    def switching(self, before: NDArray[Any], after: NDArray[Any]) -> NDArray[np.float64]:
+        """What a capacitor array takes from its reference between two codes, in C·Vref²."""
+        old, new, risen = (weighed(c, self.design) for c in (before, after, after & ~before))
+        return np.asarray(risen - new * (new - old) * self.step / (2 * self.half))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +95,8 @@ class Energy:
     decision: float | None = None
     hold: float | None = None  # for each sample that is held
     tap: float | None = None  # for each entry of A that is applied
+    instruction: float | None = None  # of the processor that runs a search
+    switching: float | None = None  # C·Vref², for the DAC's unit capacitor and its span
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -74,15 +115,26 @@ class Datasheet:
     # How large each fault may be, by its name. None of them is the fault's value.
     tolerances: Mapping[str, float] | None = field(default=None, hash=False)
     energy: Energy | None = None
+    decision_rate: float | None = None  # per second
+    link_delay: float | None = None  # the seconds of a round trip
+    cpu_clock: float | None = None  # instructions per second
 
     def __post_init__(self) -> None:
         limits.check("the declared noise", self.noise, 0, limits.LARGEST)
         limits.check("the declared flip rate", self.flip, 0, 0.499)
         limits.check("the gain", self.gain, limits.SMALLEST, limits.LARGEST)
+        for name in ("decision_rate", "link_delay", "cpu_clock"):
+            if (figure := getattr(self, name)) is not None:
+                limits.check(name, figure, limits.SMALLEST, limits.LARGEST)
         sizes = {name: size for name, size in (self.tolerances or {}).items() if size}
         for name, size in sizes.items():
             limits.check(f"the tolerance of {name!r:.40}", size, 0, limits.LARGEST)
         object.__setattr__(self, "tolerances", sizes or None)
+
+    @property
+    def unsettled(self) -> float:
+        """The share of a change of level that the DAC may still lack at the decision."""
+        return unsettled((self.tolerances or {}).get("dac_settling", 0.0), self.decision_rate)
 
     @property
     def dac_range(self) -> tuple[float, float] | None:
@@ -116,6 +168,7 @@ class Declaration:
     rate: float | None = None  # in Hz
     rate_in_frames: float | None = None  # instead, if the time between frames is unknown
     unit: str = ""
+    simulated: bool | None = field(default=None, compare=False)  # its parts are a model
     blind: bool | None = None  # it cannot tell when its input is beyond the range
 
     def __post_init__(self) -> None:

@@ -1,10 +1,12 @@
-"""A front end's faults as measured on a known reference, which a log's header may carry.
+"""A front end's faults as measured, which a log's header may carry.
 
 In volts, about the centre of the input range, the comparator's output is the sign of
 
     gain·(1 − droop)^row·Σ aⱼ·weightⱼ·fⱼ − φ − bow·(1 − swing²) + offset + ½·hysteresis·y₋
 
 where φ is the nominal threshold, swing runs from −1 to 1 over the DAC, and y₋ is the last decision.
+
+A calibration with no reference has `bit_weights` alone, and its other figures are neutral.
 """
 
 from collections.abc import Mapping
@@ -43,8 +45,16 @@ class MeasuredPart:
     dac_bits: int | None = None
     dac_range: tuple[float, ...] | None = None
     part: str | None = None  # of a simulated part, as its sensor declares it
+    bit_weights: Reals | None = None  # of the DAC, in steps, MSB first
+    unmeasured: tuple[int, ...] | None = None  # those that keep their design values, from 0
+    misfit: str | None = None  # what the model could not explain
+    required: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "required", None if self.bit_weights is None else ("bit_weights",))
+        if self.bit_weights is not None:
+            limits.check("the number of bit weights", len(self.bit_weights), 1, 32)
+            limits.check("the sum of the bit weights", self.bit_weights.sum(), 1e-3, 2.0**33)
         limits.check("the number of axes of the calibrated frame", len(self.frame), 1, 2)
         limits.check("the calibrated frame", prod(self.frame), 1, limits.FRAME_SAMPLES)
         if len(self.weights) != prod(self.frame):

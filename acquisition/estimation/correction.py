@@ -7,7 +7,7 @@ from math import isclose
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.declaration import Datasheet, Declaration
+from protocol.declaration import Datasheet, Declaration, weighed
 from protocol.errors import OnebitError
 from protocol.measured_part import MeasuredPart
 
@@ -25,6 +25,15 @@ def check_fits(
     """Refuse a calibration of another DAC or part, or of another `frame` if that matters."""
     if part is None:
         return
+    if part.part and part.part != sensor.part:
+        raise OnebitError(
+            "the calibration is of another simulated part: give the same `seed` and faults, or "
+            "calibrate again"
+        )
+    if part.bit_weights is not None:  # a search counts its own bits
+        if frame and len(part.bit_weights) != getattr(sensor.datasheet.dac, "bits", 0):
+            raise OnebitError(f"the calibration is for a DAC of {len(part.bit_weights)} bits")
+        return
     if frame not in (None, part.frame):
         sizes = ("×".join(map(str, frame)) for frame in (part.frame, sensor.frame))
         raise OnebitError(
@@ -40,11 +49,6 @@ def check_fits(
             for each, width in zip(bits, widths, strict=True)
         )
         raise OnebitError(f"the calibration is for {then}, but {sensor.name} has {now}")
-    if part.part and part.part != sensor.part:
-        raise OnebitError(
-            "the calibration is of another simulated part: give the same `seed` and faults, or "
-            "calibrate again"
-        )
 
 
 class Correction:
@@ -61,12 +65,15 @@ class Correction:
     def rows(self, rows: Matrix, columns: Indices | None) -> Matrix:
         """A block of A as the taps apply it."""
         weights = self._part.gain * self._part.weights
-        return np.asarray(rows * (weights if columns is None else weights[columns]))
+        whole = columns is None or len(weights) == 1
+        return np.asarray(rows * (weights if whole else weights[columns]))
 
     def effective(self, nominal: Matrix, first_row: int, decisions: Signs) -> Matrix:
         """The thresholds that ideal parts would have needed to decide the same."""
         before = np.column_stack([np.ones(len(decisions)), decisions[:, :-1]])
         shifted = nominal + self._bow(nominal) - self._offset - self._half_hysteresis * before
+        if (weights := self._part.bit_weights) is not None and (dac := self._declared.dac):
+            shifted += dac.step * weighed(dac.codes(nominal), [*(weights - dac.design)])
         return np.asarray(shifted / self._kept(first_row, nominal.shape[1]))
 
     def nominal(self, wanted: Matrix, first_row: int) -> Matrix:
@@ -84,9 +91,15 @@ class Correction:
     def datasheet(self) -> Datasheet:
         """With what the calibration leaves of each fault, in place of its tolerance."""
         part, declared, gain = self._part, self._declared, self._declared.gain
+        noisier = part.noise / gain > _NOISE_MISMATCH * declared.noise
+        declared = replace(declared, noise=part.noise / gain) if noisier else declared
+        tolerances = dict(declared.tolerances or {})
+        if part.bit_weights is not None:
+            doubt = part.uncertainty.get("bit_weights", 0.0) * np.sqrt(len(part.bit_weights))
+            tolerances.update(dac_mismatch=0.0, dac_weight_errors=float(doubt))
+            return replace(declared, tolerances=tolerances)
         left = {name: part.uncertainty.get(name, 0.0) for name in ("gain", "weights", "droop")}
         volts = {name: part.uncertainty.get(name, 0.0) for name in ("offset", "hysteresis", "bow")}
-        tolerances = dict(declared.tolerances or {})
         if not volts["hysteresis"] and tolerances:  # the decisions could not show it
             volts["hysteresis"] = gain * tolerances.get("hysteresis", 0.0)
         elif "hysteresis" in self._left:
@@ -100,9 +113,7 @@ class Correction:
             droop=min(left["droop"] + abs(part.droop) * ("droop" in self._left), 1),
             dac_inl=volts["bow"] / gain / declared.dac.step if declared.dac else 0.0,
         )
-        noisier = part.noise / gain > _NOISE_MISMATCH * declared.noise
-        noise = part.noise / gain if noisier else declared.noise
-        return replace(declared, tolerances=tolerances, noise=noise)
+        return replace(declared, tolerances=tolerances)
 
     def _bow(self, nominal: Matrix) -> Matrix | float:
         dac = self._declared.dac

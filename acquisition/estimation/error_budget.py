@@ -34,6 +34,18 @@ def largest(budget: Mapping[str, Vector]) -> str:
     return max(budget, key=lambda cause: float(np.nansum(budget[cause] ** 2)))
 
 
+def changes(samples: Vector) -> Vector:
+    """Along the last axis, the rms change from each sample to its two neighbours.
+
+    A lone sample may change by as much as its size.
+    """
+    if samples.shape[-1] == 1:
+        return np.abs(samples)
+    squares = np.diff(samples) ** 2
+    squares = np.concatenate([squares[..., :1], squares, squares[..., -1:]], axis=-1)
+    return np.asarray(np.sqrt((squares[..., 1:] + squares[..., :-1]) / 2))
+
+
 def split_own_error(error: Vector, problem: Problem, datasheet: Datasheet) -> Budget:
     """Share the method's own prediction e out among the decisions, the noise and the flips.
 
@@ -55,8 +67,8 @@ def split_own_error(error: Vector, problem: Problem, datasheet: Datasheet) -> Bu
 class FaultModel:
     """What the declared faults do to the frames of one estimator."""
 
-    def __init__(self, datasheet: Datasheet, estimator: Estimator) -> None:
-        self._datasheet, self._estimator = datasheet, estimator
+    def __init__(self, datasheet: Datasheet, estimator: Estimator, rate: float) -> None:
+        self._datasheet, self._estimator, self._rate = datasheet, estimator, rate
         self._faults = list(declared(datasheet))
         seen = self._seen(np.zeros(len(estimator.frames), int))
         self._shifts: Budget = {
@@ -69,7 +81,8 @@ class FaultModel:
         """The errors that more decisions cannot shrink, after so many on each frame."""
         estimator, seen = self._estimator, self._seen(decisions)
         shifted = {name: estimator.error_from_offset(x) for name, x in self._shifts.items()}
-        left = {name: row.error(x, seen) for name, row, x in self._unfound() if row.error}
+        ones = np.ones(len(decisions))
+        left = {name: ones * row.error(x, seen) for name, row, x in self._unfound() if row.error}
         budget = combine(estimator.own_floor(), shifted, left)
         return {cause: part for cause, part in budget.items() if part.any()}
 
@@ -96,5 +109,6 @@ class FaultModel:
             scale=scale,
             frames=np.add(estimator.frames, 0.5),
             decisions=decisions,
+            slope=lambda: self._rate * np.linalg.norm(changes(estimator.estimates), axis=1),
             swing=scale * norms / dac.half if dac else 0.0,
         )

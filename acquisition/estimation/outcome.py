@@ -33,6 +33,7 @@ class Outcome:
     calibration: dict[str, float]  # of the front end, in volts
     budget: dict[str, NDArray[np.float64]]  # `predicted_error` by cause
     worst: NDArray[np.int64] | None = None  # under a search: the most decisions on one sample
+    switching: NDArray[np.float64] | None = None  # the DAC's energy, in C·Vref²
 
     @property
     def stated_error(self) -> NDArray[np.float64]:
@@ -83,4 +84,5 @@ class Outcome:
             self.calibration,
             {cause: errors[part] for cause, errors in self.budget.items()},
             None if self.worst is None else self.worst[part],
+            None if self.switching is None else self.switching[part],
         )

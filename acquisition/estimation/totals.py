@@ -28,6 +28,8 @@ class Totals:
     clipped_frames: int = 0
     most_decisions: int = 0  # of one frame
     worst_per_sample: float = 0.0  # the decisions on one sample, or one frame's per sample
+    switching: float = 0.0  # the DAC's energy in C·Vref²,
+    switched: int = 0  # over so many decisions
     calibration: dict[str, float] = field(default_factory=dict)  # the latest
     flagged: dict[str, list[range]] = field(default_factory=dict)  # frames, by kind of trouble
     _budget: dict[str, float] = field(default_factory=dict)  # each cause's ℓ₂ error
@@ -40,6 +42,9 @@ class Totals:
         self.count(outcome.record, *figures, outcome.budget_norms())
         if outcome.worst is not None:
             self.worst_per_sample = max(self.worst_per_sample, float(outcome.worst.max()))
+        if outcome.switching is not None:
+            self.switching += float(outcome.switching.sum())
+            self.switched += int(outcome.decisions.sum())
 
     def count(
         self,

@@ -28,6 +28,7 @@ WORDING = {
     "untimed": "the sensor does not report the time between frames, so the estimate has no time "
     "axis",
     "passed_over": "the column {cause} was passed over",
+    "misfit": "the calibration's model does not fit: {cause}",
     # Of some frames.
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",
@@ -47,6 +48,7 @@ WORDING = {
     "lost_at_end": "the last {size:,} samples are a gap, which is left as NaN",
     "wasted": "{size:.0%} of the budget could not reach the hardest batch, which sets the error: "
     "give a `batch` nearer the signal's {cause} frames, or `target_error`",
+    "too_slow": "the costliest samples take too long for this rate: they allow {size:,.4g} Hz",
     # Known only from a reference.
     "other_reference": "the reference does not match the log's digest: it is not the signal that "
     "was acquired",

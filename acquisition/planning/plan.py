@@ -7,7 +7,7 @@ from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from acquisition.estimation.correction import Correction
+from acquisition.estimation.correction import Correction, check_fits
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.totals import Totals
 from acquisition.estimation.troubles import Trouble
@@ -18,6 +18,7 @@ from acquisition.replay.differences import Checker
 from acquisition.sensor.declaring import Needs
 from protocol.declaration import Datasheet
 from protocol.link import Answerer
+from protocol.measured_part import MeasuredPart
 from protocol.messages import Hello
 from protocol.records import Header, Record
 
@@ -73,8 +74,12 @@ class Plan(ABC):
         return False
 
     @abstractmethod
-    def longest_hold(self, totals: Totals) -> tuple[int, int]:
-        """The decisions and the round trips that the costliest held samples took."""
+    def hold_seconds(self, totals: Totals) -> float:
+        """How long the costliest held samples took; or 0 if the datasheet has no clock."""
+
+    def instructions(self, decisions_per_sample: float) -> float | None:
+        """For each sample, if a processor in the sensor chooses the thresholds."""
+        return None
 
     # What it does.
 
@@ -129,17 +134,56 @@ class Plan(ABC):
     def totals(self) -> Totals:
         """Empty totals for this acquisition."""
         untimed = [Trouble("untimed")] if self.header.sensor.rate_in_frames else []
-        return Totals([*self.notes, *untimed])
+        part = self.header.settings.calibration
+        misfit = [Trouble("misfit", cause=part.misfit)] if part and part.misfit else []
+        return Totals([*self.notes, *untimed, *misfit])
 
-    def energy(self, decisions_per_sample: float) -> tuple[float | None, list[str]]:
-        """Joules per sample, or None if none are stated; and the parts that have no figure."""
-        if (stated := self.header.sensor.datasheet.energy) is None:
+    def with_calibration(self, part: MeasuredPart) -> Self:
+        """For decoding, with this in place of any that the log has."""
+        settings = replace(self.header.settings, calibration=part)
+        check_fits(part, self.header.sensor, self.held if self.taps else None)
+        return replace(self, header=replace(self.header, settings=settings))
+
+    @property
+    def assumes_ideal_parts(self) -> bool:
+        """Whether the parts are real, and nothing is known of their faults."""
+        sensor, known = self.header.sensor, self.datasheet
+        real = sensor.blind or not (sensor.simulated or sensor.source_digest)
+        return bool(real and not (known.tolerances or known.noise or known.flip))
+
+    @property
+    def sample_rate(self) -> float:
+        """Within what is held; or 0 if it is not known."""
+        return self.header.sensor.rate or self.header.sensor.rate_in_frames or 0.0
+
+    @property
+    def counts_switching(self) -> bool:
+        """Whether the DAC's energy is wanted."""
+        return bool(
+            self.datasheet.dac and self.datasheet.energy and self.datasheet.energy.switching
+        )
+
+    def energy(self, totals: Totals) -> tuple[float | None, list[str]]:
+        """Joules per sample, or None if none are stated; and the keys that would add the rest."""
+        if (stated := self.datasheet.energy) is None:
             return None, []
-        uses = {"decision": decisions_per_sample, "hold": 1.0}
-        uses |= {"tap": decisions_per_sample * self.taps} if self.taps else {}
-        joules = {part: getattr(stated, part) for part in uses}
-        omitted = [f"energy_per_{part}" for part, figure in joules.items() if figure is None]
-        return sum(uses[part] * (figure or 0.0) for part, figure in joules.items()), omitted
+        decisions = totals.decisions / max(1, totals.samples)
+        switching = decisions * totals.switching / max(1, totals.switched)
+        parts = {  # each one's uses per sample, or None if this converter has no such part
+            "energy_per_decision": (decisions, stated.decision),
+            "energy_per_hold": (1.0 if self.holds else None, stated.hold),
+            "energy_per_tap": (decisions * self.taps or None, stated.tap),
+            "energy_per_instruction": (self.instructions(decisions), stated.instruction),
+            "unit_capacitance": (switching if self.datasheet.dac else None, stated.switching),
+        }
+        used = {key: (uses, joules) for key, (uses, joules) in parts.items() if uses is not None}
+        omitted = [key for key, (_, joules) in used.items() if joules is None]
+        return sum(uses * (joules or 0.0) for uses, joules in used.values()), omitted
+
+    @property
+    def holds(self) -> bool:
+        """Whether the input stands still during its decisions."""
+        return True
 
     @property
     def held_samples(self) -> int:

@@ -11,36 +11,67 @@ import numpy as np
 
 from acquisition.faults import Faults
 from acquisition.searches import machine
+from acquisition.searches.grid import Grid
 from acquisition.searches.state import State
-from protocol.declaration import Declaration
+from acquisition.sensor.front_end import FrontEnd
+from acquisition.sensor.waveform import REACH, TAPS
+from protocol.declaration import Declaration, unsettled
 from reconstruction.arrays import Indices, Matrix, Signs, Vector
 from reconstruction.compiled import kernel, small_kernel
 
 Circuit = Any  # a record of CIRCUIT
 # The purposes of the one seed. A normal number takes two.
-_NOISE, _FLIP, _TAP = 2, 4, 5
-_FAULTS = [spec.name for spec in fields(Faults)]
+_NOISE, _FLIP, _TAP, _MISMATCH, _JITTER = 2, 4, 5, 7, 9
+_FAULTS = [spec.name for spec in fields(Faults) if spec.metadata["kind"] is float]
 CIRCUIT = np.dtype(
     [
         *((name, "f8") for name in _FAULTS),
         *((name, "f8") for name in ("gain", "low", "step", "half")),  # as the sensor declares them
-        ("frame", "f8"),  # its samples
+        *((name, "f8") for name in ("frame", "rate", "unsettled")),
         ("seed", "u8"),
+        ("bits", "i8"),  # of the DAC; or 0 if its weights are exactly binary
+        ("weights", "f8", 32),  # the true ones, LSB first
+        # Under a search: its grid, the one tap's weight, and the periods between decisions.
+        *((name, "f8") for name in ("origin", "size", "tap", "spacing")),
+        *((name, "i8") for name in ("first_code", "stride")),
+        # Its state.
         ("latch", "?"),  # the last decision, before any flip
+        *((name, "f8") for name in ("level", "reached")),  # the DAC's aim, and its output
+        *((name, "f8") for name in ("instant", "held")),  # of the sample in hand
     ],
     align=True,
 )
 
 
-def circuit_of(faults: Faults, sensor: Declaration) -> Circuit:
-    """The part that the sensor's seed draws."""
+def circuit_of(faults: FrontEnd, sensor: Declaration) -> Circuit:
+    """The part that the sensor's seed draws, at rest."""
     part, dac = np.zeros(1, CIRCUIT).view(np.recarray)[0], sensor.datasheet.dac
     for name in _FAULTS:
         part[name] = getattr(faults, name)
     part.gain, part.frame, part.seed = sensor.datasheet.gain, sensor.size, sensor.seed
+    part.rate, part.latch = sensor.rate or 0, True
+    part.unsettled = unsettled(faults.dac_settling, faults.decision_rate)
     part.low, part.step, part.half = (dac.low, dac.step, dac.half) if dac else (0, 0, 0)
-    part.latch = True
+    if dac and (dac.weights or faults.dac_weight_errors or faults.dac_mismatch):
+        part.bits = dac.bits
+        part.weights[: dac.bits] = bit_weights(faults, dac.design, sensor.seed)[::-1]
     return part
+
+
+def search_circuit(faults: FrontEnd, sensor: Declaration, grid: Grid, spacing: float) -> Circuit:
+    """The same under a search. `spacing` is 0 for a held input."""
+    part = circuit_of(faults, sensor)
+    part["origin"], part["size"] = grid.origin, grid.size
+    part.first_code, part.stride = grid.search.first_code, grid.search.stride
+    part.tap, part.spacing = tap_weights(faults, sensor.seed, 1)[0], spacing
+    return part
+
+
+def bit_weights(faults: Faults, design: tuple[float, ...], seed: int) -> Vector:
+    """The DAC's true weights, MSB first. A weight of w is w unit elements."""
+    draws = _normals(np.uint64(seed), _MISMATCH, 0, len(design))
+    errors = faults.dac_mismatch * np.sqrt(design) * draws + (faults.dac_weight_errors or 0)
+    return np.asarray(design + errors)
 
 
 def tap_weights(faults: Faults, seed: int, size: int) -> Vector:
@@ -50,7 +81,7 @@ def tap_weights(faults: Faults, seed: int, size: int) -> Vector:
 
 @small_kernel
 def decide(
-    part: Circuit, value: float, threshold: float, time: float, index: int, number: int
+    part: Circuit, value: float, threshold: float, code: int, time: float, index: int, number: int
 ) -> bool:
     """Decision `number` on held frame or sample `index`, at a time in frames.
 
@@ -58,10 +89,17 @@ def decide(
     """
     if part.droop:
         value *= (1 - part.droop) ** number
+    if part.bits:
+        threshold = part.low
+        for bit in range(part.bits):
+            threshold += part.step * part.weights[bit] * (code >> bit & 1)
     if part.dac_gain_error or part.dac_inl:
         swing = (threshold - part.low) / part.half - 1
         threshold += part.dac_gain_error * part.half * swing
         threshold += part.dac_inl * part.step * (1 - swing * swing)
+    if part.unsettled:
+        part.level = threshold
+        part.reached = threshold = threshold + (part.reached - threshold) * part.unsettled
     volts = part.gain * (value - threshold) + (part.offset - part.dac_offset)
     if part.drift:
         volts += part.drift * math.sin(2 * math.pi * time / part.drift_period)
@@ -74,7 +112,12 @@ def decide(
 
 @kernel
 def compare_rows(
-    parts: Circuit, projections: Matrix, thresholds: Matrix, frames: Indices, first_row: int
+    parts: Circuit,
+    projections: Matrix,
+    thresholds: Matrix,
+    codes: Indices,
+    frames: Indices,
+    first_row: int,
 ) -> Signs:
     """A run of decisions on each of some frames, each of which has a part to itself."""
     signs = np.empty(projections.shape, np.int8)
@@ -82,37 +125,78 @@ def compare_rows(
         for j in range(projections.shape[1]):
             row = first_row + j
             time = frame + row / (row + 1000)  # its decisions fill the time until the next frame
-            above = decide(parts[i], projections[i, j], thresholds[i, j], time, frame, row)
+            code = codes[i, j] if codes.size else 0
+            above = decide(parts[i], projections[i, j], thresholds[i, j], code, time, frame, row)
             signs[i, j] = 1 if above else -1
     return signs
 
 
-@small_kernel
-def hold_sample(part: Circuit) -> None:
-    """A sample begins."""
-    part.latch = True
+@kernel
+def between(window: Vector, instant: float) -> float:
+    """The band-limited signal at an instant, in sample periods from the first sample in hand.
+
+    It is a windowed sinc, which is exact at the samples.
+    """
+    instant = min(max(instant + REACH, TAPS), len(window) - TAPS - 1)
+    whole = int(instant)
+    if instant == whole:
+        return float(window[whole])
+    total, sign = 0.0, 1.0 if TAPS % 2 else -1.0
+    for k in range(whole + 1 - TAPS, whole + 1 + TAPS):
+        taper = 1 - ((instant - k) / TAPS) ** 2
+        total += sign * (window[k] - window[whole]) * taper**4 / (instant - k)
+        sign = -sign
+    return float(window[whole] + total * math.sin(math.pi * (instant - whole)) / math.pi)
 
 
 @small_kernel
-def decide_sample(part: Circuit, held: float, threshold: float, index: int, number: int) -> bool:
-    """Decision `number` on sample `index`."""
-    return decide(part, held, threshold, index / part.frame, index, number)
+def _late(part: Circuit, index: int) -> float:
+    """By how many periods sample `index` is taken late."""
+    return float(part.jitter * part.rate * _normal(part.seed, _JITTER, index, 0))
 
 
 @kernel
-def convert(
-    state: State, part: Circuit, origin: float, size: float, held: Vector, first: int
-) -> Signs:
-    """Run a built-in search on samples numbered from `first`. Level L is at origin + L·size."""
-    decisions, used = np.empty(len(held) * machine.MOST_DECISIONS, np.int8), 0
-    for i in range(len(held)):
+def jitter_errors(parts: Circuit, window: Vector, first: int, count: int) -> Vector:
+    """What jitter adds to the samples in hand, which are numbered from `first`."""
+    taken = np.array([between(window, i + _late(parts[0], first + i)) for i in range(count)])
+    return np.asarray(taken - window[REACH : REACH + count])
+
+
+@small_kernel
+def hold_sample(part: Circuit, signal: Vector, i: int, index: int) -> None:
+    """Sample i of those in hand begins. `signal` is they; with jitter or no hold, their window."""
+    part.latch, part.reached = True, part.level
+    part.instant = i + _late(part, index) if part.jitter else i
+    part.held = between(signal, part.instant) if part.jitter or part.spacing else signal[i]
+
+
+@small_kernel
+def input_at(part: Circuit, signal: Vector, number: int) -> float:
+    """What the sample's decision `number` is about."""
+    moved = part.spacing and number
+    value = between(signal, part.instant + number * part.spacing) if moved else part.held
+    return float(value * part.tap)
+
+
+@small_kernel
+def decide_sample(part: Circuit, signal: Vector, level: int, index: int, number: int) -> bool:
+    """Decision `number` on sample `index`, at a level of the search's grid."""
+    threshold, code = part.origin + level * part.size, part.first_code + level * part.stride
+    value = input_at(part, signal, number)
+    return decide(part, value, threshold, code, index / part.frame, index, number)
+
+
+@kernel
+def convert(state: State, part: Circuit, signal: Vector, first: int, count: int) -> Signs:
+    """Run a built-in search on so many samples, numbered from `first`."""
+    decisions, used = np.empty(count * machine.MOST_DECISIONS, np.int8), 0
+    for i in range(count):
         number = 0
-        hold_sample(part)
+        hold_sample(part, signal, i, first + i)
         machine.begin(state)
         while not machine.is_resolved(state):
             cell = machine.propose(state)
-            threshold = origin + cell * state.step * size
-            above = decide_sample(part, held[i], threshold, first + i, number)
+            above = decide_sample(part, signal, cell * state.step, first + i, number)
             machine.tell(state, cell, above)
             decisions[used + number] = 1 if above else -1
             number += 1

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from acquisition.sensor.front_end import FrontEnd
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
-from protocol.messages import Compare
+from protocol.messages import Compare, Held
 
 Reals = NDArray[np.float64]
 Signs = NDArray[np.int8]
@@ -23,7 +23,10 @@ def compare(projections: Reals, thresholds: Reals) -> Signs:
 
 
 class Comparator(Protocol):
-    """Answers one request."""
+    """Under projections."""
+
+    def hold(self, frames: Reals, held: Held, window: Reals | None) -> None:
+        """These frames are now held. It may change them to what the hold really took."""
 
     def decide(self, frames: Reals, matrix: Reals, request: Compare) -> Signs:
         """For the members' frames (k×n) and the request's rows of A."""
@@ -42,6 +45,9 @@ class _PlainComparator:
     def __init__(self, own: Any, sensor: Declaration) -> None:
         self._own, self._sensor = own, sensor
 
+    def hold(self, frames: Reals, held: Held, window: Reals | None) -> None:
+        tell_own(self._own)
+
     def decide(self, frames: Reals, matrix: Reals, request: Compare) -> Signs:
         projections, thresholds = frames @ matrix.T, self._sensor.applied(request.thresholds)
         if self._own is None:
@@ -50,16 +56,25 @@ class _PlainComparator:
         return ask_own(self._own, gain * projections, gain * thresholds)
 
 
+def tell_own(front_end: Any) -> None:
+    """Call the `hold` of a user's own front end, if it has one."""
+    if hasattr(front_end, "hold"):
+        _call(front_end, "hold")
+
+
+def _call(front_end: Any, method: str, *arguments: object) -> Any:
+    try:
+        return np.asarray(getattr(front_end, method)(*arguments))
+    except Exception as error:
+        raise OnebitError(f"the front end {type(front_end).__name__} failed: {error!r}") from error
+
+
 def ask_own(front_end: Any, projections: Reals, thresholds: Reals) -> Signs:
     """The checked decisions of a user's own front end. Both arrays are in volts."""
-    name = type(front_end).__name__
-    try:
-        signs = np.asarray(front_end.compare(projections, thresholds))
-    except Exception as error:
-        raise OnebitError(f"the front end {name} failed: {error!r}") from error
+    name, signs = type(front_end).__name__, _call(front_end, "compare", projections, thresholds)
     if signs.shape != thresholds.shape or signs.dtype.kind not in "if" or np.any(abs(signs) != 1):
         raise OnebitError(
             f"the front end {name} must return ±1 in the shape {thresholds.shape}, "
             f"not {signs.dtype} in the shape {signs.shape}"
         )
-    return signs.astype(np.int8)
+    return np.asarray(signs, np.int8)

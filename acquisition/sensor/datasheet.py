@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from acquisition.faults import FAULTS
 from acquisition.sensor.front_end import FrontEnd
-from protocol.declaration import Dac, Datasheet, Energy
+from protocol.declaration import Dac, Datasheet, Energy, binary
 from protocol.errors import OnebitError
 
 
@@ -40,18 +40,19 @@ def datasheet_of(front_end: Any, radius: float, for_search: bool = False) -> Dat
         low, high = front_end.dac_range
         if front_end.gain == "fit" and (for_search or not low < 0 < high):  # centre to centre
             low, high = (low - high) / 2, (high - low) / 2
+        design = front_end.dac_weights or binary(front_end.dac_bits)
         dac = Dac(
-            bits=front_end.dac_bits,
+            bits=len(design),
             low=low / gain,
-            step=(high - low) / 2**front_end.dac_bits / gain,
+            step=(high - low) / (sum(design) + design[-1]) / gain,
+            weights=None if design == binary(len(design)) else design,
         )
-    stated = {name: getattr(front_end, f"energy_per_{name}") for name in vars(Energy())}
     sizes = {
-        name: abs(getattr(told, name)) / (gain if row.in_volts else 1)
+        name: row.size(getattr(told, name)) / (gain if row.in_volts else 1)
         for name, row in FAULTS.items()
     }
     noise, flip = sizes.pop("noise"), sizes.pop("flip")
-    faulty = any(getattr(front_end, name) for name in FAULTS if name != "flip")
+    faulty = any(FAULTS[name].size(getattr(front_end, name)) for name in sizes) or front_end.noise
     return Datasheet(
         noise=noise,
         flip=flip,
@@ -59,5 +60,20 @@ def datasheet_of(front_end: Any, radius: float, for_search: bool = False) -> Dat
         dac=dac,
         analogue=any([faulty, dac, front_end.datasheet, *sizes.values()]),
         tolerances=sizes | {"drift_period": told.drift_period if told.drift else 0.0},
-        energy=Energy(**stated) if set(stated.values()) != {None} else None,
+        energy=_energy(front_end),
+        decision_rate=front_end.decision_rate,
+        link_delay=front_end.link_delay or None,
+        cpu_clock=front_end.cpu_clock,
     )
+
+
+def _energy(part: FrontEnd) -> Energy | None:
+    low, high = part.dac_range or (0, 0)
+    stated = Energy(
+        decision=part.energy_per_decision,
+        hold=part.energy_per_hold,
+        tap=part.energy_per_tap,
+        instruction=part.energy_per_instruction,
+        switching=part.unit_capacitance and part.unit_capacitance * (high - low) ** 2,
+    )
+    return None if stated == Energy() else stated

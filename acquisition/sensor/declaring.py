@@ -12,6 +12,7 @@ from acquisition.sensor.datasheet import datasheet_of, projection_size
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.hardware import Instrument
 from acquisition.sensor.source import Source, survey
+from acquisition.sensor.waveform import MOST_JITTER
 from protocol import limits, matrix
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
@@ -73,6 +74,10 @@ def declare(
         input_range = input_range or (extremes if options.norm_bound is None else None)
     elif input_range is None and options.norm_bound is None:
         raise OnebitError("live input has no known extremes: give `input_range`")
+    if isinstance(options.front_end, FrontEnd) and (jitter := options.front_end.jitter):
+        if rate is None or len(frame) > 1:
+            raise OnebitError("`jitter` needs a 1-D signal with a sample rate: give `rate`")
+        limits.check("`jitter`, in sample periods,", jitter * rate, 0, MOST_JITTER)
     held = _HELD_SAMPLES if shape else min(rate or _LIVE_SAMPLES, _HELD_SAMPLES)  # a second's worth
     declaration = Declaration(
         name=name,
@@ -89,6 +94,7 @@ def declare(
         source_digest=digest,
         rate=rate,
         unit=unit,
+        simulated=not isinstance(source, Instrument) or None,
     )
     generator = (
         matrix.MeasurementMatrix(options.matrix, options.seed, declaration.size)

@@ -5,8 +5,10 @@ import numpy as np
 from acquisition.sensor import circuit
 from acquisition.sensor.front_end import FrontEnd
 from protocol.declaration import Declaration
-from protocol.messages import Compare
-from reconstruction.arrays import Matrix, Signs
+from protocol.messages import Compare, Held
+from reconstruction.arrays import Matrix, Signs, Vector
+
+_NO_CODES = np.zeros((0, 0), np.int64)
 
 
 class FaultyComparator:
@@ -17,6 +19,12 @@ class FaultyComparator:
         self._taps = circuit.tap_weights(front_end, sensor.seed, sensor.size)
         # Before and after the last request, by frame and row: a block may come in several.
         self._parts: dict[tuple[int, int], circuit.Circuit] = {}
+
+    def hold(self, frames: Matrix, held: Held, window: Vector | None) -> None:
+        """See `Comparator`."""
+        if window is not None:
+            count, first = int(held.valid.sum()), int(held.starts[0])
+            frames.reshape(-1)[:count] += circuit.jitter_errors(self._at_rest, window, first, count)
 
     def decide(self, frames: Matrix, matrix: Matrix, request: Compare) -> Signs:
         """See `Comparator`."""
@@ -30,4 +38,5 @@ class FaultyComparator:
         }
         projections = (frames * self._taps) @ matrix.T
         thresholds = np.array(self._sensor.applied(request.thresholds), order="C")
-        return circuit.compare_rows(parts, projections, thresholds, numbers, request.row)
+        codes = request.thresholds.astype(np.int64, order="C") if parts["bits"][0] else _NO_CODES
+        return circuit.compare_rows(parts, projections, thresholds, codes, numbers, request.row)

@@ -1,20 +1,23 @@
 """`FrontEnd`: a comparator and a threshold DAC, with their design and their faults."""
 
 import hashlib
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from acquisition.faults import FAULTS, Faults
 from acquisition.options import check_keys, check_options, number, option, with_options
+from acquisition.sensor.presets import PRESETS
 from protocol import limits
 from protocol.errors import OnebitError
 
-_SIZE = (0, limits.LARGEST)
+_SIZE, _POSITIVE = (0, limits.LARGEST), (limits.SMALLEST, limits.LARGEST)
 # Calibration files hold a digest of these faults' values, so the list and its order are fixed.
 _FITTED = "weight_error offset hysteresis droop dac_offset dac_gain_error dac_inl"
-_DESIGN = ("dac_bits", "dac_range")  # these are always declared as they are
+# A datasheet that is given as a mapping takes these from the part itself.
+_DESIGN = ("dac_bits", "dac_range", "dac_weights", "decision_rate", "sample_and_hold")
+_NEEDS = {name: row.needs for name, row in FAULTS.items()}
+_NEEDS |= {"link_delay": "decision_rate", "unit_capacitance": "dac_range"}
 _FIT_DEVIATIONS = 3  # of a projection, which is at most r
 
 
@@ -24,7 +27,7 @@ class FrontEnd(Faults):
 
     The controller is told only `datasheet`: another FrontEnd or a mapping, which gives the size of
     each fault. None declares the sizes of the true ones.
-    The DAC's nominal bits and range are always declared.
+    The DAC's design, the clocks and the energies are always declared.
 
     Parameters
     ----------
@@ -41,24 +44,41 @@ class FrontEnd(Faults):
     dac_range: tuple[float, float] | None = option(
         None, tuple[float, float], "LOW HIGH, in volts about the centre of the input range."
     )
+    dac_weights: Any = option(
+        None, list, "The DAC's design, in steps, MSB first. By default binary.", 1e-3, 2**32
+    )
+    decision_rate: float | None = option(None, float, "Decisions per second.", *_POSITIVE)
+    link_delay: float = option(0.0, float, "The seconds that a round trip takes.", *_SIZE)
+    cpu_clock: float | None = option(
+        None, float, "Instructions per second, of the processor that runs a search.", *_POSITIVE
+    )
     gain: Any = option(1.0, str, "Volts for one unit of A·f; or fit, to fit the signal to the DAC.")
     datasheet: Any = option(None, str, "A preset or TOML file with the tolerances to declare.")
-    energy_per_decision: float | None = option(None, float, "In joules, with the DAC's.", *_SIZE)
+    energy_per_decision: float | None = option(None, float, "In joules.", *_SIZE)
     energy_per_hold: float | None = option(None, float, "In joules, for each held sample.", *_SIZE)
     energy_per_tap: float | None = option(
         None, float, "In joules, for each entry of A that is applied.", *_SIZE
     )
+    energy_per_instruction: float | None = option(None, float, "In joules.", *_SIZE)
+    unit_capacitance: float | None = option(
+        None, float, "Of the DAC, in farads. It adds the energy of switching.", *_SIZE
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.dac_weights is not None:
+            limits.check("the number of dac_weights", len(self.dac_weights), 1, 24)
+            object.__setattr__(self, "dac_bits", len(self.dac_weights))
         if (self.dac_bits is None) != (self.dac_range is None):
             raise OnebitError("a DAC needs both dac_bits and dac_range")
         fits = isinstance(self.gain, str) and self.gain == "fit"
         if fits and self.dac_range is None:
             raise OnebitError("a gain of fit needs dac_bits and dac_range")
-        for name, row in FAULTS.items():
-            if row.needs and getattr(self, name) and getattr(self, row.needs) is None:
-                raise OnebitError(f"{name} needs {row.needs}")
+        for name, needed in _NEEDS.items():
+            if needed and getattr(self, name) and getattr(self, needed) is None:
+                raise OnebitError(f"{name} needs {needed}")
+        if self.dac_weight_errors is not None and len(self.dac_weight_errors) != self.dac_bits:
+            raise OnebitError(f"dac_weight_errors must list all {self.dac_bits or 0} weights")
         if not fits:
             object.__setattr__(
                 self,
@@ -80,12 +100,13 @@ class FrontEnd(Faults):
 
     @classmethod
     def preset(cls, name: str) -> "FrontEnd":
-        """The figures of real parts on a 3.3 V supply: typical ones, unless named `worst`.
+        """The figures of real parts on a 3.3 V supply. docs/boards.md has their sources.
 
         Parameters
         ----------
         name : str
-            "lmx331", "lmx331h-worst" or "tlv1805".
+            A comparator with a DAC: "lmx331", "lmx331h-worst" or "tlv1805". Or a whole
+            microcontroller: "stm32g474", "c2000" or "mspm0".
         """
         if name not in PRESETS:
             raise OnebitError(f"unknown front end {name!r}. The presets are {', '.join(PRESETS)}")
@@ -100,6 +121,7 @@ class FrontEnd(Faults):
     def part(self, seed: int) -> str:
         """A name for the part that this seed draws. It covers the faults that calibration fits."""
         faults = [getattr(self, name) for name in _FITTED.split()]
+        faults += filter(None, [self.dac_weight_errors, self.dac_mismatch])
         return hashlib.sha256(repr([seed, *faults]).encode()).hexdigest()[:16]
 
     def gain_for(self, radius: float, for_search: bool = False) -> float:
@@ -119,26 +141,6 @@ def _parsed(gain: Any) -> Any:
         return float(gain) if isinstance(gain, str) else gain
     except ValueError:
         raise OnebitError(f"gain must be a number or fit, not {gain!r}") from None
-
-
-# The DAC is an MCP4728. Noise is a typical model value, since the datasheets give none.
-_DAC = {
-    "dac_bits": 12,
-    "dac_range": (-1.65, 1.65),
-    "gain": "fit",
-    "dac_inl": 2,
-    "dac_gain_error": 0.004,
-    "dac_offset": 5e-3,
-}
-# An LMX331's input ends 0.7 V below the supply, so its DAC uses the internal 2.048 V reference.
-_LMX331 = _DAC | {"dac_range": (-1.024, 1.024)}
-PRESETS: dict[str, dict[str, Any]] = {
-    "lmx331": _LMX331 | {"noise": 50e-6, "offset": 0.2e-3},
-    # The comparator's offset over temperature, with the DAC's on the side where the two add up.
-    "lmx331h-worst": _LMX331
-    | {"noise": 180e-6, "offset": 9e-3, "hysteresis": 2e-3, "dac_offset": -5e-3},
-    "tlv1805": _DAC | {"noise": 180e-6, "offset": 0.5e-3, "hysteresis": 14e-3},
-}
 
 
 def with_faults(base: Any, faults: Mapping[str, Any]) -> Any:
@@ -161,9 +163,3 @@ def with_faults(base: Any, faults: Mapping[str, Any]) -> Any:
     if faults:
         raise OnebitError(f"{next(iter(faults))} cannot change a front end of your own")
     return base
-
-
-def hold_seconds(decisions: int, blocks: int, decision_rate: float, link_delay: float) -> float:
-    """How long a frame is held: its decisions, and a round trip of `link_delay` for each block."""
-    rate = number("decision_rate", decision_rate, float, limits.SMALLEST, limits.LARGEST)
-    return float(decisions / rate + blocks * number("link_delay", link_delay, float, 0, math.inf))

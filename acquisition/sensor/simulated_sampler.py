@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from acquisition.searches import costs
 from acquisition.searches.grid import Grid
 from acquisition.searches.running import BuiltIn, Own
 from acquisition.sensor import circuit
-from acquisition.sensor.comparator import Signs, ask_own
+from acquisition.sensor.comparator import Signs, ask_own, tell_own
 from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.simulation import Simulation
 from acquisition.sensor.source import Samples
@@ -17,10 +18,11 @@ class SimulatedSampler:
     """A built-in search behind a `FrontEnd` runs in one kernel. Own code is called per decision."""
 
     def __init__(self, simulation: Simulation, sensor: Declaration, front_end: object) -> None:
-        faults = front_end if isinstance(front_end, FrontEnd) else FrontEnd()
-        self._simulation, self._part = simulation, circuit.circuit_of(faults, sensor)
+        self._simulation, self._sensor = simulation, sensor
+        self._faults = front_end if isinstance(front_end, FrontEnd) else FrontEnd()
         self._own = None if isinstance(front_end, FrontEnd) else front_end
-        self._tap = circuit.tap_weights(faults, sensor.seed, 1)[0]
+        self._search: BuiltIn | Own | None = None
+        self._part: circuit.Circuit = None
 
     def skipped(self) -> int:
         """None, since a source waits to be read."""
@@ -28,34 +30,47 @@ class SimulatedSampler:
 
     def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`."""
+        if search is not self._search:  # both start afresh, so that a restart changes nothing
+            self._search, self._part = search, self._at_rest(grid)
         samples, over_range, last = self._simulation.take_samples(start, frames)
-        held = samples * self._tap
+        looks_between = self._part.jitter or self._part.spacing
+        signal = self._simulation.window if looks_between else samples
+        assert signal is not None
         if isinstance(search, BuiltIn) and self._own is None:
-            levels = grid.origin, grid.size
-            decisions = circuit.convert(search.state, self._part, *levels, held, start)
+            decisions = circuit.convert(search.state, self._part, signal, start, len(samples))
         else:
-            decisions = self._one_by_one(search, grid, held, start)
+            decisions = self._one_by_one(search, grid, signal, start, len(samples))
         clipped = np.flatnonzero(over_range).astype(np.uint16) if over_range.any() else None
         return Converted(
-            start=start, samples=len(held), decisions=decisions, last=last, over_range=clipped
+            start=start, samples=len(samples), decisions=decisions, last=last, over_range=clipped
         )
 
-    def _one_by_one(self, search: BuiltIn | Own, grid: Grid, held: Samples, start: int) -> Signs:
+    def _at_rest(self, grid: Grid) -> circuit.Circuit:
+        sensor, spacing = self._sensor, 0.0
+        if not self._faults.sample_and_hold:
+            spacing = costs.spacing(sensor, grid.search)
+            self._simulation.keep_waveform()
+        return circuit.search_circuit(self._faults, sensor, grid, spacing)
+
+    def _one_by_one(
+        self, search: BuiltIn | Own, grid: Grid, signal: Samples, start: int, count: int
+    ) -> Signs:
         decisions, part = list[bool](), self._part
 
         def above(level: int) -> bool:
-            threshold = grid.values(level)
+            number = len(decisions) - first
             if self._own is None:
-                number = len(decisions) - first
-                told = circuit.decide_sample(part, held[i], threshold, start + i, number)
+                told = circuit.decide_sample(part, signal, level, start + i, number)
             else:
-                volts = part.gain * np.array([[[held[i]]], [[threshold]]])
+                value, threshold = circuit.input_at(part, signal, number), grid.values(level)
+                volts = part.gain * np.array([[[value]], [[threshold]]])
                 told = bool(ask_own(self._own, *volts)[0, 0] > 0)
             decisions.append(told)
             return told
 
-        for i in range(len(held)):  # noqa: B007
+        for i in range(count):
             first = len(decisions)
-            circuit.hold_sample(part)
+            circuit.hold_sample(part, signal, i, start + i)
+            tell_own(self._own)
             search.convert(above)
         return np.where(decisions, 1, -1).astype(np.int8)

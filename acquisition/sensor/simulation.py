@@ -1,9 +1,13 @@
 """Simulated hardware: samples from a source, behind a modelled front end, a batch at a time."""
 
+from typing import cast
+
 import numpy as np
 
 from acquisition.sensor.comparator import Signs, comparator_for
+from acquisition.sensor.front_end import FrontEnd
 from acquisition.sensor.source import Samples, Source, cut_recording, cut_stream
+from acquisition.sensor.waveform import Waveform
 from protocol.declaration import Declaration
 from protocol.messages import Compare, Held, Hold
 
@@ -18,9 +22,28 @@ class Simulation:
         self._source, self._sensor = source, declaration
         self._comparator = comparator_for(front_end, declaration)
         self._frames: Samples = np.zeros((0, declaration.size))
+        self._waveform: Waveform | None = None
+        if isinstance(front_end, FrontEnd) and front_end.jitter:
+            self.keep_waveform()
+
+    def keep_waveform(self) -> None:
+        """From now on, have the `window` around the samples in hand."""
+        self._waveform = self._waveform or Waveform(self._source)
+        self._source = cast(Source, self._waveform)
+
+    @property
+    def window(self) -> Samples | None:
+        """See `Waveform`. It is centred, and not clipped."""
+        return self._waveform.window - self._sensor.centre if self._waveform else None
 
     def hold(self, request: Hold, sample: int) -> Held:
         """Take a recording's frames, or a stream's next, numbered from `sample`."""
+        held = self._cut(request, sample)
+        if len(held.starts):
+            self._comparator.hold(self._frames, held, self.window)
+        return held
+
+    def _cut(self, request: Hold, sample: int) -> Held:
         source, sensor, count = self._source, self._sensor, request.count
         if source.shape is None:
             cut = cut_stream(
@@ -50,7 +73,7 @@ class Simulation:
         """For a search: centred samples, the frames that were clipped, and whether that is all."""
         size = self._sensor.size
         request = Hold(frame=start // size, count=frames, sample=start, partial=True)
-        held = self.hold(request, start)
+        held = self._cut(request, start)
         return self._frames.reshape(-1)[: held.valid.sum()], held.over_range > 0, held.last
 
     def _limit(self, frames: Samples) -> Flags:

@@ -11,7 +11,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from onebit.feedback.monitoring import Progress
-from onebit.feedback.text import printable, spell_budget, spell_calibration
+from onebit.feedback.text import IF_IDEAL, printable, spell_budget, spell_calibration
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -29,8 +29,8 @@ _LABELS: dict[str, tuple[str, str]] = {
     "snr_db": ("SNR", "{:.1f} dB"),
     "snr_without_offset_db": ("without the offset", "{:.1f} dB"),
     "psnr_db": ("PSNR", "{:.1f} dB"),
-    "rms_error": ("rms error", "{:.3g} {unit}"),
-    "predicted_rms_error": ("predicted rms error", "{:.3g} {unit}"),
+    "rms_error": ("rms error", "{:.3g}{unit}"),
+    "predicted_rms_error": ("predicted rms error", "{:.3g}{unit}{doubt}"),
     "error_budget": ("error budget", "{}"),
     "limited_by": ("limited by", "{}"),
     "sndr_db": ("SNDR", "{:.1f} dB"),
@@ -42,7 +42,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "walden_joules": ("Walden figure", "{:.3g} J per step"),
     "schreier_db": ("Schreier figure", "{:.1f} dB"),
     "calibration": ("calibration", "{}"),
-    "hold_seconds": ("held for", "{:.3g} s: {held}"),
+    "hold_seconds": ("held for", "{:.3g} s, at worst"),
     "sample_rate": ("sample rate, at most", "{:,.4g} Hz"),
     "garbled": ("garbled messages", "{:,}"),
     "trials": ("trials", "{:,}"),
@@ -96,9 +96,10 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
         "error_budget": spell_budget(budget, unit) if len(budget) > 1 else None,
         "limited_by": "clipping" if summary.get("limited_by") == "clipping" else None,
     }
+    doubt = IF_IDEAL if summary.get("assumes_ideal_parts") else ""
     for key, (label, form) in _LABELS.items():
         if summary.get(key) is not None:
-            text = form.format(summary[key], unit=unit, held=summary.get("held"))
+            text = form.format(summary[key], unit=f" {unit}".rstrip(), doubt=doubt)
             print(f"{label:<20} {printable(text).rstrip()}", flush=True)
 
 

@@ -97,10 +97,11 @@ def _guard_files(values: dict[str, Any]) -> None:
 def _flag(
     field: dataclasses.Field[Any], options: Any, default: Any, many: bool
 ) -> inspect.Parameter:
-    kind = field.metadata["kind"]
+    kind, name = field.metadata["kind"], field.name.replace("_", "-")
+    kind = str if kind is list else kind
     is_list = many and kind != tuple[float, float]
     flag = typer.Option(
-        f"--{field.name.replace('_', '-')}",
+        f"--{name}/--no-{name}" if kind is bool and not is_list else f"--{name}",
         help=with_flags(field.metadata["help"]),
         rich_help_panel=options.__name__.removesuffix("Options"),
         metavar="LIST" if is_list else None,

@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Mapping
 
+IF_IDEAL = " if the parts are ideal: the log has no datasheet"
+
 
 def printable(text: str) -> str:
     """Text from a file or a peer, with its control characters spelt out."""

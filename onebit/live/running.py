@@ -22,7 +22,7 @@ from onebit.live.sensing import announce_clipping, answer, name_for
 from onebit.loop.plugins import load
 from onebit.loop.sources import make_sensor
 from onebit.report.writing import check_page, write_report
-from onebit.results.delivery import Timing, deliver
+from onebit.results.delivery import deliver
 from onebit.results.estimate_file import read_estimate
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.locking import require_posix
@@ -37,7 +37,6 @@ def run(
     out: Path | None,
     log: Path | None,
     page: Path | None,
-    timing: Timing,
     notify: Notify,
     progress: Progress,
 ) -> dict[str, Any]:
@@ -64,7 +63,6 @@ def run(
         announce_clipping(sensor.device.clipped, notify)
         summary: dict[str, Any] = child.listen()["summary"]
         estimate = read_estimate(child.estimate, sensor.declaration, 0)
-        summary |= timing.figures(summary)
         summary |= deliver(estimate, summary["predicted_rms_error"], out, truth, notify)
         if page is not None:
             write_report(

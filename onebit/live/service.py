@@ -139,13 +139,7 @@ def summary_of(worker: SensorWorker) -> dict[str, Any]:
     if worker.session:  # it has the totals even if early parts of the log are gone
         done = worker.session.controller.work
         totals = replace(totals, frames=done.frames, samples=done.samples, decisions=done.decisions)
-    decisions, round_trips = plan.longest_hold(totals)
-    return summarise(plan, totals).as_json() | {
-        "most_decisions": decisions,
-        "round_trips": round_trips,
-        "held_samples": plan.held_samples,
-        "log": worker.log and str(worker.log),
-    }
+    return summarise(plan, totals).as_json() | {"log": worker.log and str(worker.log)}
 
 
 class StatusTable:

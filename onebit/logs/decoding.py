@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from math import prod
 
+from acquisition.calibration_file import measured_part
 from acquisition.decoder import Decoder
 from acquisition.estimation.troubles import Trouble
 from acquisition.geometry import frame_count
@@ -28,6 +29,7 @@ def decode(
     *,
     frames: range | None = None,
     dictionary: object = None,
+    calibration: object = None,
     join: bool = False,
     scheduler: str | None = None,
 ) -> Result:
@@ -42,6 +44,8 @@ def decode(
         Solve only these frames.
     dictionary : str or array, optional
         Another dictionary. Another method takes its own default, unless the log's was chosen.
+    calibration : Calibration or path, optional
+        Of the converter that made the log, in place of any that the log holds.
     join : bool
         Go on through the later parts of a log that rolled over.
     scheduler : str, optional
@@ -60,7 +64,7 @@ def decode(
     True
     """
     with LogReader(as_path(log, "log")) as reader:
-        decoding = Decoding(reader, method, frames, dictionary)
+        decoding = Decoding(reader, method, frames, dictionary, calibration)
         collector = Collector(Estimate(decoding.plan.header, from_start=decoding.from_start))
         cluster = None if scheduler is None else Cluster(scheduler)
         return collector.result(decoding.into(collector, Follower(0) if join else None, cluster))
@@ -70,9 +74,16 @@ class Decoding:
     """One pass of the decoder over a log on disk."""
 
     def __init__(
-        self, reader: LogReader, method: object, frames: range | None, dictionary: object = None
+        self,
+        reader: LogReader,
+        method: object,
+        frames: range | None,
+        dictionary: object = None,
+        calibration: object = None,
     ) -> None:
         self._reader, self.plan = reader, read_plan(reader, method, dictionary)
+        if part := measured_part(calibration):
+            self.plan = self.plan.with_calibration(part)
         self._header, self._decoder = self.plan.header, Decoder(self.plan, frames_asked(frames))
         self.from_start = self._header.first_frame == 0 and self._decoder.frames.start == 0
 

@@ -27,6 +27,7 @@ class DecodeOptions:
     method: object
     frames: range | None
     dictionary: object
+    calibration: Path | None
     join: bool
     follow: bool
     scheduler: str | None
@@ -52,7 +53,11 @@ def decode_to_file(
         elif options.join:
             follower = Follower(0)
         decoding = Decoding(
-            stack.enter_context(LogReader(log)), options.method, options.frames, options.dictionary
+            stack.enter_context(LogReader(log)),
+            options.method,
+            options.frames,
+            options.dictionary,
+            options.calibration,
         )
         header, sensor = decoding.plan.header, decoding.plan.header.sensor
         if out is not None:

@@ -112,6 +112,7 @@ def _of_log(path: Path) -> dict[str, Any]:
         totals.add_end(end)
     damage = [f"bytes {each.start} to {each.stop}: {each.cause}" for each in walk.damage]
     sensor, part = header.sensor, header.settings.calibration
+    declared = asdict(replace(sensor, matrix_entries=None))
     return {
         "kind": "log",
         "method": header.settings.method,
@@ -124,12 +125,13 @@ def _of_log(path: Path) -> dict[str, Any]:
         "decisions": decisions,
         "worst_decisions_per_sample": totals.worst_per_sample or None,
         "predicted_rms_error": totals.predicted_rms if totals.estimated_samples else None,
+        "assumes_ideal_parts": plan.assumes_ideal_parts,
         "error_budget": totals.error_budget,
         "bytes": size,
         "torn_bytes": torn,
         "damage": damage[:100],
         "warnings": [str(trouble) for trouble in totals.troubles],
         "time": header.time,
-        "sensor": asdict(replace(sensor, matrix_entries=None)),
+        "sensor": {k: x for k, x in declared.items() if plan.taps or not k.startswith("matrix")},
         "settings": asdict(header.settings) | {"calibration": part and as_table(part)},
     }

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
-from acquisition.sensor.front_end import PRESETS, FrontEnd, with_faults
+from acquisition.sensor.front_end import FrontEnd, with_faults
+from acquisition.sensor.presets import PRESETS
 from acquisition.settings_file import read_settings
 from protocol import limits
 from protocol.errors import OnebitError

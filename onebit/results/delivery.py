@@ -1,39 +1,13 @@
-"""The last step of a command: score an estimate, write it out, and say how fast it could be."""
+"""The last step of a command: score an estimate, and write it out."""
 
-from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from acquisition.sensor.front_end import hold_seconds
 from onebit.feedback.monitoring import Notify
 from onebit.files.output import Output
 from onebit.files.recording import Recording
 from onebit.results.scoring import score
-from protocol.errors import OnebitError
-
-
-@dataclass(frozen=True)
-class Timing:
-    """The speed of hardware that holds one frame at a time."""
-
-    decision_rate: float | None
-    link_delay: float
-
-    def __post_init__(self) -> None:
-        if self.decision_rate is None and self.link_delay:
-            raise OnebitError("`link_delay` needs `decision_rate`")
-        hold_seconds(1, 1, 1 if self.decision_rate is None else self.decision_rate, self.link_delay)
-
-    def figures(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """How long the costliest frame or sample is held, and the highest sample rate."""
-        decisions, size = summary["most_decisions"], summary["held_samples"]
-        if self.decision_rate is None or not decisions:
-            return {}
-        held = hold_seconds(decisions, summary["round_trips"], self.decision_rate, self.link_delay)
-        what = "one frame, if each held frame has a comparator and a DAC to itself"
-        what = what if size > 1 else "one sample, at worst"
-        return {"hold_seconds": held, "sample_rate": size / held, "held": what}
 
 
 def deliver(

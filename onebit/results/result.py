@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from acquisition.estimation.outcome import Outcome
 from acquisition.sensor.source import Samples
-from onebit.feedback.text import printable, spell_budget
+from onebit.feedback.text import IF_IDEAL, printable, spell_budget
 from onebit.files.signals import Signal
 from onebit.results.estimate import Estimate, lay_out
 from onebit.results.summary import Summary
@@ -33,7 +33,7 @@ class Result(Summary):
         error = f"{self.predicted_rms_error:.2g} {printable(self.unit)}".rstrip()
         head = (
             f"Result({self.method}: {size} samples from {self.decisions:,} decisions, "
-            f"predicted rms error {error})"
+            f"predicted rms error {error}{IF_IDEAL * self.assumes_ideal_parts})"
         )
         lines = [f"  warning: {warning}" for warning in self.warnings]
         if len(self.error_budget) > 1:

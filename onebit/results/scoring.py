@@ -45,6 +45,24 @@ def score(truth: Recording, estimate: Recording, first_sample: int = 0) -> dict[
     return figures | ({"psnr_db": decibels(peak, rms)} if len(truth.shape) == 2 else {})
 
 
+def aligned(truth: Samples, estimate: Samples) -> Samples:
+    """The band-limited truth at the constant delay, under a sample, that best fits the estimate.
+
+    A converter with no hold reports a later instant than its first decision's, which does no harm.
+    """
+    spectrum = np.fft.rfft(np.append(truth, truth[::-1]))  # mirrored, so that it has no jump
+    turns = 2j * np.pi * np.fft.rfftfreq(2 * len(truth))
+
+    def later(delay: float) -> Samples:
+        return np.fft.irfft(spectrum * np.exp(turns * delay))[: len(truth)]
+
+    delay = 0.0
+    for _ in range(4):  # Gauss-Newton
+        shifted, slope = later(delay), (later(delay + 1e-4) - later(delay - 1e-4)) / 2e-4
+        delay = float(np.clip(delay + slope @ (estimate - shifted) / (slope @ slope or 1), 0, 1))
+    return later(delay)
+
+
 class Moments:
     """The mean and the deviation of values that come in parts."""
 

@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition.kinds.choice import HARDWARE, options_taken
+from acquisition.kinds.choice import HARDWARE
 from acquisition.options import number
-from acquisition.sensor.front_end import with_faults
+from acquisition.sensor.front_end import FrontEnd, with_faults
 from acquisition.sensor.source import ArraySource, Samples, as_samples, survey
 from onebit.feedback.monitoring import Progress, ignore
 from onebit.files.paths import as_path
@@ -19,113 +18,15 @@ from onebit.files.picture import check_picture, save_picture
 from onebit.files.recording import Recording
 from onebit.files.signals import Signal
 from onebit.loop.acquiring import acquire, prepare
-from onebit.results.scoring import score
+from onebit.results.scoring import aligned, score
+from onebit.studies.comparison import Comparison, Contender
 from onebit.workers.local import Threads
 from protocol import limits
 from protocol.errors import AcquisitionError, OnebitError
 from reconstruction.methods import METHODS
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 BUDGETS, SAMPLES = (1, 2, 3, 4, 6, 8, 12), 4096
-_USEFUL_DB = 3.0  # at which the error has half of the signal's power
 _QUIET = 0.1  # a window's deviation over the whole signal's
-_TIE_DB = 0.2  # within this, the simpler hardware wins. `HARDWARE` has the simplest first
-
-
-@dataclass(frozen=True)
-class Contender:
-    """One method at one budget.
-
-    Attributes
-    ----------
-    method, budget
-        The budget is a cap, in decisions per sample.
-    decisions_per_sample : float
-        How many it took.
-    snr_db : float
-        About the signal's mean.
-    energy_per_sample : float or None
-        In joules, if the front end states any.
-    hardware, warnings : str
-    snr_without_offset_db : float or None
-        If a constant error costs over 1 dB. A calibration can remove that.
-    """
-
-    method: str
-    budget: float
-    decisions_per_sample: float
-    snr_db: float
-    energy_per_sample: float | None
-    hardware: str
-    warnings: str
-    snr_without_offset_db: float | None = None
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """What `compare` returns.
-
-    Attributes
-    ----------
-    contenders : list of Contender
-        Every method that applies, at each budget at which it can run.
-    excerpt : str
-        Which part of the signal was used.
-    """
-
-    contenders: list[Contender]
-    excerpt: str
-
-    @property
-    def budgets(self) -> list[float]:
-        """Those at which any method ran."""
-        return sorted({one.budget for one in self.contenders})
-
-    @property
-    def best(self) -> list[Contender]:
-        """For each budget, the highest SNR; in a tie, the simplest hardware.
-
-        A budget has none if no method does clearly better there than a constant would.
-        """
-        best = []
-        for budget in self.budgets:
-            rivals = [one for one in self.contenders if one.budget == budget]
-            highest = max(one.snr_db for one in rivals)
-            if highest > _USEFUL_DB:
-                best.append(next(one for one in rivals if one.snr_db >= highest - _TIE_DB))
-        return best
-
-    def table(self) -> list[list[str]]:
-        """A header, then each method's SNR at each budget.
-
-        The SNR without an offset is in brackets, and a star marks a warning.
-        """
-        budgets = self.budgets
-        cells = {(one.method, one.budget): _cell(one) for one in self.contenders}
-        methods = dict.fromkeys(one.method for one in self.contenders)
-        rows = ([name, *(cells.get((name, budget), "–") for budget in budgets)] for name in methods)
-        return [["decisions per sample", *(f"{budget:g}" for budget in budgets)], *rows]
-
-    def plot(self) -> "Figure":
-        """Each method's SNR against its budget."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(9, 5), layout="constrained")
-        axes = figure.subplots()
-        for name in dict.fromkeys(one.method for one in self.contenders):
-            own = [(one.budget, one.snr_db) for one in self.contenders if one.method == name]
-            style = "o-" if "matrix" in options_taken(name) else "s--"
-            colour = f"C{list(HARDWARE).index(name)}"
-            width = 4.0 if name == "ssr" else 1.5  # with one stage it is cp, which would hide it
-            axes.plot(*zip(*own, strict=True), style, color=colour, lw=width, ms=4, label=name)
-        axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
-        axes.set_xticks(self.budgets)
-        axes.set_title(f"{self.excerpt}. Dashed: searches, which need no matrix", fontsize="medium")
-        axes.grid(alpha=0.3)
-        figure.legend(loc="outside right upper")
-        return figure
 
 
 def compare(
@@ -135,6 +36,8 @@ def compare(
     budgets: Sequence[float] = BUDGETS,
     samples: int = SAMPLES,
     input_range: tuple[float, float] | None = None,
+    matrix: str | os.PathLike[str] | ArrayLike | None = None,
+    rate: float | None = None,
     plot: str | os.PathLike[str] | None = None,
     progress: Progress = ignore,
 ) -> Comparison:
@@ -151,6 +54,11 @@ def compare(
         Only so many are used: the middle ones, or if those are quiet, the loudest stretch.
     input_range : (low, high), optional
         By default, the whole signal's extremes.
+    matrix : str, path or array, optional
+        The board's analogue matrix. With parts, projections are recommended only if this is given,
+        or if the parts have a `weight_error` or an `energy_per_tap`.
+    rate : float, optional
+        Samples per second, in place of the signal's own.
     plot : path, optional
         Draw the result in this .png, .svg or .pdf file.
     progress : callable, optional
@@ -173,21 +81,29 @@ def compare(
     excerpt, where = _excerpt(whole, number("samples", samples, int, 1, limits.COUNT))
     if np.ptp(excerpt) == 0:
         raise OnebitError(f"the signal is constant in {where}, so it has no SNR: raise `samples`")
-    shared = {"front_end": with_faults(front_end, {}), "input_range": input_range or extremes}
-    points = _points(excerpt, np.atleast_1d(budgets).tolist(), shared)
+    parts = with_faults(front_end, {})
+    rate = rate or (signal.rate if isinstance(signal, Signal) else None)
+    shared = {"front_end": parts, "input_range": input_range or extremes, "rate": rate}
+    points, left_out = _points(excerpt, np.atleast_1d(budgets).tolist(), shared, matrix)
     found: dict[int, Any] = {}
     for index, contender in Threads().map(_contend, excerpt, enumerate(points)):
         found[index] = contender
         progress(len(found), len(points), f"{len(found):,} of {len(points):,} trials")
-    comparison = Comparison([found[index] for index in sorted(found)], where)
+    has_matrix = matrix is not None or _declares_taps(parts)
+    comparison = Comparison([found[index] for index in sorted(found)], where, left_out, has_matrix)
     if plot is not None:
         save_picture(comparison.plot(), plot)
     return comparison
 
 
-def _cell(one: Contender) -> str:
-    without = one.snr_without_offset_db
-    return f"{one.snr_db:.1f}{f' ({without:.1f})' if without else ''}{'*' * bool(one.warnings)}"
+def _declares_taps(parts: object) -> bool:
+    """With no parts, anything could be built."""
+    sheet = (
+        parts
+        if isinstance(parts, FrontEnd)
+        else FrontEnd(datasheet=getattr(parts, "datasheet", None)).datasheet
+    )
+    return parts is None or bool(sheet and (sheet.weight_error or sheet.energy_per_tap))
 
 
 def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
@@ -207,21 +123,25 @@ def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
     return np.asarray(whole[cuts], float), f"{what} {spans} of {whole.size:,}"
 
 
-def _points(excerpt: Samples, budgets: list[Any], shared: dict[str, Any]) -> list[dict[str, Any]]:
-    """The options of each trial. A method applies at a budget if it can be planned there."""
+def _points(
+    excerpt: Samples, budgets: list[Any], shared: dict[str, Any], matrix: object
+) -> tuple[list[dict[str, Any]], dict[str, str]]:
+    """The options of each trial that can be planned; and why the other methods have none."""
     budgets = [number("a budget", b, float, limits.SMALLEST, limits.LARGEST) for b in budgets]
-    points, refusal = [], OnebitError("`budgets` is empty")
+    points, refusals = [], {}
     for name, budget in product(HARDWARE, sorted(set(budgets))):
         options: dict[str, Any] = shared | {"method": name, "bits_per_sample": budget}
-        options |= {"matrix": METHODS[name].matrix} if name in METHODS else {}
+        if name in METHODS:
+            options["matrix"] = METHODS[name].matrix if matrix is None else matrix
         try:
             prepare(excerpt, **options)
             points.append(options)
         except OnebitError as error:
-            refusal = error
+            refusals[name] = str(error)
     if not points:
-        raise refusal
-    return points
+        raise OnebitError([*refusals.values()][-1] if refusals else "`budgets` is empty")
+    ran = {point["method"] for point in points}
+    return points, {name: why for name, why in refusals.items() if name not in ran}
 
 
 def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
@@ -229,6 +149,8 @@ def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
         result = acquire(excerpt, **options)
     except OnebitError as error:
         raise AcquisitionError(f"{options['method']} failed: {error}") from None
+    if "sample_and_hold" in result.error_budget:
+        excerpt = aligned(excerpt, result.estimate)
     scores = score(Recording.of(excerpt), Recording.of(result.estimate))
     return Contender(
         method=result.method,
@@ -237,6 +159,8 @@ def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
         snr_db=scores["snr_db"],
         snr_without_offset_db=scores.get("snr_without_offset_db"),
         energy_per_sample=result.energy_per_sample,
+        sample_rate=result.sample_rate,
+        energy_omits=tuple(result.energy_omits),
         hardware=HARDWARE[result.method],
         warnings="; ".join(result.warnings),
     )

@@ -55,3 +55,22 @@ def test_a_sweep_of_a_sine_finds_the_least_that_reaches_an_enob():
         8e-12, rel=1e-9, abs=0
     )
     assert "needs sine" in cli("sweep", "ecg", *grid, "--enob", 9, "--out", "b.csv").stderr
+
+
+def test_only_what_the_board_can_run_is_recommended():
+    ecg, keys = onebit.read_signal("ecg"), {"dac_bits": 8, "dac_range": (-1, 1), "gain": "fit"}
+    keys |= {"decision_rate": 1e6, "cpu_clock": 1e8, "energy_per_instruction": 1e-9}
+    options = {"front_end": onebit.FrontEnd(**keys), "budgets": [1], "samples": 256}
+    assert onebit.compare(ecg, **options).best == []
+    assert onebit.compare(ecg, matrix="gaussian", **options).best[0].method == "bayes"
+    found = onebit.compare(ecg, **options | {"budgets": [8]})
+    each = {one.method: one for one in found.best_of_each}
+    assert "bayes" not in each
+    assert each["sar"].sample_rate > 2 * each["predictive"].sample_rate
+    assert each["sar"].energy_per_sample < each["predictive"].energy_per_sample / 2
+
+
+def test_plain_sar_is_named_when_nothing_beats_it():
+    noise = np.random.default_rng(0).uniform(-1, 1, 256)
+    part = onebit.FrontEnd(dac_bits=6, dac_range=(-1, 1), gain="fit")
+    assert onebit.compare(noise, front_end=part, budgets=[6]).verdict.startswith("Plain sar is")

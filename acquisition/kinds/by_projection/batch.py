@@ -5,7 +5,7 @@ of A. No method need know of padding, and none spends decisions on it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -61,6 +61,7 @@ class Batch:
         self.group: Indices = np.zeros(count, np.int64)
         self._position: Indices = np.zeros(count, np.int64)  # within the group
         self._clipped: Flags = np.zeros(count, bool)  # in much of the latest block
+        self._switching = np.zeros(count) if plan.counts_switching else None
         self._groups: list[_Group] = []
         self._stage: tuple[tuple[int, int], Matrix] | None = None
         ungrouped = np.ones(count, bool)
@@ -85,9 +86,8 @@ class Batch:
             estimator = plan.method.estimator(problem, frames, prior)
         else:
             estimator = InDirections(plan, directions, problem, frames, prior)
-        self._groups.append(
-            _Group(members, columns, estimator, FaultModel(plan.datasheet, estimator))
-        )
+        faults = FaultModel(plan.datasheet, estimator, plan.sample_rate)
+        self._groups.append(_Group(members, columns, estimator, faults))
 
     def _gather(self, name: str) -> np.typing.NDArray[np.generic]:
         parts = [getattr(group.estimator, name) for group in self._groups]
@@ -202,6 +202,9 @@ class Batch:
             if dac := self._plan.header.sensor.datasheet.dac:  # it lay beyond an end of the DAC
                 beyond = block.thresholds[due] == np.where(decisions > 0, 2**dac.bits - 1, 0)
                 self._clipped[members] = beyond.mean(axis=1) > 0.4
+                if self._switching is not None:
+                    codes = np.pad(block.thresholds[due], ((0, 0), (1, 0)))
+                    self._switching[members] += dac.switching(codes[:, :-1], codes[:, 1:]).sum(1)
 
     def conclude(self, short: Flags, after: int | None) -> Outcome:
         """The estimates. `short` marks frames whose blocks did not all arrive.
@@ -238,7 +241,8 @@ class Batch:
         estimates[troubles["missing"]] = np.nan
         error = np.where(troubles["missing"], np.nan, error)
         decisions = self.blocks * self.block_size
-        return Outcome(sensor, record, estimates, error, decisions, troubles, figures, budget)
+        outcome = Outcome(sensor, record, estimates, error, decisions, troubles, figures, budget)
+        return replace(outcome, switching=self._switching)
 
     def _troubles(self, error: Vector, floor: Budget, budget: Budget) -> Troubles:
         """What the method saw, each under its most likely cause."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator
+from typing import Self
 
 from acquisition.estimation.budget_review import BudgetReview
 from acquisition.estimation.outcome import Outcome
@@ -16,6 +17,8 @@ from acquisition.planning.plan import Elsewhere
 from acquisition.planning.step import Step
 from acquisition.replay.differences import Checker
 from acquisition.replay.live_sensor import LiveSensor
+from protocol.errors import OnebitError
+from protocol.measured_part import MeasuredPart
 
 
 class ProjectionPlan(Projections):
@@ -27,8 +30,22 @@ class ProjectionPlan(Projections):
     def solves_for_export(self) -> bool:
         return self.method.exports_tables
 
-    def longest_hold(self, totals: Totals) -> tuple[int, int]:
-        return totals.most_decisions, -(-totals.most_decisions // self.header.settings.block_size)
+    def hold_seconds(self, totals: Totals) -> float:
+        return self.seconds_for(totals.most_decisions)
+
+    def seconds_for(self, decisions: float) -> float:
+        """So many decisions on one frame, with a round trip for each block."""
+        rate, delay = self.datasheet.decision_rate, self.datasheet.link_delay or 0.0
+        blocks = math.ceil(decisions / self.header.settings.block_size)
+        return decisions / rate + blocks * delay if rate else 0.0
+
+    def with_calibration(self, part: MeasuredPart) -> Self:
+        if not self.method.reads_thresholds:
+            raise OnebitError(
+                f"{self.method.name} takes a calibration only while it acquires: "
+                "decode with `method` bayes"
+            )
+        return super().with_calibration(part)
 
     def totals(self) -> Totals:
         totals, sensor, settings = super().totals(), self.header.sensor, self.header.settings

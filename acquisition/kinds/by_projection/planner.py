@@ -60,7 +60,8 @@ class ProjectionPlanner:
         elif options.dictionary is not None:
             self.own = dictionaries.from_matrix(options.dictionary)
         self._calibration = part = measured_part(options.calibration)
-        size = self.own.size if self.own else len(part.weights) if part else None
+        of_taps = part is not None and part.bit_weights is None
+        size = self.own.size if self.own else len(part.weights) if part and of_taps else None
         self.needs = Needs(self.method.frame, size)
 
     def plan(self, hello: Hello) -> ProjectionPlan:
@@ -71,6 +72,8 @@ class ProjectionPlanner:
         if self.own is not None:
             self.own.check_size(n)
         dac = sensor.datasheet.dac
+        if dac and dac.weights:
+            raise OnebitError(f"{self.method.name} needs binary `dac_weights`: use method sar")
         self.method.check(n, sensor.matrix, dac.bits if dac else None)
         measurements = options.measurements
         if options.bits_per_sample is not None:
@@ -111,7 +114,15 @@ class ProjectionPlanner:
             short_batches=(sensor.shape is None and options.batch is None and batch > 1) or None,
         )
         header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
-        return ProjectionPlan(header, self.method, self.own).with_constants(blocks.constants)
+        plan = ProjectionPlan(header, self.method, self.own).with_constants(blocks.constants)
+        seconds = plan.seconds_for(measurements or blocks.block_size * blocks.stages)
+        if seconds * plan.sample_rate > n * (1 + 1e-9):
+            raise OnebitError(
+                f"the decisions cannot keep up with {plan.sample_rate:,.6g} samples per second: "
+                f"this budget allows {n / seconds:,.4g}. Lower `bits_per_sample`, or raise "
+                "`decision_rate`"
+            )
+        return plan
 
     def _with_matrix(self, sensor: Declaration) -> Declaration:
         """Check that both ends have the same A, and add a user's own to the declaration."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from acquisition.estimation.error_budget import largest, total
 from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from acquisition.geometry import frames_of
-from acquisition.kinds.by_search.errors import Vector, fault_errors, flip_errors
+from acquisition.kinds.by_search.errors import Vector, fault_errors, flip_errors, settling_errors
 from acquisition.kinds.by_search.setup import Search
 from acquisition.log.walk import Entries, LogWalk
 from acquisition.searches import running
@@ -60,7 +61,7 @@ class SearchFollower:
             hardness=self._search.hardness,
         )
 
-        sensor, grid = plan.header.sensor, plan.grid
+        sensor, grid = plan.header.sensor, plan.true_grid
         firsts = np.arange(0, record.samples, sensor.size)
         values = grid.values(trace.centres)
         if plan.correction:
@@ -78,19 +79,28 @@ class SearchFollower:
         estimates = np.zeros((len(firsts), sensor.size))
         estimates.reshape(-1)[: record.samples] = values + sensor.centre
         worst = np.maximum.reduceat(trace.counts, firsts)
-        return Outcome(
-            sensor, frames, estimates, error, decisions, troubles, {}, budget, worst
-        ), trace
+        outcome = Outcome(sensor, frames, estimates, error, decisions, troubles, {}, budget, worst)
+        if plan.counts_switching and (dac := sensor.datasheet.dac):
+            codes, starts = grid.codes(trace.thresholds), np.cumsum(trace.counts) - trace.counts
+            from_codes = np.roll(codes, 1)
+            from_codes[starts[trace.counts > 0]] = 0
+            owners = np.repeat(np.arange(len(firsts)), decisions)
+            switching = np.bincount(owners, dac.switching(from_codes, codes), len(firsts))
+            outcome = replace(outcome, switching=switching.astype(float))
+        return outcome, trace
 
     def _errors(self, record: Converted, trace: running.Trace, values: Vector) -> dict[str, Vector]:
         sensor = replace(self._plan.header.sensor, datasheet=self._plan.datasheet)
-        size = self._plan.grid.size
-        errors = {DECISIONS: trace.errors * size}
+        grid = self._plan.true_grid
+        errors = {DECISIONS: trace.errors * grid.size}
         if sensor.datasheet.noise or sensor.datasheet.tolerances:
             times = (record.start + np.arange(record.samples)) / sensor.size
-            errors |= fault_errors(sensor, values, trace.counts, times)
+            lag = partial(
+                settling_errors, trace, grid, record.decisions, sensor.datasheet.unsettled
+            )
+            errors |= fault_errors(sensor, grid.search, values, trace.counts, times, lag)
         if sensor.datasheet.flip:
-            errors["flip"] = flip_errors(trace, sensor.datasheet.flip) * size
+            errors["flip"] = flip_errors(trace, grid, sensor.datasheet.flip)
         return errors
 
     def _troubles(

@@ -15,6 +15,7 @@ from acquisition.planning.plan import Elsewhere
 from acquisition.planning.step import Step
 from acquisition.replay.differences import Checker
 from acquisition.replay.live_sensor import LiveSensor
+from acquisition.searches import costs
 
 
 class SearchPlan(Search):
@@ -26,8 +27,20 @@ class SearchPlan(Search):
     def constants(self) -> dict[str, int]:
         return {f"SEARCH_{k.upper()}": x for k, x in vars(self.search).items() if type(x) is int}
 
-    def longest_hold(self, totals: Totals) -> tuple[int, int]:
-        return int(totals.worst_per_sample), 0  # it runs in the sensor, with no round trips
+    def hold_seconds(self, totals: Totals) -> float:
+        per_sample, per_decision = costs.seconds(self.datasheet, self.search)
+        return per_sample + per_decision * totals.worst_per_sample
+
+    def instructions(self, decisions_per_sample: float) -> float | None:
+        """`sar` and `lsb-first` can be plain logic, so they count only if there is a processor."""
+        sheet, (per_sample, per_decision) = self.datasheet, costs.instructions(self.search)
+        stated = sheet.cpu_clock or (sheet.energy and sheet.energy.instruction)
+        counts = per_decision and (stated or self.search.order)
+        return per_sample + per_decision * decisions_per_sample if counts else None
+
+    @property
+    def holds(self) -> bool:
+        return "sample_and_hold" not in (self.datasheet.tolerances or {})
 
     def work(self) -> SearchWork:
         return SearchWork(self)

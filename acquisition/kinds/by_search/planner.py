@@ -14,7 +14,7 @@ from acquisition.kinds.by_search.errors import fault_errors
 from acquisition.kinds.by_search.follower import NOT_GIVEN
 from acquisition.kinds.by_search.plan import SearchPlan
 from acquisition.options import ControllerOptions, check_applicable
-from acquisition.searches import HARDWARE, NAMES, PREDICTIVE, SAR, implemented
+from acquisition.searches import HARDWARE, NAMES, PREDICTIVE, SAR, costs, implemented
 from acquisition.searches.grid import Grid, levels_for
 from acquisition.searches.running import name_in_hello
 from acquisition.sensor.declaring import Needs
@@ -34,6 +34,7 @@ _LEAST_RATE, _LEAST_SAR_RATE = 2.1, 2
 # The bits beyond the rate to which a budget may go. The first samples have 9, and their error
 # stays in the total, so a much finer step later would spend decisions and gain nothing.
 _MOST_GAIN = 10
+_AMPLE_DEADLINE = 64  # no built-in search takes more
 _NEAR_FLOOR = 0.4  # under a target that the faults put out of reach, the step adds this share
 
 
@@ -109,7 +110,10 @@ class SearchPlanner:
             stride=stride,
             order=(options.order or _ORDER) if self._name == NAMES[PREDICTIVE] else 0,
         )
-        search = replace(search, step=self._step(sensor, search), deadline=options.deadline or 0)
+        if (dac := sensor.datasheet.dac) and dac.weights and self._name != NAMES[SAR]:
+            raise OnebitError(f"{self._name} needs binary `dac_weights`: use method sar")
+        deadline = self._deadline(sensor, search)
+        search = replace(search, step=self._step(sensor, search, deadline), deadline=deadline)
         if options.bits_per_sample and self._name != NAMES[SAR]:
             rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
             search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
@@ -140,7 +144,28 @@ class SearchPlanner:
             runs = ", ".join(name for name in able if name in NAMES) or "no search"
             raise OnebitError(f"the sensor {sensor.name} cannot run {what}: it runs {runs}")
 
-    def _step(self, sensor: Declaration, search: SearchSettings) -> int:
+    def _deadline(self, sensor: Declaration, search: SearchSettings) -> int:
+        """The one given; or else as many decisions as a sample period has room for."""
+        options, (per_sample, per_decision) = self._options, costs.seconds(sensor.datasheet, search)
+        if "sample_and_hold" in (sensor.datasheet.tolerances or {}):
+            costs.spacing(sensor, search)  # for its checks
+        if not (sensor.rate and per_decision):
+            return options.deadline or 0
+        room = math.floor(min((1 / sensor.rate - per_sample) / per_decision, 1e9) + 1e-9)
+        needed: float = (replace(search, step=self._step(sensor, search, 0)).cells - 1).bit_length()
+        if options.bits_per_sample and not options.resolution:
+            needed = min(needed, math.ceil(options.bits_per_sample))
+        if (needed := options.deadline or needed) > room:
+            most = 1 / (per_sample + needed * per_decision)
+            raise OnebitError(
+                f"the decisions cannot keep up with {sensor.rate:,.6g} samples per second: with "
+                f"{needed} for each, {self._name} allows {most:,.4g}. Lower "
+                f"`{'deadline' if options.deadline else 'resolution'}`, or use faster parts"
+            )
+        can_be_told = self.needs.own_search is None and room < _AMPLE_DEADLINE
+        return options.deadline or (room if can_be_told else 0)
+
+    def _step(self, sensor: Declaration, search: SearchSettings, deadline: int) -> int:
         """The finest cell, in levels."""
         options, dac, span = self._options, sensor.datasheet.dac, search.span
         most = min(dac.bits, FINEST_BITS) if dac else FINEST_BITS
@@ -152,12 +177,12 @@ class SearchPlanner:
         bits = options.resolution or (most if dac or asked else _RESOLUTION)
         if options.bits_per_sample and self._name == NAMES[SAR]:
             bits = min(bits, math.floor(options.bits_per_sample))
-        if options.deadline and not self._own:
+        if deadline and not self._own:
             if asked and not options.resolution:
-                bits = min(bits, options.deadline)
-            if options.deadline < min(bits, (span - 1).bit_length()):
+                bits = min(bits, deadline)
+            if deadline < min(bits, (span - 1).bit_length()):
                 raise OnebitError(
-                    f"`deadline` is {options.deadline}, below the resolution of {bits} bits, "
+                    f"`deadline` is {deadline}, below the resolution of {bits} bits, "
                     "which takes that many decisions"
                 )
         step = -(-span // 2**bits)
@@ -166,6 +191,8 @@ class SearchPlanner:
                 left = Correction(sensor.datasheet, part, PER_DECISION).datasheet()
                 sensor = replace(sensor, datasheet=left)
             step = max(step, _step_for(options.target_error, sensor, Grid.of(sensor, search)))
+        if dac and dac.weights:  # a cell is the last bit that is tried
+            step = 1 << (step.bit_length() - 1)
         return min(step, (span + 1) // 2)
 
 
@@ -178,7 +205,8 @@ def _worthwhile_step(search: SearchSettings) -> int:
 def _step_for(target: float, sensor: Declaration, grid: Grid) -> int:
     """The largest cell whose error, with the faults' at full scale, is within the target."""
     samples, counts = np.array([0, sensor.radius(1)]), np.full(2, _RESOLUTION)
-    faults = fault_errors(sensor, samples, counts, np.full(2, np.inf))
+    still = replace(sensor, rate=None)  # how fast the input moves is not known yet
+    faults = fault_errors(still, grid.search, samples, counts, np.full(2, np.inf))
     least, most = np.sqrt(sum((part**2 for part in faults.values()), np.zeros(2)))[[0, 1]]
     worst = max(least, most)
     room = math.sqrt(max(target**2 - worst**2, 0)) or _NEAR_FLOOR * min(worst, max(target, least))

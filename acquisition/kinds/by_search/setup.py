@@ -1,11 +1,12 @@
 """What every part of this kind works from: a header, and the user's own search if it is theirs."""
 
+import math
 from dataclasses import dataclass
 
 from acquisition.planning.plan import Plan
 from acquisition.searches import NAMES
 from acquisition.searches.grid import Grid
-from protocol.errors import LaterVersionError
+from protocol.errors import LaterVersionError, OnebitError
 from protocol.measured_part import PER_DECISION
 from protocol.search_settings import OWN_SEARCH, SearchSettings
 
@@ -22,6 +23,13 @@ class Search(Plan):
             raise LaterVersionError(
                 f"the search {settings.method!r:.60} needs a later version of onebit"
             )
+        dac, part = self.header.sensor.datasheet.dac, settings.calibration
+        bits = dac.bits if dac else math.log2(self.search.cells)
+        if part and part.bit_weights is not None and len(part.bit_weights) != bits:
+            raise OnebitError(
+                f"the calibration has {len(part.bit_weights)} bit weights, but this converter "
+                f"has {bits:.3g} bits"
+            )
 
     @property
     def search(self) -> SearchSettings:
@@ -31,6 +39,13 @@ class Search(Plan):
     @property
     def grid(self) -> Grid:
         return Grid.of(self.header.sensor, self.search)
+
+    @property
+    def true_grid(self) -> Grid:
+        """With the bit weights that a calibration measured, if any."""
+        part = self.header.settings.calibration
+        weights = None if part is None or part.bit_weights is None else part.bit_weights.tolist()
+        return Grid.of(self.header.sensor, self.search, weights)
 
     @property
     def can_follow(self) -> bool:

@@ -29,7 +29,7 @@ _STAGES = 64  # so that blocks have several decisions, without which hysteresis 
 
 @with_options(SensorOptions, ControllerOptions)
 def calibrate(
-    reference: ArrayLike | Signal,
+    reference: ArrayLike | Signal | None = None,
     *,
     log: str | os.PathLike[str] | None = None,
     sensor: Hardware | None = None,

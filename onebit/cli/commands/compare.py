@@ -6,7 +6,7 @@ from typing import Annotated
 
 import onebit
 from acquisition.options import SensorOptions
-from onebit.cli.console import notice, print_table, progress, report
+from onebit.cli.console import notice, print_table, progress, report, with_flags
 from onebit.cli.parameters import (
     Faults,
     Input,
@@ -26,6 +26,7 @@ def command(
     input_range: Annotated[
         tuple[float, float] | None, flag("By default, INPUT's extremes.")
     ] = None,
+    matrix: Annotated[str | None, flag("The board's: gaussian, rademacher or a .npy file.")] = None,
     plot: Annotated[Path | None, flag("The plot. By default compare.png.")] = None,
     as_json: Json = False,
     reading: InputOptions,
@@ -34,6 +35,7 @@ def command(
     """Say which converter to build for INPUT and these parts: every method, at each budget."""
     from onebit.files.opening import announce, open_signal
     from onebit.files.picture import check_picture, default_picture
+    from onebit.studies.comparison import COLUMNS
     from onebit.studies.request import parse_list
 
     check_picture(plot := plot or default_picture(Path("compare.png")))
@@ -46,6 +48,8 @@ def command(
             budgets=parse_list(budgets),
             samples=samples,
             input_range=input_range,
+            matrix=matrix,
+            rate=recording.rate,
             plot=plot,
             progress=advance,
         )
@@ -53,9 +57,21 @@ def command(
         print(f"SNR in dB about the mean, on {found.excerpt}.")
         print("In brackets: without a constant offset. A * gave a warning.")
         print_table(*found.table())
-        best = {b.budget: [b.method, f"{b.snr_db:.1f}", b.hardware] for b in found.best}
-        rows = ([f"{b:g}", *best.get(b, ["none", "", "more decisions"])] for b in found.budgets)
-        print_table(["budget", "best choice", "dB", "it needs"], *rows)
+        best, none = (
+            {b.budget: b.cells() for b in found.best},
+            ["none", "", "", "", "more decisions"],
+        )
+        rows = ([f"{budget:g}", *best.get(budget, none)] for budget in found.budgets)
+        print_table(["budget", "best choice", *COLUMNS], *rows)
+        rows = ([f"{one.budget:g}", *one.cells()[:-1]] for one in found.best_of_each)
+        print_table(["budget", "each method at its best", *COLUMNS[:-1]], *rows)
+        for name, why in found.left_out.items():
+            print(with_flags(f"{name} is left out: {why}"))
+        if not found.has_matrix:
+            print("Projections are not recommended, since the parts have no --matrix.")
+        if omitted := sorted({key for one in found.best_of_each for key in one.energy_omits}):
+            print(f"The energy leaves out {', '.join(omitted)}.")
+        print(found.verdict)
     warnings = [f"{b.method} at {b.budget:g}: {b.warnings}" for b in found.best if b.warnings]
     summary = asdict(found) | {"best": [asdict(one) for one in found.best], "warnings": warnings}
-    report(summary | {"plot": str(plot)}, as_json, timed=True)
+    report(summary | {"verdict": found.verdict, "plot": str(plot)}, as_json, timed=True)

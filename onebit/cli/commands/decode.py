@@ -1,5 +1,6 @@
 """`onebit decode`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,6 +18,7 @@ def command(
     reference: Reference = None,
     method: Annotated[str | None, flag("Decode with another method.")] = None,
     dictionary: Annotated[str | None, flag("Decode with another dictionary.")] = None,
+    calibration: Annotated[Path | None, flag("Apply what calibrate measured.")] = None,
     frames: Frames = None,
     join: Annotated[bool, flag("Go on through the log's later parts.", "--join")] = False,
     follow: Annotated[bool, flag("Keep reading as the log grows, to its end.", "--follow")] = False,
@@ -29,7 +31,7 @@ def command(
     from onebit.logs.decoding_to_file import DecodeOptions, decode_to_file
 
     what = load(method), parse_frames(frames), load_dictionary(dictionary)
-    options = DecodeOptions(*what, join, follow, scheduler, timeout)
+    options = DecodeOptions(*what, calibration, join, follow, scheduler, timeout)
     with progress(log.name) as advance:
         summary = decode_to_file(log, options, out, reference, reading, notice, advance)
     report(summary, as_json, timed=True)

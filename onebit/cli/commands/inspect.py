@@ -1,6 +1,7 @@
 """`onebit inspect`."""
 
 import json
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +11,8 @@ from onebit.cli.console import with_flags
 from onebit.cli.parameters import Json
 from onebit.feedback.text import printable
 from onebit.files.reading import InputOptions
+
+_LATEST = 2e11  # seconds, within the years that have a date
 
 
 def command(
@@ -25,6 +28,8 @@ def command(
     if as_json:
         print(json.dumps(facts, default=bytes.hex))
     else:
+        if 0 < (facts.get("time") or 0) < _LATEST:
+            facts["time"] = f"{datetime.fromtimestamp(facts['time'], UTC):%Y-%m-%d %H:%M:%S} UTC"
         _show(facts, "")
     raise typer.Exit(0 if facts.get("complete", True) else 3)
 

@@ -1,0 +1,47 @@
+"""A source with the samples around those in hand, for a front end that looks between samples."""
+
+from typing import Any
+
+import numpy as np
+
+from acquisition.sensor.source import Samples, Source
+
+TAPS = 32  # on each side of an instant, which the interpolation weighs
+MOST_JITTER = 0.5  # sample periods rms
+REACH = TAPS + 8  # with room for jitter, and for a conversion that lasts a whole period
+
+
+class Waveform:
+    """Reads as its 1-D source does. `window` then has what was read, and REACH more on each side.
+
+    Beyond its ends a signal is continued by reflection about the end, which keeps its slope. A live
+    source is held back by REACH samples.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source: Any = source
+        self.shape, self.window = source.shape, np.zeros(0)
+        self._behind, self._ahead, self._ended = np.zeros(0), np.zeros(0), False
+
+    def read(self, start: int, stop: int) -> Samples:
+        """See `RecordedSource`."""
+        before = min(start, REACH)
+        return self._keep(self._source.read(start - before, stop + REACH), before, stop - start)
+
+    def take(self, most: int, unit: int) -> tuple[Samples, bool]:
+        """See `LiveSource`."""
+        while not self._ended and len(self._ahead) < unit + REACH:
+            more, self._ended = self._source.take(most + REACH - len(self._ahead), 1)
+            self._ahead = np.append(self._ahead, more)
+        ready = len(self._ahead) if self._ended else (len(self._ahead) - REACH) // unit * unit
+        count = min(most, ready)
+        known = np.append(self._behind, self._ahead[: count + REACH])
+        samples = self._keep(known, len(self._behind), count)
+        self._behind, self._ahead = np.append(self._behind, samples)[-REACH:], self._ahead[count:]
+        return samples, self._ended and not len(self._ahead)
+
+    def _keep(self, known: Samples, before: int, count: int) -> Samples:
+        if len(known):
+            lacking = REACH - before, before + count + REACH - len(known)
+            self.window = np.pad(known, lacking, "reflect", reflect_type="odd")
+        return known[before : before + count]
