@@ -23,7 +23,8 @@ typedef struct {
     uint8_t bytes[HEAD_BYTES + CONVERTER_PACKET_BYTES + 4];
 } packet;
 
-/* Only the tick moves `closed`, and only the sensor's loop moves `logged`. */
+/* The tick interrupts the sensor's loop, and neither takes a lock. While `running`, only the tick moves
+ * `closed` or touches `now`, and only the loop moves `logged` or touches a closed packet. */
 static packet ring[CONVERTER_PACKETS];
 static volatile unsigned closed, logged;
 static volatile bool running, ended;
@@ -107,7 +108,7 @@ void converter_tick(void)
 
 void converter_stop(void)
 {
-    if (now.open)
+    if (running && now.open) /* if not running, the sensor's loop may be emptying the ring */
         close_packet(true);
     IN_ORDER();
     ended = true;
@@ -130,6 +131,8 @@ static void restart(const request *asked)
 static bool read_welcome(const request *asked)
 {
     static const char *const names[] = {"sar", "lsb-first", "predictive"};
+    if (!asked->search.at) /* under projections the sensor's loop sets the DAC, so the tick must not */
+        return running = false;
     uint64_t span = 0, step = 0, stretch = 0, first = 0, stride = 1, order = 0, deadline = 0, rate = 0;
     uint64_t length = 0, anchor = 0, samples = 0, decisions = 0, hardness = 0;
     pack_item name = {PACK_OTHER, 0, NULL};

@@ -8,23 +8,28 @@ typedef volatile struct {
 
 #define LINE ((uart *)0x40004000)
 #define CONSOLE ((uart *)0x40005000)
-#define ALARM ((volatile uint32_t *)0x40001000) /* the second timer: control, value, reload, interrupt */
+#define SYSTICK ((volatile uint32_t *)0xE000E010) /* control, reload, value */
 #define ENABLE_INTERRUPTS (*(volatile uint32_t *)0xE000E100)
-#define CLEAR_INTERRUPTS (*(volatile uint32_t *)0xE000E280)
-enum { SENDING = 1, RECEIVED = 2, WAKERS = 1 << 0 | 1 << 9 /* a byte on the line, or the alarm */ };
+enum { SENDING = 1, RECEIVED = 2, LINE_INTERRUPT = 1 << 0 };
 
 void board_start(void)
 {
     LINE->divider = CONSOLE->divider = BOARD_HERTZ / 115200;
-    __asm__ volatile("cpsid i"); /* interrupts only end a WFI, so they need no handlers */
-    ENABLE_INTERRUPTS = WAKERS;
     LINE->control = 11;   /* send, receive, and interrupt on a byte */
     CONSOLE->control = 1; /* send */
-    ALARM[2] = ALARM[1] = BOARD_HERTZ / 20;
-    ALARM[0] = 9; /* run, and interrupt */
+    ENABLE_INTERRUPTS = LINE_INTERRUPT;
     BOARD_TIMER[2] = BOARD_TIMER[1] = UINT32_MAX;
     BOARD_TIMER[0] = 1;
 }
+
+void board_start_systick(uint32_t rate)
+{
+    SYSTICK[1] = BOARD_HERTZ / rate - 1, SYSTICK[2] = 0;
+    SYSTICK[0] = 7; /* run, interrupt, and count the core's clock */
+}
+
+/* The emulated line waits until each byte is read, so this only ends a WFI. A real one needs a buffer here. */
+void IRQ_Handler(void) { LINE->interrupts = RECEIVED; }
 
 static void put(uart *port, uint8_t byte)
 {
@@ -57,12 +62,13 @@ void hal_send(const uint8_t *bytes, uint16_t count)
 
 int hal_receive(uint32_t milliseconds)
 {
-    for (uint32_t began = board_ticks();;) {
-        LINE->interrupts = RECEIVED, ALARM[3] = 1, CLEAR_INTERRUPTS = WAKERS;
-        if (LINE->state & RECEIVED)
-            return (uint8_t)LINE->data;
+    for (uint32_t began = board_ticks(); !(LINE->state & RECEIVED);) {
         if (board_ticks() - began > milliseconds * (BOARD_HERTZ / 1000))
             return -1;
-        __asm__ volatile("wfi");
+        __asm__ volatile("cpsid i"); /* so that a byte which comes just before the WFI still ends it */
+        if (!(LINE->state & RECEIVED))
+            board_sleep();
+        __asm__ volatile("cpsie i");
     }
+    return (uint8_t)LINE->data;
 }

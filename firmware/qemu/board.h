@@ -1,4 +1,4 @@
-/* The board's two CMSDK UARTs and its first timer. */
+/* The board's two CMSDK UARTs, its first timer, and the core's SysTick. */
 #ifndef ONEBIT_BOARD_H
 #define ONEBIT_BOARD_H
 
@@ -9,9 +9,13 @@
 
 void board_start(void);
 
+/* From now on, SysTick_Handler runs so many times a second, at least 2. */
+void board_start_systick(uint32_t rate);
+
 /* Write "name value" as a line on the second UART. The first is the sensor's line. */
 void board_report(const char *name, uint64_t value);
 
+static inline void board_sleep(void) { __asm__ volatile("wfi"); }
 static inline uint32_t board_ticks(void) { return ~BOARD_TIMER[1]; }
 
 #endif

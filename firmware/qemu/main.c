@@ -1,11 +1,14 @@
 /* The sensor on the emulated board. It also times the search, which the linker's --wrap sends here. */
 #include "board.h"
+#include "converter.h"
 #include "parts.h"
 #include "search.h"
 
 search_result __real_search_convert(search *state);
 
-static uint32_t hold_ticks, decision_ticks, worst; /* the first two are for 64 calls */
+static sensor_config config;
+static uint32_t hold_ticks, decision_ticks; /* for 64 calls */
+static uint32_t worst, in_systick;
 static uint64_t total;
 
 /* The modelled parts have no branches, so their time is the same at every call. */
@@ -28,19 +31,33 @@ search_result __wrap_search_convert(search *state)
     search_result result = __real_search_convert(state);
     uint32_t ticks = board_ticks() - began - (hold_ticks + result.count * decision_ticks) / 64;
     total += ticks, worst = ticks > worst ? ticks : worst;
+    uint32_t exception;
+    __asm__ volatile("mrs %0, ipsr" : "=r"(exception));
+    in_systick += exception == 15;
     return result;
+}
+
+/* The sample clock. For a recording, it only ends a WFI so that hal_receive can time out. */
+void SysTick_Handler(void)
+{
+    if (config.length)
+        return;
+    converter_tick();
+    if (!parts_advance())
+        converter_stop();
 }
 
 int main(void)
 {
-    static sensor_config config;
     board_start();
-    config = parts_start();
     time_the_parts();
+    config = parts_start();
     sensor_start(&config);
+    board_start_systick(config.length ? 20 : config.rate);
     while (sensor_step() == SENSOR_RUNNING)
         continue;
     board_report("ticks", total);
     board_report("worst_ticks", worst);
+    board_report("in_systick", in_systick);
     return 0;
 }

@@ -2,6 +2,7 @@
  * and an ideal comparator. A port to a real board replaces this file. */
 #include "parts.h"
 
+#include "board.h"
 #include "converter.h"
 #include "hal.h"
 #include "search.h"
@@ -11,25 +12,33 @@
 #define DAC_BITS 17 /* enough for the sum of a whole frame */
 
 extern const struct {
-    uint32_t length, checksum;
+    uint32_t length, checksum, rate; /* with a rate, it plays as a live source */
     uint16_t samples[];
 } recording;
 
-static uint32_t next;
+static uint32_t next, playing; /* a live source plays from its first hold */
 static int32_t frame[FRAME], input, threshold;
 
 static void seek(uint64_t sample) { next = (uint32_t)sample; }
 
 sensor_config parts_start(void)
 {
-    converter_use_recording(seek);
+    next = playing = 0;
+    if (recording.rate)
+        converter_use_live(board_sleep);
+    else
+        converter_use_recording(seek);
     return (sensor_config){.name = "qemu", .frame = FRAME, .high = 2 * CENTRE, .dac_bits = DAC_BITS,
-                           .dac_step = 1, .length = recording.length, .identity = recording.checksum};
+                           .dac_step = 1, .rate = recording.rate, .identity = recording.checksum,
+                           .length = recording.rate ? 0 : recording.length};
 }
+
+bool parts_advance(void) { return (next += playing) < recording.length; }
 
 bool search_hold(void)
 {
-    input = recording.samples[next++] - CENTRE;
+    input = recording.samples[next] - CENTRE;
+    playing = 1, next += !recording.rate;
     return false;
 }
 

@@ -15,14 +15,15 @@ from numpy.typing import NDArray
 
 import onebit
 
-TICKS_PER_INSTRUCTION = 1.6  # an instruction takes 2⁶ ns under -icount, and the timer is at 25 MHz
+TIMER_HERTZ = 25e6
+TICKS_PER_INSTRUCTION = 64e-9 * TIMER_HERTZ  # an instruction takes 2⁶ ns under -icount
 SEARCHES = ("sar", "lsb-first", "predictive")
 
 
 def emulate(
-    image: Path, codes: NDArray[Any], options: dict[str, Any]
+    image: Path, codes: NDArray[Any], rate: int, options: dict[str, Any]
 ) -> tuple[onebit.Result, dict[str, int]]:
-    """The decoded log, and what the bridge and the board counted."""
+    """The decoded log, and what the bridge and the board counted. A rate of 0 means a recording."""
     samples = codes.astype("<u2").tobytes()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -31,7 +32,7 @@ def emulate(
     ):
         recording = Path(folder, "recording")
         recording.write_bytes(
-            np.array([len(codes), zlib.crc32(samples)], "<u4").tobytes() + samples
+            np.array([len(codes), zlib.crc32(samples), rate], "<u4").tobytes() + samples
         )
         qemu = [
             *["qemu-system-arm", "-M", "mps2-an386", "-nodefaults", "-display", "none"],
@@ -61,26 +62,37 @@ def main() -> None:
     parser.add_argument("--input", default="ecg", help="It is scaled to 12 bits.")
     parser.add_argument("--samples", type=int, help="Use only the first so many.")
     parser.add_argument("--method", default="predictive")
-    for name in ("--order", "--deadline", "--stages"):
+    parser.add_argument(
+        "--rate", type=int, default=4000, help="SysTick interrupts per second, under a search."
+    )
+    for name in ("--order", "--deadline", "--stages", "--resolution"):
         parser.add_argument(name, type=int)
     options = vars(parser.parse_args())
     image, signal = options.pop("image"), onebit.read_signal(options.pop("input")).samples
     signal = signal.ravel()[: options.pop("samples")]
     codes = np.minimum(np.floor((signal - signal.min()) / (np.ptp(signal) or 1) * 4096), 4095)
-    result, counts = emulate(image, codes, options)
+    if not 2 <= (rate := options.pop("rate")) <= 10_000:
+        parser.error("--rate must be from 2 to 10,000")
+    result, counts = emulate(image, codes, rate if options["method"] in SEARCHES else 0, options)
 
-    n = len(codes)
+    kept = np.flatnonzero(~np.isnan(result.estimate))
+    n, errors = len(kept), result.estimate[kept] - codes[kept]
     print(f"{result.method} on {n:,} samples of 12 bits. For each sample:")
     print(f"  decisions     {result.decisions / n:.2f}")
     print(f"  bytes         {counts['bytes_in'] / n:.2f} out, {counts['bytes_out'] / n:.2f} in")
     if result.method in SEARCHES:
         mean, worst = (counts[key] / TICKS_PER_INSTRUCTION for key in ("ticks", "worst_ticks"))
         print(f"  instructions  {mean / n:.0f}, and {worst:.0f} at worst")
-        if wrong := np.count_nonzero(np.floor(result.estimate) != codes):
+        print(f"SysTick converted {counts['in_systick']:,} samples at {rate:,} per second")
+        if n < len(codes):
+            print(f"{len(codes) - n:,} more went by while the ring was full, and are a gap")
+        if worst * TICKS_PER_INSTRUCTION * rate > TIMER_HERTZ:
+            sys.exit("the worst sample takes longer than the timer's period: lower --rate")
+        if wrong := np.count_nonzero(abs(errors) > 2048 / 2 ** (options["resolution"] or 12)):
             sys.exit(f"{wrong:,} codes are wrong")
         print("every code is right")
     else:
-        error = np.sqrt(np.mean((result.estimate - codes) ** 2))
+        error = np.sqrt(np.mean(errors**2))
         print(f"  rms error     {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
 
 

@@ -14,6 +14,19 @@ static void stop(void)
         continue;
 }
 
+/* Define any of these in your port. An exception that has no handler resets the core. */
+#define HANDLER(name) void name(void) __attribute__((weak, alias("stop")))
+HANDLER(NMI_Handler);
+HANDLER(HardFault_Handler);
+HANDLER(MemManage_Handler);
+HANDLER(BusFault_Handler);
+HANDLER(UsageFault_Handler);
+HANDLER(SVC_Handler);
+HANDLER(DebugMon_Handler);
+HANDLER(PendSV_Handler);
+HANDLER(SysTick_Handler);
+HANDLER(IRQ_Handler); /* for every peripheral. The interrupt's number is IPSR - 16 */
+
 static void reset(void)
 {
     memcpy(data_start, data_source, (uintptr_t)data_end - (uintptr_t)data_start);
@@ -22,7 +35,15 @@ static void reset(void)
     stop();
 }
 
+#define TIMES_4(x) x, x, x, x
+#define TIMES_80(x) TIMES_4(TIMES_4(TIMES_4(x))), TIMES_4(TIMES_4(x))
+
 __attribute__((section(".vectors"), used)) static const struct {
     char *stack;
-    void (*reset)(void), (*nmi)(void), (*hard_fault)(void);
-} vectors = {stack_top, reset, stop, stop};
+    void (*core[15])(void), (*peripherals[240])(void); /* the most that a Cortex-M4 can have */
+} vectors = {
+    stack_top,
+    {reset, NMI_Handler, HardFault_Handler, MemManage_Handler, BusFault_Handler, UsageFault_Handler,
+     0, 0, 0, 0, SVC_Handler, DebugMon_Handler, 0, PendSV_Handler, SysTick_Handler},
+    {TIMES_80(IRQ_Handler), TIMES_80(IRQ_Handler), TIMES_80(IRQ_Handler)},
+};

@@ -17,7 +17,7 @@ typedef struct {
 
 typedef struct {
     void (*start)(const sensor_config *config);
-    bool (*welcome)(const request *asked); /* false if it cannot run that search */
+    bool (*welcome)(const request *asked); /* false if that has no search that it can run */
     /* Finish the reply that runs from `head` to `out`. Returns it, in a buffer of its own. */
     uint8_t *(*convert)(const request *asked, uint8_t *head, uint8_t *out, size_t *length);
 } sensor_extension;

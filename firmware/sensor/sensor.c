@@ -233,11 +233,9 @@ static const char *refusal(const request *asked)
 {
     if (asked->version != 1)
         return "the C sensor speaks only version 1";
-    if (asked->search.at) {
-        searching = searches && searches->welcome(asked);
+    searching = searches && searches->welcome(asked);
+    if (asked->search.at)
         return searching ? NULL : "the C sensor cannot run that search";
-    }
-    searching = false;
 #ifdef SENSOR_NO_MATRIX
     return "the C sensor has no matrix: choose a search";
 #else

@@ -214,6 +214,8 @@ def test_an_emulated_cortex_m4_runs_a_search_and_the_papers_loop(tool):
     needs = "arm-none-eabi-gcc", "qemu-system-arm"
     said = make(tool, "qemu", *needs)
     assert "every code is right" in said
+    logged, in_systick = re.search(r"(?s)on ([\d,]+) samples.*SysTick converted (\S+)", said).groups()
+    assert logged == in_systick
     assert 300 < int(re.search(r"instructions +(\d+)", said)[1]) <= 2000
     said = make(tool, "qemu", *needs, arguments="--method ssr --samples 32 --stages 10")
     assert float(re.search(r"rms error +([\d.]+)", said)[1]) < 20
