@@ -2,6 +2,10 @@ OUT ?= build
 # The Python that runs the onebit on the PATH.
 PYTHON ?= $(dir $(realpath $(shell command -v onebit)))python
 
+# The logic for rtl and synthesis. docs/firmware.md lists the top module's ports.
+VERILOG = verilog/lsb_first.v
+TOP = $(basename $(notdir $(firstword $(VERILOG))))
+
 CORE := $(wildcard sensor/*.c)
 SEARCH := $(wildcard search/*.c)
 ALL := $(CORE) $(SEARCH) converter/converter.c
@@ -36,10 +40,10 @@ qemu: $(OUT)/mps2.elf
 	$(PYTHON) qemu/run.py $< $(ARGS)
 
 rtl: | $(OUT)
-	$(PYTHON) verilog/live.py $(OUT) $(ARGS)
+	$(PYTHON) verilog/live.py $(OUT) --sources $(VERILOG) --top $(TOP) $(ARGS)
 
 synthesis: | $(OUT)
-	yosys -q -p 'synth_ice40 -top lsb_first; check -assert; tee -o $(OUT)/size.txt stat' verilog/lsb_first.v
+	yosys -q -p 'synth_ice40 -top $(TOP); check -assert; tee -o $(OUT)/size.txt stat' $(VERILOG)
 	grep -E 'SB_|cells' $(OUT)/size.txt
 
 # VECTORS is a folder from `onebit export --reference`.

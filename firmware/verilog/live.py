@@ -1,4 +1,4 @@
-"""lsb_first.v in the live loop, with onebit's front end as its comparator.
+"""A search in Verilog, in the live loop, with onebit's front end as its comparator.
 
 Run as a script, this starts Icarus Verilog, in which cocotb then runs `convert_a_signal`.
 """
@@ -20,7 +20,8 @@ from cocotb_tools.runner import get_runner
 
 import onebit
 
-BITS = 12
+SEARCHES = ("sar", "lsb-first", "predictive")
+PORTS = ("clock", "reset", "start", "above", "busy", "dac", "code")
 
 
 @resume
@@ -35,13 +36,11 @@ async def clock(logic: Any, **inputs: int) -> tuple[bool, int, int]:
 
 
 class Logic:
-    """The sensor runs this. The controller follows it with the built-in search."""
-
-    implements = "lsb-first"
+    """An own search that the simulated logic runs."""
 
     def __init__(self, cells: int) -> None:
-        if cells != 2**BITS:
-            raise onebit.OnebitError(f"the logic has {2**BITS} cells, but the range has {cells}")
+        if cells != 2 ** (bits := len(cocotb.top.dac)):
+            raise onebit.OnebitError(f"the logic has {2**bits} cells, but the range has {cells}")
         clock(cocotb.top, reset=1)
 
     def convert(self, above: Callable[[int], bool]) -> int:
@@ -54,29 +53,51 @@ class Logic:
 @cocotb.test()
 async def convert_a_signal(_: Any) -> None:
     job = json.loads(os.environ["LIVE_JOB"])
-    signal = onebit.read_signal(job["input"])
-    options = {"front_end": job["front_end"], "resolution": BITS}
-    await bridge(onebit.acquire)(signal, method=Logic, log=job["log"], **options)
-    logged, model = onebit.decode(job["log"]), onebit.acquire(signal, method="lsb-first", **options)
-    assert logged.decisions == model.decisions
-    assert np.array_equal(logged.estimate, model.estimate)
-    print(f"{logged.decisions:,} decisions in {job['log']}, and the same codes as Python's")
+    if missing := [port for port in PORTS if not hasattr(cocotb.top, port)]:
+        raise onebit.OnebitError(f"{job['top']} lacks the ports {', '.join(missing)}")
+    signal, name = onebit.read_signal(job["input"]), job["implements"]
+    options = {"front_end": job["front_end"], "resolution": len(cocotb.top.dac)}
+    method = Logic if name == "own" else type("Logic", (Logic,), {"implements": name})
+    result = await bridge(onebit.acquire)(signal, method=method, log=job["log"], **options)
+    error = np.sqrt(np.mean((result.estimate - signal.samples) ** 2))
+    print(f"{result.decisions:,} decisions in {job['log']}, with an rms error of {error:.3g}")
+    if name != "own":
+        logged, model = onebit.decode(job["log"]), onebit.acquire(signal, method=name, **options)
+        assert logged.decisions == model.decisions
+        assert np.array_equal(logged.estimate, model.estimate)
+        print(f"the same codes as Python's {name}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="A folder for the simulation and rtl.oblog.")
+    parser.add_argument("--sources", nargs="+", default=[Path(__file__).with_name("lsb_first.v")])
+    parser.add_argument("--top", default="lsb_first")
+    parser.add_argument(
+        "--implements",
+        choices=(*SEARCHES, "own"),
+        help="The built-in search that the logic must match. By default, that of its name, if any.",
+    )
     parser.add_argument("--input", default="ecg")
     parser.add_argument("--front-end")
     given = parser.parse_args()
-    out = given.out.resolve()
+    if missing := [str(source) for source in given.sources if not Path(source).is_file()]:
+        parser.error(f"cannot find {', '.join(missing)} from {Path.cwd()}: give whole paths")
+    out, name = given.out.resolve(), given.top.replace("_", "-")
     (log := out / "rtl.oblog").unlink(missing_ok=True)
-    job = {"input": given.input, "front_end": given.front_end, "log": str(log)}
-    runner, source = get_runner("icarus"), Path(__file__).with_name("lsb_first.v")
-    runner.build(sources=[source], hdl_toplevel="lsb_first", build_dir=out, always=True)
+    job = {"input": given.input, "front_end": given.front_end, "log": str(log), "top": given.top}
+    job["implements"] = given.implements or (name if name in SEARCHES else "own")
+    runner = get_runner("icarus")
+    runner.build(
+        sources=given.sources,
+        hdl_toplevel=given.top,
+        build_dir=out,
+        always=True,
+        timescale=("1ns", "1ps"),
+    )
     results = runner.test(
         "live",
-        "lsb_first",
+        given.top,
         test_dir=Path.cwd(),
         results_xml=str(out / "results.xml"),
         extra_env={"LIVE_JOB": json.dumps(job)},

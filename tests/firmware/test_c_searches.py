@@ -204,8 +204,8 @@ def test_the_c_sensor_answers_a_replay_of_a_python_search(c_sensor, start):
     assert json.loads(out)["agreed"] == python.decisions
 
 
-def make(tool, target, *needs, arguments=""):
-    places = f"OUT={Path.cwd()}", f"PYTHON={sys.executable}", f"ARGS={arguments}"
+def make(tool, target, *needs, arguments="", more=()):
+    places = f"OUT={Path.cwd()}", f"PYTHON={sys.executable}", f"ARGS={arguments}", *more
     return tool("make", "-s", "-C", ROOT / "firmware", *places, target, needs=needs).stdout
 
 
@@ -230,3 +230,33 @@ def test_the_verilog_search_runs_in_the_loop_and_synthesises(tool):
     assert result.method == "lsb-first"
     assert np.abs(result.estimate - codes).max() <= 0.5
     assert "SB_LUT4" in make(tool, "synthesis", "yosys")
+
+
+OWN_SAR = """
+module mine(input clock, reset, start, above, output busy, output [7:0] dac, output reg [7:0] code);
+    reg [7:0] trial;
+    assign busy = trial != 0, dac = code | trial;
+    always @(posedge clock)
+        if (reset || start) {trial, code} <= {start, 15'b0};
+        else {trial, code} <= {trial >> 1, above ? dac : code};
+endmodule
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", ["", "--implements sar"])
+def test_a_users_verilog_runs_in_the_loop(tool, arguments):
+    pytest.importorskip("cocotb")
+    Path("logic.v").write_text(OWN_SAR)
+    np.save("ramp.npy", np.linspace(0, 256, 100))
+    more = f"VERILOG={Path.cwd()}/logic.v", "TOP=mine"
+    arguments += f" --input {Path.cwd()}/ramp.npy"
+    said = make(tool, "rtl", "iverilog", arguments=arguments, more=more)
+    assert float(re.search(r"800 decisions .* error of (\S+)", said)[1]) < 0.31
+    assert ("the same codes as Python's sar" in said) == ("sar" in arguments.split())
+
+
+@pytest.mark.slow
+def test_a_circuit_in_ngspice_is_the_comparator(tool):
+    said = tool(sys.executable, ROOT / "examples/ngspice_comparator.py", needs=["ngspice"]).stdout
+    assert float(re.search(r"rms error (\S+)", said)[1]) < 2
