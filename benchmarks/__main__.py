@@ -16,6 +16,7 @@ PARTS = (
     "linear",
     "searches",
     "boards",
+    "refining",
     "rivals",
     "converters",
     "front_end",

@@ -156,10 +156,9 @@ def bare_pass(state: Any, codes: Any) -> None:
     """The search alone, on an ideal comparator."""
     for code in codes:
         machine.begin(state)
-        while not machine.is_resolved(state):
-            cell = machine.propose(state)
-            machine.tell(state, cell, code >= cell)
-        machine.finish(state, 0)
+        while machine.wants_decision(state):
+            machine.tell(state, code >= machine.propose(state))
+        machine.finish(state)
 
 
 def costs(signals: list[Vector]) -> Iterator[list[str]]:

@@ -7,9 +7,10 @@ from protocol.errors import FormatError
 
 FINEST_BITS = 24  # a range has at most 2²⁴ levels
 MOST_ORDER = 32
+MOST_NOISE = 2**22  # at most a quarter of the range
 RATE_UNIT = 2**16  # of a decision
 OWN_SEARCH = "own-search"  # what a log calls a user's search
-SEARCH_KEYS = ("anchor",)  # settings that a sensor gets only if its hello lists them
+SEARCH_KEYS = ("anchor", "noise")  # settings that a sensor gets only if its hello lists them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,7 @@ class SearchSettings:
     rate: int = 0  # the budget per sample, in RATE_UNIT, or 0 for none
     length: int = 0  # the samples that the budget is for, or 0 if it must hold at every moment
     anchor: int | None = None  # the step that a budget stays near while the signal is changing
+    noise: int | None = None  # rms, in 2^−fraction_bits levels. Then spare decisions refine
     required: tuple[str, ...] | None = None  # always those of SEARCH_KEYS that are set
 
     def __post_init__(self) -> None:
@@ -46,10 +48,16 @@ class SearchSettings:
         limits.check("deadline", self.deadline, 0, limits.FRAME_DECISIONS)
         limits.check("the search's length", self.length, 0, 2**40)
         limits.check("the search's anchor", self.anchor or 0, 0, self.span - 1)
+        limits.check("the search's noise", self.noise or 0, 0, MOST_NOISE)
         if self.rate:
             limits.check("the search's rate", self.rate, 2 * RATE_UNIT, 64 * RATE_UNIT)
         if 0 < self.deadline < (self.cells - 1).bit_length() and self.name != OWN_SEARCH:
             raise FormatError(f"{self.deadline} decisions cannot tell {self.cells:,} cells apart")
+
+    @property
+    def fraction_bits(self) -> int:
+        """Of a level, in the values that a search keeps. The whole range then takes 25 bits."""
+        return 25 - (self.span - 1).bit_length()
 
     @property
     def cells(self) -> int:

@@ -4,12 +4,17 @@ The sample lies in the cells `low` to `high` − 1. Each decision is taken at th
 between them, and moves one of the two there, until one cell is left:
 
     begin(state)
-    while not is_resolved(state):
-        cell = propose(state)
-        tell(state, cell, sample >= cell * state.step)
-    finish(state, decisions)
+    while wants_decision(state):
+        tell(state, sample >= propose(state))
+    finish(state)
 
-The three differ only in `propose`, so on an ideal comparator they end on the same cell.
+The three differ only in which edge they propose, so on an ideal comparator they end on the same
+cell. With `noise` set, the decisions that are left before the deadline then refine the estimate m
+by the Robbins–Monro rule. The k-th, from 0, is taken at the level t nearest m, and gives y = ±1:
+
+    m += (1.5·σ·y + t − m) / (k + 2)
+
+These gains do as well as those of a Gaussian belief whose variance starts at 1.5·σ².
 """
 
 from typing import Any
@@ -28,6 +33,7 @@ MOST_DECISIONS = 64  # for one sample. It is a deadline that always holds, and s
 def begin(state: State) -> None:
     """A sample is held."""
     state.step, state.left = state.finest, min(state.deadline or MOST_DECISIONS, MOST_DECISIONS)
+    state.count = state.refined = 0
     if state.rate:
         state.left = min(state.left, pacing.allow(state))
     state.low, state.high = 0, divide(state.span + state.step - 1, state.step)
@@ -42,14 +48,26 @@ def begin(state: State) -> None:
 
 
 @small_kernel
-def is_resolved(state: State) -> bool:
-    """Whether one cell is left."""
-    return bool(state.high - state.low == 1)
+def wants_decision(state: State) -> bool:
+    """Whether the sample needs another."""
+    return bool(state.high - state.low > 1 or (state.noise and state.left))
 
 
 @small_kernel
 def propose(state: State) -> int:
-    """The cell at whose lower edge the next decision is taken."""
+    """The level at which the next decision is taken. Call it once for each."""
+    if state.high - state.low > 1:
+        state.trial = cell = _next_edge(state)
+        return int(cell * state.step)
+    if not state.refined:
+        state.last = _centre(state)
+    nearest = ((state.last >> (state.up - 1)) + 1) >> 1
+    state.trial = min(max(nearest, 1), state.span - 1)
+    return int(state.trial)
+
+
+@small_kernel
+def _next_edge(state: State) -> int:
     cell = (state.low + state.high) >> 1
     if state.kind == LSB_FIRST:
         cell = _from_the_last_code(state, cell)
@@ -89,47 +107,59 @@ def _at_the_median(state: State, middle: int) -> int:
 
 
 @small_kernel
-def tell(state: State, cell: int, above: bool) -> None:
-    """The sample is at or above that edge, or below it."""
+def tell(state: State, above: bool) -> None:
+    """The sample is at or above the proposed level, or below it."""
     state.left -= 1
-    state.low, state.high = cell if above else state.low, state.high if above else cell
+    state.count += 1
+    if state.high - state.low > 1:
+        cell = state.trial
+        state.low, state.high = cell if above else state.low, state.high if above else cell
+        return
+    sign = 1 if above else -1
+    push = max((3 * state.noise >> 1) + sign * ((state.trial << state.up) - state.last), 0)
+    moved = state.last + sign * divide(push, state.refined + 2)
+    state.last = min(max(moved, 0), state.span << state.up)
+    state.refined += 1
 
 
 @small_kernel
-def finish(state: State, decisions: int) -> int:
-    """The sample is resolved. Returns twice the centre of its cell, in levels."""
-    twice = state.low * state.step + min(state.high * state.step, state.span)
-    state.last = twice << (state.up - 1)
+def finish(state: State) -> None:
+    """The sample needs no more decisions. This leaves its estimate in `last`."""
+    if not state.refined:
+        state.last = _centre(state)
     if state.kind == PREDICTIVE:
         predictor.learn(state, state.last)
     if state.rate:
-        pacing.charge(state, decisions)
+        pacing.charge(state, state.count)
     state.age += 1
     state.samples += 1
-    return int(twice)
+
+
+@small_kernel
+def _centre(state: State) -> int:
+    twice = state.low * state.step + min(state.high * state.step, state.span)
+    return int(twice << (state.up - 1))
 
 
 @kernel
 def follow(state: State, decisions: NDArray[Any], levels: NDArray[Any], out: NDArray[Any]) -> int:
     """Run the search on logged decisions. Returns how many it used, or −1 if they ran out.
 
-    `levels` gets each decision's threshold. Each sample's column of `out` gets its decisions,
-    twice its estimate, its cell's width and its guess.
+    `levels` gets each decision's threshold. Each sample's column of `out` gets its decisions, its
+    estimate in 2⁻ᵘᵖ levels, its cell's width, its guess, and how many of its decisions refined.
     """
     used = 0
     for sample in range(out.shape[1]):
-        first, guess = used, state.guess if state.kind == PREDICTIVE else state.last
+        guess = state.guess if state.kind == PREDICTIVE else state.last
         begin(state)
-        while not is_resolved(state):
+        while wants_decision(state):
             if used == len(decisions):
                 return -1
-            cell = propose(state)
-            levels[used] = cell * state.step
-            tell(state, cell, decisions[used] > 0)
+            levels[used] = propose(state)
+            tell(state, decisions[used] > 0)
             used += 1
-        out[0, sample], out[1, sample] = used - first, finish(state, used - first)
-        out[2, sample], out[3, sample] = (
-            out[1, sample] - 2 * state.low * state.step,
-            guess >> state.up,
-        )
+        finish(state)
+        out[0, sample], out[1, sample] = state.count, state.last
+        out[2, sample] = min(state.step, state.span - state.low * state.step)
+        out[3, sample], out[4, sample] = guess >> state.up, state.refined
     return used

@@ -54,13 +54,14 @@ def name_in_hello(own: object) -> str:
 
 @dataclass(frozen=True)
 class Trace:
-    """What a search did. All but `counts` are in levels."""
+    """What a search did. All but `counts` and `refined` are in levels."""
 
     thresholds: Integers  # for each decision
     counts: Integers  # for each sample: its decisions,
     centres: NDArray[np.float64]  # its estimate,
-    errors: NDArray[np.float64]  # the rms error of that, on an ideal comparator,
+    errors: NDArray[np.float64]  # the rms error of its cell, on an ideal comparator,
     guesses: Integers  # and what was expected of it: a prediction, or else the sample before
+    refined: Integers | int = 0  # how many of its decisions came after its cell was found
 
 
 class BuiltIn:
@@ -77,20 +78,19 @@ class BuiltIn:
 
     def convert(self, above: Above) -> None:
         """One sample, with a call for each decision."""
-        machine, state, count = self._machine, self.state, 0
+        machine, state = self._machine, self.state
         machine.begin(state)
-        step = int(state.step)
-        while not machine.is_resolved(state):
-            cell, count = machine.propose(state), count + 1
-            machine.tell(state, cell, above(cell * step))
-        machine.finish(state, count)
+        while machine.wants_decision(state):
+            machine.tell(state, above(machine.propose(state)))
+        machine.finish(state)
 
     def follow(self, decisions: NDArray[np.int8], samples: int) -> Trace:
         """Run it on logged decisions."""
-        thresholds, out = np.empty(len(decisions), np.int64), np.empty((4, samples), np.int64)
+        thresholds, out = np.empty(len(decisions), np.int64), np.empty((5, samples), np.int64)
         if self._machine.follow(self.state, decisions, thresholds, out) != len(decisions):
             raise _mismatch(decisions, samples)
-        return Trace(thresholds, out[0], out[1] / 2, out[2] / np.sqrt(12), out[3])
+        centres = out[1] / 2.0**self.state.up
+        return Trace(thresholds, out[0], centres, out[2] / np.sqrt(12), out[3], out[4])
 
 
 class Own:

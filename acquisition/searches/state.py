@@ -13,10 +13,11 @@ from reconstruction.compiled import small_kernel
 State = Any  # a record of STATE
 
 _FIELDS = (
-    "kind span finest order deadline rate length anchor "  # the settings
+    "kind span finest order deadline rate length anchor noise "  # the settings
     "samples credit hardness recent pace planned "  # the budget
     "up last age level fast slow guess "  # what samples hand on, in units of 2⁻ᵘᵖ levels
-    "step low high left node half centre spread aim stride"  # the sample in hand, in cells
+    "step low high node half centre spread aim stride "  # the sample in hand, in cells
+    "left count refined trial"  # its decisions; the cell or level of the one in hand
 )
 _STAGES = ("k", "backward", "cross", "power")
 STATE = np.dtype(
@@ -29,10 +30,11 @@ def fresh_state(settings: SearchSettings, carried: Carried) -> State:
     state = np.zeros(1, STATE).view(np.recarray)[0]
     state.kind, state.span, state.finest = NAMES.index(settings.name), settings.span, settings.step
     state.order, state.deadline = settings.order, settings.deadline
+    state.noise = settings.noise or 0
     state.rate, state.length, state.anchor = settings.rate, settings.length, settings.anchor or 0
     state.samples, state.hardness = carried.samples, carried.hardness
     state.credit = settings.rate * carried.samples - RATE_UNIT * carried.decisions
-    state.up = 25 - (settings.span - 1).bit_length()
+    state.up = settings.fraction_bits
     whole = settings.span << int(state.up)
     state.last = state.level = state.guess = whole // 2
     state.fast = state.slow = 2 * whole

@@ -194,13 +194,12 @@ def convert(state: State, part: Circuit, signal: Vector, first: int, count: int)
         number = 0
         hold_sample(part, signal, i, first + i)
         machine.begin(state)
-        while not machine.is_resolved(state):
-            cell = machine.propose(state)
-            above = decide_sample(part, signal, cell * state.step, first + i, number)
-            machine.tell(state, cell, above)
+        while machine.wants_decision(state):
+            above = decide_sample(part, signal, machine.propose(state), first + i, number)
+            machine.tell(state, above)
             decisions[used + number] = 1 if above else -1
             number += 1
-        machine.finish(state, number)
+        machine.finish(state)
         used += number
     return decisions[:used].copy()
 

@@ -134,7 +134,7 @@ static bool read_welcome(const request *asked)
     if (!asked->search.at) /* under projections the sensor's loop sets the DAC, so the tick must not */
         return running = false;
     uint64_t span = 0, step = 0, stretch = 0, first = 0, stride = 1, order = 0, deadline = 0, rate = 0;
-    uint64_t length = 0, anchor = 0, samples = 0, decisions = 0, hardness = 0;
+    uint64_t length = 0, anchor = 0, noise = 0, samples = 0, decisions = 0, hardness = 0;
     pack_item name = {PACK_OTHER, 0, NULL};
     const pack_field fields[] = {
         {"name", .text = &name},             {"span", .number = &span},
@@ -142,32 +142,33 @@ static bool read_welcome(const request *asked)
         {"first_code", .number = &first},    {"stride", .number = &stride},
         {"order", .number = &order},         {"deadline", .number = &deadline},
         {"rate", .number = &rate},           {"length", .number = &length},
-        {"anchor", .number = &anchor},       {"samples", .number = &samples},
-        {"decisions", .number = &decisions}, {"hardness", .number = &hardness},
+        {"anchor", .number = &anchor},       {"noise", .number = &noise},
+        {"samples", .number = &samples},     {"decisions", .number = &decisions},
+        {"hardness", .number = &hardness},
     };
     reader settings = asked->search, carried = asked->carried;
-    pack_read_fields(&settings, fields, 11);
+    pack_read_fields(&settings, fields, 12);
     if (carried.at)
-        pack_read_fields(&carried, fields + 11, 3);
+        pack_read_fields(&carried, fields + 12, 3);
     unsigned kind = 0;
     while (kind < 3 && !pack_is(name, names[kind]))
         kind++;
     if (settings.failed || carried.failed || kind == 3 || !stretch || hardness >> 31 ||
-        (span | step | first | stride | order | deadline | rate | anchor) >> 32 ||
+        (span | step | first | stride | order | deadline | rate | anchor | noise) >> 32 ||
         SEARCH_MOST_DECISIONS * (uint32_t)config->frame > MOST_BITS)
         return false;
 
     const search_settings *old = &agreed.settings;
     if (old->kind != kind || old->span != span || old->step != step || old->first_code != first ||
         old->stride != stride || old->order != order || old->deadline != deadline || old->rate != rate ||
-        old->length != length || old->anchor != anchor || agreed.stretch != stretch) {
+        old->length != length || old->anchor != anchor || old->noise != noise || agreed.stretch != stretch) {
         running = false;
         IN_ORDER();
         agreed.stretch = stretch;
         agreed.settings = (search_settings){(search_kind)kind, (uint32_t)span,   (uint32_t)step,
                                             (uint32_t)first,   (uint32_t)stride, (uint32_t)order,
                                             (uint32_t)deadline, (uint32_t)rate,  length,
-                                            (uint32_t)anchor};
+                                            (uint32_t)anchor,  (uint32_t)noise};
     }
     agreed.carried = (search_carried){samples, decisions, (int32_t)hardness};
     return running || search_start(&now.state, agreed.settings, agreed.carried);

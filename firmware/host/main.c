@@ -149,7 +149,8 @@ int main(int count, char **words)
         fputs("usage: sensor PORT SAMPLES FRAME LOW HIGH DAC_BITS DAC_STEP SHIFT [BAUD [RATE]]\n"
               "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n"
               "BAUD paces the line. RATE makes the samples a live source.\n"
-              "ONEBIT_NAME names the log, which a live source then resumes.\n", stderr);
+              "ONEBIT_NAME names the log, which a live source then resumes.\n"
+              "ONEBIT_NOISE is the noise to declare, in 2^-SHIFT counts. None is added.\n", stderr);
         return 2;
     }
     config.frame = (uint16_t)argument(words[3], "FRAME", 1, SENSOR_MAX_FRAME);
@@ -161,7 +162,8 @@ int main(int count, char **words)
     baud = count > 9 ? (uint32_t)argument(words[9], "BAUD", 0, INT32_MAX) : 0;
     config.rate = count > 10 ? (uint32_t)argument(words[10], "RATE", 1, 1000000) : 0;
 
-    const char *name = getenv("ONEBIT_NAME");
+    const char *name = getenv("ONEBIT_NAME"), *noise = getenv("ONEBIT_NOISE");
+    config.noise = noise ? (uint32_t)argument(noise, "ONEBIT_NOISE", 0, INT32_MAX) : 0;
     if (name && (!*name || strlen(name) > 40)) {
         fputs("ONEBIT_NAME must have 1 to 40 bytes\n", stderr);
         return 2;

@@ -16,6 +16,7 @@ bool search_start(search *state, search_settings settings, search_carried carrie
 {
     if (settings.kind > SEARCH_PREDICTIVE || settings.span > UINT32_C(1) << 24 || !settings.step ||
         settings.step >= settings.span || settings.anchor >= settings.span || settings.order > SEARCH_MOST_ORDER ||
+        settings.noise > UINT32_C(1) << 22 ||
         (settings.rate && (settings.rate < UINT32_C(2) << 16 || settings.rate > UINT32_C(64) << 16)) ||
         (settings.length | carried.samples | carried.decisions >> 6) >> 41 || carried.hardness < 0)
         return false;
@@ -97,12 +98,21 @@ search_result search_convert(search *state)
             in.high = cell;
     }
 
-    int32_t twice = in.low * step + least(in.high * step, span);
-    state->last = twice << (state->up - 1);
+    int32_t up = state->up, estimate = (in.low * step + least(in.high * step, span)) << (up - 1);
+    for (int32_t k = 0; settings->noise && k < left; k++, count++, bit <<= 1) { /* spare decisions refine */
+        int32_t level = least(most(((estimate >> (up - 1)) + 1) >> 1, 1), span - 1), sign = -1;
+        search_set_dac(first_code + (uint32_t)level * settings->stride);
+        if (search_read_comparator())
+            sign = 1, decisions |= bit;
+        int32_t push = most((int32_t)(3 * settings->noise >> 1) + sign * ((level << up) - estimate), 0);
+        estimate = least(most(estimate + sign * divide(push, k + 2), 0), span << up);
+    }
+
+    state->last = estimate;
     if (kind == SEARCH_PREDICTIVE)
         search_learn(state, width);
     if (settings->rate)
         search_charge(state, step, count);
     state->age++, state->carried.samples++, state->carried.decisions += (uint32_t)count;
-    return (search_result){decisions, (uint32_t)twice, (uint8_t)count, over_range};
+    return (search_result){decisions, (uint32_t)estimate >> (up - 1), (uint8_t)count, over_range};
 }

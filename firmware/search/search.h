@@ -23,7 +23,7 @@ typedef struct {
     search_kind kind;
     uint32_t span, step, first_code, stride, order, deadline, rate;
     uint64_t length;
-    uint32_t anchor;
+    uint32_t anchor, noise;
 } search_settings;
 
 typedef struct {
@@ -45,7 +45,7 @@ typedef struct {
 
 typedef struct {
     uint64_t decisions; /* the first in bit 0, and 1 for "at or above" */
-    uint32_t twice;     /* the centre of the sample's cell, in half levels */
+    uint32_t twice;     /* the estimate in half levels, rounded down. The state's `last` has it in 2^-up levels */
     uint8_t count;
     bool over_range;
 } search_result;

@@ -8,7 +8,7 @@
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 476
+#define HELLO_BYTES 484
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
 static const sensor_config *config;
@@ -82,7 +82,7 @@ static void send_hello(void)
     if (searches) {
         out = pack_text(pack_list(pack_text(out, "searches"), 3), "sar");
         out = pack_text(pack_text(out, "lsb-first"), "predictive");
-        out = pack_text(pack_list(pack_text(out, "search_keys"), 1), "anchor");
+        out = pack_text(pack_text(pack_list(pack_text(out, "search_keys"), 2), "anchor"), "noise");
     }
 
     out = pack_map(pack_text(out, "sensor"), 9u + (config->length ? 2 : 0) + (config->rate > 0));

@@ -16,7 +16,7 @@ typedef struct {
     /* Code c stands for (c - 2^(dac_bits - 1)) * dac_step / 2^shift counts. */
     uint8_t dac_bits, shift;
     uint32_t dac_step;
-    uint32_t noise;    /* rms, over 2^shift; above 0, the controller also calibrates */
+    uint32_t noise;    /* rms, over 2^shift; above 0, the controller also calibrates, and may refine */
     uint32_t rate;     /* samples a second, or 0 */
     uint64_t length;   /* of a recording, or 0 for a live source */
     uint32_t identity; /* a recording's checksum, or a number that differs at each live start */

@@ -63,13 +63,24 @@ def test_the_library_paces_a_budget_as_python_does(c_sensor, monkeypatch, keys, 
     assert read_records("log")[0].settings.search.required == (keys or None)
 
 
-def check_library(c_sensor, codes, bits, live=False, **options):
+@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize(
+    ("bits", "noise", "budget"), [(12, 0.5, 16), (12, 3, 24), (24, 20, 64), (24, 2**21, 40)]
+)
+def test_the_library_refines_as_python_does(c_sensor, method, bits, noise, budget):
+    codes = hard_codes(8000, bits, bits)
+    check_library(c_sensor, codes, bits, noise=noise, method=method, bits_per_sample=budget)
+    assert read_records("log")[0].settings.search.required == ("noise",)
+
+
+def check_library(c_sensor, codes, bits, live=False, noise=0, **options):
+    """The noise is declared but absent, since the C library's comparator has none."""
     half, source = 2 ** (bits - 1), iter([codes]) if live else codes
-    dac = onebit.FrontEnd(dac_bits=bits, dac_range=(-half, half))
+    dac = onebit.FrontEnd(dac_bits=bits, dac_range=(-half, half), datasheet={"noise": noise})
     onebit.acquire(source, input_range=(0, 2 * half), front_end=dac, log="log", **options)
     s = next(iter(read_records("log"))).settings.search
     settings = [s.span, s.step, s.first_code, s.stride, s.order, s.deadline, s.rate, s.length]
-    settings += [64 * s.stretch, s.anchor or 0]
+    settings += [64 * s.stretch, s.anchor or 0, s.noise or 0]
     command = [c_sensor.with_name("check_search"), NAMES.index(s.name), *settings]
     text = " ".join(map(str, codes.astype(int).tolist())).encode()
     done = subprocess.run(list(map(str, command)), input=text, capture_output=True, check=True)
@@ -108,14 +119,16 @@ def test_the_sensor_streams_a_recording_through_damage_and_names_clipped_frames(
     assert "frame 4:" in " ".join(result.warnings)
 
 
-def test_the_sensor_offers_and_follows_the_anchor(c_sensor, start):
-    codes, options = hard_codes(3000, 12, 4), {"method": "predictive", "bits_per_sample": 4}
+@pytest.mark.parametrize(("budget", "noise"), [(4, 0), (24, 3)])
+def test_the_sensor_offers_and_follows_the_later_keys(c_sensor, start, monkeypatch, budget, noise):
+    monkeypatch.setenv("ONEBIT_NOISE", str(noise))
+    codes, options = hard_codes(3000, 12, 4), {"method": "predictive", "bits_per_sample": budget}
     with (
         onebit.serve(**options) as controller,
         wired(c_sensor, start, codes, 16, controller.endpoint, more=TWELVE_BITS),
     ):
         result = controller.result("firmware", timeout=100)
-    dac = onebit.FrontEnd(dac_bits=12, dac_range=(-2048, 2048))
+    dac = onebit.FrontEnd(dac_bits=12, dac_range=(-2048, 2048), datasheet={"noise": noise})
     python = onebit.acquire(codes, front_end=dac, input_range=(0, 4096), frame=16, **options)
     assert np.array_equal(result.estimate, python.estimate)
 
@@ -214,7 +227,9 @@ def test_an_emulated_cortex_m4_runs_a_search_and_the_papers_loop(tool):
     needs = "arm-none-eabi-gcc", "qemu-system-arm"
     said = make(tool, "qemu", *needs)
     assert "every code is right" in said
-    logged, in_systick = re.search(r"(?s)on ([\d,]+) samples.*SysTick converted (\S+)", said).groups()
+    logged, in_systick = re.search(
+        r"(?s)on ([\d,]+) samples.*SysTick converted (\S+)", said
+    ).groups()
     assert logged == in_systick
     assert 300 < int(re.search(r"instructions +(\d+)", said)[1]) <= 2000
     said = make(tool, "qemu", *needs, arguments="--method ssr --samples 32 --stages 10")

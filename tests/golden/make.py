@@ -21,6 +21,7 @@ WIDE = np.random.default_rng(99).integers(-3, 4, (16, 96)).astype(float)
 SPARSE = WIDE[:, :8] @ np.random.default_rng(0).standard_normal(8)
 PART = {"matrix": "rademacher", "front_end": "lmx331h-worst"}
 NOISY = {"front_end": onebit.FrontEnd(noise=0.002, datasheet={"noise": 0.001}), "seed": 1}
+DITHERED = {"front_end": onebit.FrontEnd(noise=0.002, dac_bits=12, dac_range=(-1, 1))}
 DROOPING = {"front_end": replace(onebit.FrontEnd.preset("tlv1805"), weight_error=0.01, droop=1e-4)}
 MEASURED = DROOPING | {"calibration": onebit.calibrate(np.sin(np.arange(512)), frame=8, **DROOPING)}
 CASES = {
@@ -63,6 +64,12 @@ CASES = {
         {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32},
     ),
     "predictive-anchor": (BURSTS, {"method": "predictive", "bits_per_sample": 4, "batch": 10}),
+    "sar-refined": (WAVE, {"method": "sar", "bits_per_sample": 16, **DITHERED}),
+    "lsb-first-refined": (WAVE, {"method": "lsb-first", "bits_per_sample": 20, **DITHERED}),
+    "predictive-refined": (
+        3 + np.sin(np.arange(200) / 3),
+        {"method": "predictive", "bits_per_sample": 24, **DITHERED},
+    ),
 }
 
 if __name__ == "__main__":

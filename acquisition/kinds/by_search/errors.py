@@ -46,6 +46,16 @@ def fault_errors(
     return {cause: part for cause, part in errors.items() if part.any()}
 
 
+def refined_errors(trace: Trace, size: float, noise: float) -> tuple[Vector, Vector]:
+    """The cell's part and the noise's, for levels of this size.
+
+    After k refining decisions the variance is 1.5·σ²·w, with w = 1.25/(k + 1.25), as measured. The
+    cell's own error, whose variance is 0.75·σ², is kept with the weight w.
+    """
+    weight = 1.25 / (np.asarray(trace.refined) + 1.25)
+    return trace.errors * size * weight, noise * np.sqrt(1.5 * weight - 0.75 * weight**2)
+
+
 def flip_errors(trace: Trace, grid: Grid, flip: float) -> Vector:
     """After a flipped decision, all later ones push the estimate against its threshold.
 

@@ -12,7 +12,13 @@ from acquisition.estimation.error_budget import largest, total
 from acquisition.estimation.outcome import DECISIONS, Outcome
 from acquisition.estimation.troubles import Troubles, target_errors, troubles_of
 from acquisition.geometry import frames_of
-from acquisition.kinds.by_search.errors import Vector, fault_errors, flip_errors, settling_errors
+from acquisition.kinds.by_search.errors import (
+    Vector,
+    fault_errors,
+    flip_errors,
+    refined_errors,
+    settling_errors,
+)
 from acquisition.kinds.by_search.setup import Search
 from acquisition.log.walk import Entries, LogWalk
 from acquisition.searches import running
@@ -99,6 +105,10 @@ class SearchFollower:
                 settling_errors, trace, grid, record.decisions, sensor.datasheet.unsettled
             )
             errors |= fault_errors(sensor, grid.search, values, trace.counts, times, lag)
+        if self._plan.search.noise:
+            errors[DECISIONS], errors["noise"] = refined_errors(
+                trace, grid.size, sensor.datasheet.noise
+            )
         if sensor.datasheet.flip:
             errors["flip"] = flip_errors(trace, grid, sensor.datasheet.flip)
         return errors

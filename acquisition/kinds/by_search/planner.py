@@ -24,7 +24,7 @@ from protocol.errors import OnebitError
 from protocol.measured_part import PER_DECISION
 from protocol.messages import Hello
 from protocol.records import Header, Settings
-from protocol.search_settings import FINEST_BITS, OWN_SEARCH, RATE_UNIT, SearchSettings
+from protocol.search_settings import FINEST_BITS, MOST_NOISE, OWN_SEARCH, RATE_UNIT, SearchSettings
 
 _RESOLUTION, _ORDER = 12, 16
 _STRETCH_SAMPLES = 16384  # starting afresh this often costs about 0.01 decisions per sample
@@ -35,6 +35,9 @@ _LEAST_RATE, _LEAST_SAR_RATE = 2.1, 2
 # stays in the total, so a much finer step later would spend decisions and gain nothing.
 _MOST_GAIN = 10
 _AMPLE_DEADLINE = 64  # no built-in search takes more
+_CELL_IN_NOISES = 3  # a finer cell takes decisions that would do more by refining
+_LEAST_NOISE = 32  # in the search's own fractions of a level. With less, its corrections round to 0
+_LEAST_SPARE = 2  # decisions beyond a bisection. With fewer, narrowing further does as well
 _NEAR_FLOOR = 0.4  # under a target that the faults put out of reach, the step adds this share
 
 
@@ -114,7 +117,9 @@ class SearchPlanner:
             raise OnebitError(f"{self._name} needs binary `dac_weights`: use method sar")
         deadline = self._deadline(sensor, search)
         search = replace(search, step=self._step(sensor, search, deadline), deadline=deadline)
-        if options.bits_per_sample and self._name != NAMES[SAR]:
+        if "noise" in (hello.search_keys or ()) and (refined := _refining(options, sensor, search)):
+            search = refined
+        elif options.bits_per_sample and self._name != NAMES[SAR]:
             rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
             search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
             anchor = -(-span // 2**_RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
@@ -194,6 +199,27 @@ class SearchPlanner:
         if dac and dac.weights:  # a cell is the last bit that is tried
             step = 1 << (step.bit_length() - 1)
         return min(step, (span + 1) // 2)
+
+
+def _refining(
+    options: ControllerOptions, sensor: Declaration, search: SearchSettings
+) -> SearchSettings | None:
+    """A search that stops narrowing at the noise and then refines, if any decisions are spare."""
+    sheet = sensor.datasheet
+    if not options.bits_per_sample or (options.target_error or 0) >= sheet.noise:
+        return None
+    if (sheet.dac and sheet.dac.weights) or "sample_and_hold" in (sheet.tolerances or {}):
+        return None  # it needs evenly spaced levels, and an input that stays still
+    noise = sheet.noise / Grid.of(sensor, search).size  # in levels
+    fine = round(min(noise, search.span) * 2**search.fraction_bits)
+    # Less noise than half of a step does not dither the thresholds enough.
+    if 2 * noise < search.step - 1e-9 or not _LEAST_NOISE <= fine <= MOST_NOISE:
+        return None
+    step = math.floor(_CELL_IN_NOISES * noise + 1e-9)
+    decisions = math.floor(min(options.bits_per_sample, search.deadline or 64, 64))
+    if decisions < ((search.span - 1) // step).bit_length() + _LEAST_SPARE:
+        return None
+    return replace(search, step=step, deadline=decisions, noise=fine)
 
 
 def _worthwhile_step(search: SearchSettings) -> int:
