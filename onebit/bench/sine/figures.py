@@ -11,15 +11,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, as_samples, check_finite
-from onebit.bench.sine.fit import aliased, fit_tones, refine, stands_out, strongest
+from onebit.bench.sine.fit import (
+    HARMONICS,
+    RESOLVED,
+    SHORTEST,
+    aliased,
+    fit_tones,
+    refine,
+    sort_harmonics,
+    stands_out,
+    strongest,
+)
 from onebit.files.signals import Signal
 from onebit.results.scoring import decibels
 from protocol import limits
 from protocol.errors import OnebitError
 
-_HARMONICS = range(2, 11)
-_SHORTEST = 64
-_RESOLVED = 0.9  # cycles per record between two tones that a fit can tell apart
 _MOST_TONES = 6  # that are fitted besides the harmonics
 _LEAKS = 0.05  # the share of the rest's power from which a tone would disturb the harmonics' fit
 _RIVAL = 10 ** (-25 / 20)  # of the largest tone: another as large may be the sine, under hum
@@ -41,12 +48,20 @@ class SineFigures:
     warnings: list[str] = field(default_factory=list)  # clipping, and harmonics that are hidden
     # By order, the amplitude of each harmonic that can be told from the others.
     harmonics: dict[int, float] = field(default_factory=dict, repr=False)
+    clipping: str | None = field(default=None, repr=False)  # the warning of it, if any
 
     def plot(self, path: str | Path) -> None:
         """Draw the spectrum in a .png, .svg or .pdf file."""
-        from onebit.bench.sine.plot import plot_sine
+        from onebit.bench.sine.spectrum import plot_spectrum
 
-        plot_sine(self, Path(path))
+        plot_spectrum(Path(path), self.samples, self.frequency, self.harmonics, self.title())
+
+    def title(self) -> str:
+        """The four figures in one line."""
+        return (
+            f"SNDR {self.sndr_db:.1f} dB, ENOB {self.enob:.2f}, "
+            f"SFDR {self.sfdr_db:.1f} dB, THD {self.thd_db:.1f} dB"
+        )
 
 
 def sine_figures(
@@ -97,32 +112,30 @@ def sine_figures(
 def figures_of(record: Samples, full_scale: float, frequency: float | None) -> SineFigures:
     """`sine_figures` for an estimate by the loop, whose errors may take it beyond the range."""
     length = len(record)
-    if record.ndim != 1 or length < _SHORTEST or np.ptp(record) == 0:
-        raise OnebitError(
-            f"a sine test needs one channel of at least {_SHORTEST} samples that vary"
-        )
+    if record.ndim != 1 or length < SHORTEST or np.ptp(record) == 0:
+        raise OnebitError(f"a sine test needs one channel of at least {SHORTEST} samples that vary")
     if frequency is not None:
         check_cycles(frequency, length)
     unit = float(np.ptp(record))
     scaled = (record - record.mean()) / unit
     tones = _sine_and_spurs(scaled, frequency)
     check_cycles(tones[0], length)
-    resolved, hidden = _sort_harmonics(tones[0], length)
-    if len(hidden) == len(_HARMONICS):
+    resolved, hidden = sort_harmonics(tones[0], length)
+    if len(hidden) == len(HARMONICS):
         raise OnebitError("every harmonic aliases onto the sine, 0 or ½: use another frequency")
     # Harmonics and spurs are fitted along with the sine, or each would leak into the others.
     fit = refine(scaled, tones, resolved)
     while len(tones) < _MOST_TONES:
         tone, power = strongest(fit.rest)
-        taken = [*fit.frequencies, *(order * tones[0] for order in _HARMONICS)]
-        is_new = all(abs(tone - aliased(other)) * length > _RESOLVED for other in taken)
+        taken = [*fit.frequencies, *(order * tones[0] for order in HARMONICS)]
+        is_new = all(abs(tone - aliased(other)) * length > RESOLVED for other in taken)
         if not (is_new and power > _LEAKS * fit.rest_power and stands_out(power, fit.rest)):
             break
         fit = refine(scaled, tones := [*fit.frequencies[: len(tones)], tone], resolved)
     found, amplitude, wave = float(fit.frequencies[0]), float(fit.amplitudes[0]), fit.wave(0)
     harmonics = fit.amplitudes[len(tones) :]
     # The other harmonics lie on these or on ½, so they count by the power that they add.
-    crowded = [order * found for order in _HARMONICS if order not in (*resolved, *hidden)]
+    crowded = [order * found for order in HARMONICS if order not in (*resolved, *hidden)]
     further = fit.rest_power - fit_tones(fit.rest, [*fit.frequencies, *crowded]).rest_power
     distortion = float(np.sqrt(harmonics @ harmonics + 2 * max(further, 0)))
     rest = scaled - wave
@@ -133,7 +146,8 @@ def figures_of(record: Samples, full_scale: float, frequency: float | None) -> S
     # A coarse quantiser makes large tones of its own, but none of over half a step.
     if frequency is None and unit * spur > np.diff(values).min() / 2 and stands_out(power, rest):
         _check_alone(found, tone, spur / amplitude, length)
-    warnings = _clipping(record, counts, wave, 2 * unit * amplitude / full_scale)
+    clipping = _clipping(record, counts, wave, 2 * unit * amplitude / full_scale)
+    warnings = [clipping] if clipping else []
     if hidden:
         warnings.append(
             f"at {found:.6g} cycles per sample, harmonics {', '.join(map(str, hidden))} alias onto "
@@ -150,17 +164,18 @@ def figures_of(record: Samples, full_scale: float, frequency: float | None) -> S
         samples=record,
         warnings=warnings,
         harmonics=dict(zip(resolved, (unit * harmonics).tolist(), strict=True)),
+        clipping=clipping,
     )
 
 
 def check_cycles(frequency: float, length: int) -> None:
     """Refuse a sine so near 0 or ½ that its harmonics cannot be told from it."""
-    if (cycles := frequency * length) < _RESOLVED:
+    if (cycles := frequency * length) < RESOLVED:
         raise OnebitError(
             f"the record holds {cycles:.2g} cycles of the sine, and a sine test needs a whole one: "
             "take more samples, or if that is a drift, give the sine's `frequency`"
         )
-    if 2 * (short := length / 2 - cycles) < _RESOLVED:
+    if 2 * (short := length / 2 - cycles) < RESOLVED:
         raise OnebitError(
             f"the sine is only {short:.2g} cycles per record from half the sample rate, so its "
             "harmonics cannot be told from it: take more samples, or use another `frequency`"
@@ -190,27 +205,13 @@ def _sine_and_spurs(record: Samples, frequency: float | None) -> list[float]:
             f"its largest is at {tones[0]:.6g} cycles per sample"
         )
     # A harmonic among the others is fitted as one later.
-    taken = [aliased(order * sine) for order in (1, *_HARMONICS)]
-    return [sine, *(t for t in tones if min(abs(t - f) for f in taken) * length > _RESOLVED / 2)]
-
-
-def _sort_harmonics(frequency: float, length: int) -> tuple[list[int], list[int]]:
-    """The orders that a fit can tell from all lower ones, and those that lie on the sine or 0."""
-    gap, resolved, hidden = _RESOLVED / length, [], []
-    taken: list[float] = []
-    for order in _HARMONICS:
-        alias = aliased(order * frequency)
-        if min(alias, abs(alias - frequency)) < gap:
-            hidden.append(order)
-        elif all(abs(alias - other) >= gap for other in [1 - alias, *taken]):
-            resolved.append(order)
-            taken.append(alias)
-    return resolved, hidden
+    taken = [aliased(order * sine) for order in (1, *HARMONICS)]
+    return [sine, *(t for t in tones if min(abs(t - f) for f in taken) * length > RESOLVED / 2)]
 
 
 def _check_alone(sine: float, other: float, share: float, length: int) -> None:
     """Refuse a second tone that could be the sine: one that is large, and no harmonic or drift."""
-    if share < _RIVAL or other * length < _RESOLVED:
+    if share < _RIVAL or other * length < RESOLVED:
         return
     # Harmonic k of a square wave, the worst that clipping leaves, is 1/k of its fundamental.
     orders = range(2, int(1.1 / share) + 1)
@@ -221,7 +222,7 @@ def _check_alone(sine: float, other: float, share: float, length: int) -> None:
         )
 
 
-def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: float) -> list[str]:
+def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: float) -> str | None:
     """A warning if samples pile up at an end, or the sine's `width` is over one full scale.
 
     `counts` are of the record's distinct values, rising. A sine puts at most as many samples in its
@@ -234,10 +235,10 @@ def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: f
         if is_piled and np.ptp(wave[record == limit]) > 1e-6:
             piled += int(inward[0])
     if not piled and width <= _OVERSHOOT:
-        return []
+        return None
     sign = (
         f"{piled:,} of its {len(record):,} samples lie at its limits"
         if piled
         else f"the sine is {width:.3g} times the full scale"
     )
-    return [f"the record is clipped ({sign}), which counts as distortion: lower the sine's level"]
+    return f"the record is clipped ({sign}), which counts as distortion: lower the sine's level"

@@ -10,6 +10,9 @@ import numpy as np
 
 from acquisition.sensor.source import Samples
 
+HARMONICS = range(2, 11)
+SHORTEST = 64  # samples in a record
+RESOLVED = 0.9  # cycles per record between two tones that a fit can tell apart
 _CHUNK = 4096  # samples whose basis is held at once
 _PADDING = 4  # of the spectrum in which a tone is sought, which then misses at most 0.2 dB of it
 _EDGE = 0.01  # bins from 0 and ½, where one of a tone's two columns vanishes
@@ -45,6 +48,29 @@ class Fit:
 def aliased(frequency: float) -> float:
     """Where a frequency appears between 0 and ½."""
     return abs(frequency - round(frequency))
+
+
+def sort_harmonics(frequency: float, length: int) -> tuple[list[int], list[int]]:
+    """The orders that a fit can tell from all lower ones, and those that lie on the sine or 0."""
+    gap, resolved, hidden = RESOLVED / length, [], []
+    taken: list[float] = []
+    for order in HARMONICS:
+        alias = aliased(order * frequency)
+        if min(alias, abs(alias - frequency)) < gap:
+            hidden.append(order)
+        elif all(abs(alias - other) >= gap for other in [1 - alias, *taken]):
+            resolved.append(order)
+            taken.append(alias)
+    return resolved, hidden
+
+
+def phase_gaps(length: int, frequency: float, phase: float) -> Samples:
+    """The gaps between the angles in [0, π] at which a record samples cos(2πft + phase).
+
+    They are near π/length, unless the record repeats itself.
+    """
+    turns = (frequency * (np.arange(length) - (length - 1) / 2) + phase / (2 * np.pi)) % 1
+    return np.diff(np.sort(np.minimum(turns, 1 - turns)), prepend=0, append=0.5) * 2 * np.pi
 
 
 def fit_tones(record: Samples, frequencies: Sequence[float] | Samples) -> Fit:

@@ -1,17 +1,24 @@
-"""Put a sine through the loop, and judge the estimate as a converter's record."""
+"""`onebit sine`: judge a capture, or put a sine through the loop and judge the estimate."""
 
-from dataclasses import fields
+from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from acquisition.options import interval
-from onebit.bench.sine.figures import SineFigures, check_cycles, figures_of
-from onebit.files.picture import check_picture
+from onebit.bench.sine.diagnosis import diagnose
+from onebit.bench.sine.figures import SineFigures, check_cycles
+from onebit.bench.sine.records import Record, logged_record
+from onebit.feedback.monitoring import Progress, ignore
+from onebit.files.paths import head_of
 from onebit.files.signals import Signal
+from onebit.logs.decoding import decode
 from onebit.loop.acquiring import acquire
+from onebit.results.result import Result
 from protocol.errors import OnebitError
+from protocol.log_format import MAGIC
 
 SAMPLES, FREQUENCY, LEVEL_DB = 4096, 0.0473, 0.5
 
@@ -42,19 +49,53 @@ def merits(figures: SineFigures, energy: float | None) -> dict[str, float]:
 
 
 def run_sine_test(
-    samples: int, frequency: float, level: float, plot: Path | None, options: dict[str, Any]
+    samples: int,
+    frequency: float,
+    level: float,
+    plot: Path | None,
+    options: dict[str, Any],
+    progress: Progress = ignore,
 ) -> dict[str, Any]:
     """Acquire a sine `level` dB below full scale, with `acquire`'s options. Returns its figures."""
-    if plot is not None:
-        check_picture(plot)
     check_cycles(frequency, samples)
     signal, options = sine_for(options, samples, frequency, level)
-    result = acquire(signal, **options)
-    figures = figures_of(result.estimate, float(np.ptp(options["input_range"])), frequency)
+    progress(0, 5, "acquiring")
+    with TemporaryDirectory() as folder:
+        log = Path(folder, "sine.oblog")
+        result = acquire(signal, log=log, **options)
+        record = logged_record(log, result)
+    return _judge(record, result, frequency, plot, progress)
+
+
+def judge_capture(
+    capture: Path,
+    read: Callable[[Path], Record],
+    frequency: float | None,
+    plot: Path | None,
+    method: object = None,
+    progress: Progress = ignore,
+) -> dict[str, Any]:
+    """The figures of a log, or of another file by `read`. `method` is a user's own, for a log."""
+    progress(0, 5, "reading")
+    result = decode(capture, method) if head_of(capture).startswith(MAGIC) else None
+    record = logged_record(capture, result) if result else read(capture)
+    return _judge(record, result, frequency, plot, progress)
+
+
+def _judge(
+    record: Record,
+    result: Result | None,
+    frequency: float | None,
+    plot: Path | None,
+    progress: Progress,
+) -> dict[str, Any]:
+    diagnosis = diagnose(record, frequency, progress)
     if plot is not None:
-        figures.plot(plot)
-    summary = {field.name: getattr(figures, field.name) for field in fields(figures) if field.repr}
+        from onebit.bench.sine.plot import plot_diagnosis
+
+        plot_diagnosis(diagnosis, plot)
+    if result is None:
+        return diagnosis.summary()
     keys = ("decisions", "energy_per_sample", "energy_omits", "error_budget", "calibration")
-    summary |= {key: getattr(result, key) for key in keys}
-    summary["warnings"] = [*result.warnings, *figures.warnings]
-    return summary | merits(figures, result.energy_per_sample)
+    summary = diagnosis.summary() | {key: getattr(result, key) for key in keys}
+    return summary | merits(diagnosis.figures, result.energy_per_sample)

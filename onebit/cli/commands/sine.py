@@ -1,27 +1,96 @@
 """`onebit sine`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
+
+import typer
 
 from acquisition.options import ControllerOptions, SensorOptions
-from onebit.cli.console import report
+from onebit.cli.console import print_table, progress, report
 from onebit.cli.parameters import Faults, Json, flag
+from onebit.files.picture import check_picture
+from onebit.files.reading import InputOptions
 from onebit.loop.plugins import with_front_end, with_plugins
+from protocol.errors import OnebitError
+
+_CAPTURE = "A log, raw bits or codes of a sine. Without it, a sine goes through simulated parts."
+_LISTED_CODES = 8
 
 
 def command(
+    capture: Annotated[Path | None, typer.Argument(metavar="[CAPTURE]", help=_CAPTURE)] = None,
     *,
-    samples: Annotated[int, flag("The record's length.", min=64, max=2**20)] = 4096,
-    frequency: Annotated[float, flag("In cycles per sample.", min=0.001, max=0.499)] = 0.0473,
-    level: Annotated[float, flag("In dB below full scale.", min=0, max=200)] = 0.5,
-    plot: Annotated[Path | None, flag("Draw the spectrum in this .png, .svg or .pdf file.")] = None,
+    samples: Annotated[
+        int | None, flag("Of the simulated sine. By default 4096.", min=64, max=2**20)
+    ] = None,
+    frequency: Annotated[
+        float | None,
+        flag("In cycles per sample. By default 0.0473, or a capture's own.", min=1e-9, max=0.499),
+    ] = None,
+    level: Annotated[
+        float | None,
+        flag("Simulate it so many dB below full scale. By default 0.5.", min=0, max=200),
+    ] = None,
+    decision: Annotated[str | None, flag("The capture's column of serial decisions.")] = None,
+    clock: Annotated[str | None, flag("The capture's column whose edge samples them.")] = None,
+    plot: Annotated[Path | None, flag("Draw the result in this .png, .svg or .pdf file.")] = None,
     as_json: Json = False,
+    reading: InputOptions,
     sensing: SensorOptions,
     faults: Faults,
     control: ControllerOptions,
 ) -> None:
-    """Put a sine through the loop, and give SNDR, ENOB, SFDR and THD as IEEE 1241 defines them."""
-    from onebit.bench.sine.run import run_sine_test
+    """Judge a converter by a sine: SNDR, ENOB, SFDR, THD, INL, DNL, bit weights and faults."""
+    from onebit.bench.sine import records, run
 
-    options = vars(with_plugins(control)) | vars(with_front_end(sensing, faults))
-    report(run_sine_test(samples, frequency, level, plot, options), as_json)
+    if plot is not None:
+        check_picture(plot)
+    control = with_plugins(control)
+    with progress("sine") as advance:
+        if capture is None:
+            _refuse({"decision": decision, "clock": clock} | vars(reading), "needs a CAPTURE")
+            options = vars(control) | vars(with_front_end(sensing, faults))
+            level = run.LEVEL_DB if level is None else level
+            sine = samples or run.SAMPLES, frequency or run.FREQUENCY, level
+            summary = run.run_sine_test(*sine, plot, options, advance)
+        else:
+            design = faults.pop("dac_weights", None)
+            simulated = {"samples": samples, "level": level, "front_end": sensing.front_end}
+            _refuse(simulated | faults, "is for simulated parts, not for a CAPTURE")
+            read = partial(
+                records.read_capture,
+                reading=reading,
+                decision=decision,
+                clock=clock,
+                resolution=control.resolution,
+                design=design,
+            )
+            own = None if isinstance(control.method, str) else control.method
+            summary = run.judge_capture(capture, read, frequency, plot, own, advance)
+    report(summary, as_json)
+    if not as_json:
+        _print_details(summary)
+
+
+def _refuse(flags: dict[str, Any], reason: str) -> None:
+    if given := [name for name, value in flags.items() if value is not None]:
+        raise OnebitError(f"`{given[0]}` {reason}")
+
+
+def _print_details(summary: dict[str, Any]) -> None:
+    if (missing := summary["missing_codes"]) is not None:
+        for name in ("inl", "dnl"):
+            spread = summary[f"{name}_uncertainty"]
+            print(f"{name.upper():<20} {summary[name]:.2f} ± {spread:.2f} steps at most")
+        more = f" and {len(missing) - _LISTED_CODES:,} more" * (len(missing) > _LISTED_CODES)
+        print(
+            f"{'missing codes':<20} {', '.join(map(str, missing[:_LISTED_CODES])) or 'none'}{more}"
+        )
+    if weights := summary.get("bit_weights"):
+        print(f"{'calibrated SNDR':<20} {summary['calibrated_sndr_db']:.1f} dB\n")
+        spreads = (f"{u:.2g}" if u else "not measured" for u in summary["bit_weight_uncertainty"])
+        rows = zip(range(len(weights))[::-1], (f"{w:.2f}" for w in weights), spreads, strict=True)
+        print_table(("bit", "weight", "±"), *((str(bit), *cells) for bit, *cells in rows))
+    for finding in summary["findings"] or ["none"]:
+        print(f"{'finding':<20} {finding}")

@@ -1,0 +1,45 @@
+"""A SAR converter in a few lines, apart from onebit's own, for the sine test to be judged on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reconstruction.arrays import Vector
+
+
+def binary(bits: int) -> Vector:
+    """Weights in steps, the MSB first."""
+    return 2.0 ** np.arange(bits)[::-1]
+
+
+def redundant(bits: int, radix: float = 1.8) -> Vector:
+    """Whole weights that grow by about `radix`, and span as many codes as `bits` binary ones."""
+    weights = [1.0]
+    while sum(weights) + (larger := round(radix * weights[-1])) < 2**bits - 1:
+        weights.append(larger)
+    return np.sort([*weights, 2**bits - 1 - sum(weights)])[::-1]
+
+
+def mismatched(design: Vector, mismatch: float, random: np.random.Generator) -> Vector:
+    """A weight of w is w unit elements, each with this rms relative error."""
+    return np.asarray(design + mismatch * np.sqrt(design) * random.standard_normal(len(design)))
+
+
+def tone(length: int, frequency: float, level: float = 0.98, phase: float = 1.0) -> Vector:
+    """A sine on a range of 0 to 1, of which it fills the share `level`."""
+    return 0.5 + level / 2 * np.sin(2 * np.pi * frequency * np.arange(length) + phase)
+
+
+def convert(
+    signal: Vector,
+    weights: Vector,
+    random: np.random.Generator,
+    noise: float = 0.0,
+    comparator_noise: float = 0.0,
+) -> NDArray[np.uint8]:
+    """Each sample's decisions. `noise` is held with the sample; both are in steps rms."""
+    left = signal * (weights.sum() + weights[-1]) + noise * random.standard_normal(len(signal))
+    bits = np.empty((len(signal), len(weights)), np.uint8)
+    for column, weight in enumerate(weights):
+        bits[:, column] = left + comparator_noise * random.standard_normal(len(signal)) >= weight
+        left -= weight * bits[:, column]
+    return bits

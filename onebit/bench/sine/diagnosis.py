@@ -1,0 +1,97 @@
+"""All that a sine test says of a record: figures, linearity, weights and findings."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from acquisition.sensor.source import Samples
+from onebit.bench.sine import findings as find
+from onebit.bench.sine.figures import SineFigures, figures_of
+from onebit.bench.sine.framing import reframe
+from onebit.bench.sine.linearity import Linearity, linearity_of
+from onebit.bench.sine.records import Record
+from onebit.bench.sine.regression import Bits, weigh
+from onebit.bench.sine.weights import BitWeights, clean_fit, weights_from
+from onebit.feedback.monitoring import Progress, ignore
+from protocol.errors import OnebitError
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    figures: SineFigures
+    findings: list[str]  # the largest first
+    warnings: list[str]
+    bits: tuple[Bits, Samples] | None = None  # those that were judged, and the design's weights
+    linearity: Linearity | None = None
+    weights: BitWeights | None = None  # of raw bits only
+
+    def summary(self) -> dict[str, Any]:
+        """The keys of `onebit sine --json`."""
+        summary = {f.name: getattr(self.figures, f.name) for f in fields(self.figures) if f.repr}
+        for key in ("inl", "dnl", "inl_uncertainty", "dnl_uncertainty"):
+            summary[key] = self.linearity and float(abs(getattr(self.linearity, key)).max())
+        summary["missing_codes"] = self.linearity and self.linearity.missing_codes
+        if found := self.weights:
+            summary |= {
+                "bit_weights": found.weights.tolist(),
+                "bit_weight_uncertainty": [u if u < np.inf else None for u in found.uncertainty],
+                "calibrated_sndr_db": found.calibrated_sndr_db,
+            }
+        warnings = [*self.warnings, *self.figures.warnings]
+        return summary | {"findings": self.findings, "warnings": warnings}
+
+
+def diagnose(
+    record: Record, frequency: float | None = None, progress: Progress = ignore
+) -> Diagnosis:
+    """Judge a record of a sine, whose frequency is found if it is not given."""
+    samples, full_scale, warnings = record.samples, record.full_scale, list(record.warnings)
+    if record.bits is None:
+        figures = figures_of(samples, full_scale, frequency)
+        return Diagnosis(figures, _findings_without_codes(figures), warnings)
+    progress(1, 5, "checking the framing")
+    design = record.bits[1]
+    bits, slip = reframe(*record.bits)
+    codes = weigh(bits, design)
+    samples = codes * full_scale / (design.sum() + 1) if slip else samples
+    progress(2, 5, "fitting the weights")
+    given = figures_of(samples, full_scale, frequency) if frequency else None
+    fit = clean_fit(bits, design, given.frequency if given else None)
+    weights, stuck = weights_from(bits, design, fit), list(find.stuck_bits(bits, design, fit))
+    digital = [*stuck, *([] if weights.misfit else find.wrong_weights(bits, design, fit))]
+    explained = sum(each.power for each in stuck)
+    found = [*digital, *find.analogue_faults(codes, design, fit, explained, weights.misfit)]
+    progress(3, 5, "fitting the harmonics")
+    try:
+        # Wrong bits make tones of their own, which may be larger than the sine.
+        figures = given or figures_of(samples, full_scale, fit.frequency if digital else None)
+    except OnebitError as error:
+        causes = [each.sentence for each in sorted(digital, reverse=True)]
+        raise OnebitError("; ".join(causes) if causes else str(error)) from None
+    progress(4, 5, "counting the codes")
+    linearity, caveat = None, "INL, DNL and missing codes need a record that fits a sine"
+    if not weights.misfit:
+        whole = np.round(codes).astype(np.int64)
+        linearity, caveat = linearity_of(whole, round(design.sum()) + 1, fit)
+    if linearity and not digital and (missing := linearity.missing_codes):
+        sentence = f"missing codes: {len(missing):,}, of which the lowest is {missing[0]:,}"
+        found.append(find.Finding(len(missing) / len(linearity.codes), sentence))
+    sentences = [slip] * bool(slip) + [each.sentence for each in sorted(found, reverse=True)]
+    warnings += filter(None, [caveat, None if weights.misfit in sentences else weights.misfit])
+    if record.is_raw and weights.unmeasured:
+        names = find.name_bits(weights.unmeasured, len(design))
+        warnings.append(f"this record cannot measure {names}, so the design's weights stand there")
+    raw = weights if record.is_raw else None
+    return Diagnosis(
+        figures, list(filter(None, sentences)), warnings, (bits, design), linearity, raw
+    )
+
+
+def _findings_without_codes(figures: SineFigures) -> list[str]:
+    """With no step to compare them with, harmonics count once they are most of the error."""
+    if clipped := figures.clipping:
+        return [clipped]
+    if figures.thd_db > -figures.sndr_db - 3 and not figures.warnings and figures.harmonics:
+        return [find.harmonics_sentence(figures.harmonics, figures.amplitude)]
+    return []

@@ -1,0 +1,128 @@
+"""What is wrong with a converter, in words. Bits are numbered from 0 at the LSB."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from acquisition.sensor.source import Samples
+from onebit.bench.sine.fit import fit_tones
+from onebit.bench.sine.regression import Bits, Regression, weigh
+from onebit.bench.sine.weights import step_of
+from onebit.results.scoring import decibels
+
+_SURE = 5  # standard deviations
+_TOLERANCE = 0.5  # steps, by which a sound weight may be off, and of a sound harmonic's amplitude
+_NOISY = 8 / 12  # steps², of noise and quantisation together: it costs 1.5 bits
+_ENOUGH_LEVELS = 24  # with fewer, a bit may be constant by chance
+_WRAPS = 0.1  # of the sine's amplitude: the error of a record that has lost its MSB is larger
+
+
+class Finding(NamedTuple):
+    power: float  # of the error that it causes, in steps²
+    sentence: str
+
+
+def name_bits(columns: Iterable[int], width: int) -> str:
+    """Columns that count from the MSB, as in "bits 7, 6 and 5"."""
+    *most, last = (str(width - 1 - column) for column in columns)
+    if not most:
+        return f"bit {last}" + {"0": " (the LSB)", str(width - 1): " (the MSB)"}.get(last, "")
+    return f"bits {', '.join(most)} and {last}"
+
+
+def stuck_bits(bits: Bits, design: Samples, fit: Regression) -> Iterator[Finding]:
+    """A small sine leaves high bits constant too, but the lower ones then do not wrap around."""
+    varies = np.ptp(bits, axis=0) > 0
+    top = int(varies.argmax())
+    stuck = [column for column in range(top, len(design)) if not varies[column]]
+    if top and fit.noise > max(_WRAPS * fit.amplitude, _SURE * design.min()):
+        codes = weigh(bits[:, top:], design[top:]) / design[top:].sum()
+        stuck += [top - 1] if codes.min() < _WRAPS / 4 and codes.max() > 1 - _WRAPS / 4 else []
+    for column in stuck if fit.levels >= _ENOUGH_LEVELS else []:
+        name = name_bits([column], len(design))
+        yield Finding(design[column] ** 2 / 4, f"{name} is stuck at {bits[0, column]}")
+
+
+def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Finding]:
+    """Swapped and inverted bits, and then the weights that are still wrong."""
+    width, weights, spread = len(design), fit.weights.copy(), fit.uncertainty.copy()
+
+    def finding(errors: Samples, sentence: str) -> Finding:
+        return Finding(fit_tones(weigh(bits, errors), [fit.frequency]).rest_power, sentence)
+
+    for column in np.flatnonzero(weights < -np.maximum(design / 2, _SURE * spread)):
+        hint = ", as in two's complement" if column == 0 else ""
+        name = name_bits([column], width)
+        yield finding(2 * weights * (np.arange(width) == column), f"{name} is inverted{hint}")
+        weights[column] *= -1
+    like = abs(np.log((abs(weights)[:, None] + 1e-9) / design)).argmin(axis=1)
+    if width > 3 and like[-1] == 0 and like[-2] == 1:
+        yield finding(weights - design, "the bits are in reverse order: the MSB must come first")
+        return
+    is_off = abs(weights - design) > np.maximum(_TOLERANCE * design.min(), _SURE * spread)
+    for one, other in enumerate(like):
+        if one < other and like[other] == one and (is_off[one] or is_off[other]):
+            pair, errors = [one, other], np.zeros(width)
+            errors[pair] = (weights - design)[pair]
+            yield finding(errors, f"{name_bits(pair, width)} are swapped")
+            weights[pair], spread[pair] = weights[pair[::-1]], spread[pair[::-1]]
+    errors = weight_errors(weights, spread, design)
+    errors[abs(errors) <= np.maximum(_TOLERANCE * design.min(), _SURE * spread)] = 0
+    if wrong := sorted(np.flatnonzero(errors), key=lambda column: -abs(errors[column])):
+        sizes = ", ".join(f"{errors[column]:+.1f}" for column in wrong)
+        subject = "weight of {} is" if len(wrong) == 1 else "weights of {} are"
+        yield finding(
+            errors, f"the {subject.format(name_bits(wrong, width))} wrong by {sizes} steps"
+        )
+
+
+def weight_errors(weights: Samples, uncertainty: Samples, design: Samples) -> Samples:
+    """Each weight less the design's, at the scale where the most weights are right.
+
+    At the scale of their sum, one wrong weight would make all the others look wrong too.
+    """
+    usable = np.isfinite(uncertainty) & (weights > 0)
+    tolerance = np.maximum(_TOLERANCE * design.min(), _SURE * uncertainty)
+    errors = np.outer([1, *design[usable] / weights[usable]], weights) - design
+    best = np.minimum((errors / tolerance) ** 2, 1).sum(axis=1).argmin()
+    return np.where(np.isfinite(uncertainty), errors[best], 0)
+
+
+def analogue_faults(
+    codes: Samples, design: Samples, fit: Regression, explained: float, misfit: str | None
+) -> Iterator[Finding]:
+    """Clipping, glitches, harmonics and noise, unless stuck bits have `explained` as much power."""
+    step, length, noise = step_of(fit, design), len(codes), fit.noise
+    at_ends = (codes == codes.min()) | (codes == codes.max())
+    is_far = abs(fit.rest) > max((_SURE + 2) * noise, 2 * step)
+    beyond = is_far & at_ends & (fit.rest * (codes - codes.mean()) < 0)
+    if beyond.sum() > 1:
+        yield Finding(
+            float((fit.rest[beyond] ** 2).sum()) / length,
+            f"the record is clipped: {at_ends.sum():,} conversions lie at its limits, and the sine "
+            f"goes {abs(fit.rest[beyond]).max():.0f} steps beyond them",
+        )
+    # Inputs in a gap between weights are far from the sine too, but by less than that gap.
+    is_glitch = is_far & ~at_ends & (abs(fit.rest) > 2 * abs(fit.weights - design).sum() + 4 * step)
+    if (power := float((fit.rest[is_glitch] ** 2).sum()) / length) > max(noise**2, explained):
+        yield Finding(
+            power,
+            f"{is_glitch.sum():,} of {length:,} conversions are glitches, up to "
+            f"{abs(fit.rest[is_glitch]).max():.0f} steps off; the first is {is_glitch.argmax():,}",
+        )
+    power = sum(size**2 for size in fit.harmonics.values()) / 2
+    if power > (_TOLERANCE * step) ** 2 / 2 + _SURE * step**2 / fit.levels + 2 * explained:
+        yield Finding(power, harmonics_sentence(fit.harmonics, fit.amplitude))
+    if noise**2 > _NOISY * step**2 * (1 + 3 / np.sqrt(length)) + 2 * explained:
+        lost = np.log2(np.sqrt(12) * noise / step)
+        size = f"noise of {np.sqrt(noise**2 - step**2 / 12):.1f} steps rms costs {lost:.1f} bits"
+        yield Finding(noise**2, misfit or size)
+
+
+def harmonics_sentence(harmonics: dict[int, float], amplitude: float) -> str:
+    order = max(harmonics, key=lambda each: harmonics[each])
+    return (
+        f"harmonic {order} is only {decibels(amplitude, harmonics[order]):.1f} dB below the sine: "
+        "the source or the converter's input has distortion"
+    )

@@ -1,0 +1,142 @@
+"""A converter's bit weights from its record of a sine of unknown frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from acquisition.sensor.source import Samples
+from onebit.bench.sine.fit import SHORTEST, fit_tones, refine, strongest
+from onebit.bench.sine.regression import Bits, Mask, Regression, regress, weigh
+from onebit.results.scoring import decibels
+from protocol.errors import OnebitError
+
+_MOST_BITS = 32
+_OUTLIER = 5  # standard deviations
+_SIGMA_PER_MEDIAN = 1.48  # of the magnitude of Gaussian noise
+_WILD = 1 / 16  # of the amplitude: a larger error is a glitch, and no gap between two weights
+_IMPURE = 0.03  # of the amplitude: with larger harmonics or errors, the input is no sine
+_COLOURED = 4  # times the power of the spectrum's floor: an error this large is not noise
+
+
+@dataclass(frozen=True, eq=False)
+class BitWeights:
+    """The weights, MSB first, in the design's steps. Only their ratios are measured."""
+
+    weights: Samples  # the measured ones add up to the design's
+    uncertainty: Samples  # one standard deviation; infinite for an unmeasured weight
+    unmeasured: tuple[int, ...]  # the indices of those that keep the design's values
+    sndr_db: float  # with the design's weights
+    calibrated_sndr_db: float
+    misfit: str | None  # a sentence, if the record is no sine through weighted bits
+
+
+def fit_bit_weights(bits: ArrayLike, design: ArrayLike | None = None) -> BitWeights:
+    """Find the weights with which a converter's bits best give a sine.
+
+    Parameters
+    ----------
+    bits : array of shape (conversions, M)
+        0 or 1, the MSB first.
+    design : array of M, optional
+        The intended weights, in steps. By default they are binary.
+    """
+    bits, design = checked(bits, design)
+    return weights_from(bits, design, clean_fit(bits, design))
+
+
+def checked(bits: ArrayLike, design: ArrayLike | None) -> tuple[Bits, Samples]:
+    """Both as arrays, or a clear error."""
+    try:
+        bits = np.asarray(bits)
+        width = bits.shape[1] if bits.ndim == 2 and bits.dtype.kind in "biuf" else 0
+        design = 2.0 ** np.arange(width)[::-1] if design is None else np.asarray(design, float)
+    except (TypeError, ValueError):
+        raise OnebitError("the bits and the design's weights must be arrays of numbers") from None
+    if not 2 <= width <= _MOST_BITS or not ((bits == 0) | (bits == 1)).all():
+        raise OnebitError(f"each conversion must be a row of 2 to {_MOST_BITS} bits, each 0 or 1")
+    if design.shape != (width,) or not (np.isfinite(design) & (design > 0)).all():
+        raise OnebitError(
+            f"a conversion has {width} bits, so the design needs {width} weights over 0"
+        )
+    if len(bits) < SHORTEST or (bits == bits[0]).all():
+        raise OnebitError(f"a sine test needs at least {SHORTEST} conversions that vary")
+    return np.ascontiguousarray(bits, np.uint8), design
+
+
+def clean_fit(bits: Bits, design: Samples, frequency: float | None = None) -> Regression:
+    """A fit without the conversions that are clipped, or far from the sine."""
+    codes = weigh(bits, design)
+    inside = _inside(codes)
+    fit = _first_fit(bits, design, inside, codes, frequency)
+    if frequency is None and fit.noise > _IMPURE * fit.amplitude:
+        # Miswired bits can hide the sine. The true MSB's column then has the largest tone.
+        column = max(bits.T, key=lambda each: abs(np.fft.rfft(each - each.mean())).max())
+        other = _first_fit(bits, design, inside, column.astype(float), None)
+        fit = other if 2 * other.noise / other.amplitude < fit.noise / fit.amplitude else fit
+    for _ in range(3):
+        sigma = max(_SIGMA_PER_MEDIAN * float(np.median(abs(fit.rest[inside]))), design.min() / 3)
+        near = inside & (abs(fit.rest) < _OUTLIER * sigma)
+        if np.array_equal(near, fit.fitted):
+            break
+        fit = regress(bits, design, near, fit.frequency, fit.phase)
+    return fit
+
+
+def weights_from(bits: Bits, design: Samples, clean: Regression) -> BitWeights:
+    """Inputs in a gap between weights are outliers, but fitting them too gives the least error."""
+    codes, fit = weigh(bits, design), clean
+    tame = clean.fitted | (_inside(codes) & (abs(clean.rest) < _WILD * clean.amplitude))
+    if not np.array_equal(tame, clean.fitted):
+        fit = regress(bits, design, tame, clean.frequency, clean.phase)
+    before, after = (refine(each, [fit.frequency]) for each in (codes, weigh(bits, fit.weights)))
+    return BitWeights(
+        weights=fit.weights,
+        uncertainty=np.where(fit.measured, _widened(fit, clean), np.inf),
+        unmeasured=tuple(np.flatnonzero(~fit.measured).tolist()),
+        sndr_db=decibels(before.amplitudes[0] / np.sqrt(2), before.rest.std()),
+        calibrated_sndr_db=decibels(after.amplitudes[0] / np.sqrt(2), after.rest.std()),
+        misfit=misfit_of(clean, design, _inside(codes)),
+    )
+
+
+def step_of(fit: Regression, design: Samples) -> float:
+    """The converter's step, which is larger than the design's if it has more redundancy."""
+    return float(max(design.min(), abs(fit.weights).min()))
+
+
+def misfit_of(fit: Regression, design: Samples, inside: Mask) -> str | None:
+    """Why the record is not a sine through weighted bits, plus noise; or None."""
+    step, rest = step_of(fit, design), np.where(fit.fitted, fit.rest, 0)
+    floor = np.median(abs(np.fft.rfft(rest)) ** 2) / (np.log(2) * len(rest))
+    error = float(np.sqrt(fit.noise**2 + sum(size**2 for size in fit.harmonics.values()) / 2))
+    wild = np.mean(abs(fit.rest[inside]) > max(_WILD * fit.amplitude, _OUTLIER * fit.noise, step))
+    if error > max(step, _IMPURE * fit.amplitude) or fit.amplitude < step:
+        cause = f"a sine of amplitude {fit.amplitude:.4g} leaves {error:.3g} steps rms unexplained"
+    elif wild > _IMPURE:
+        cause = f"{wild:.0%} of the conversions are far from the sine"
+    elif fit.noise > step and rest.var() > _COLOURED * floor:
+        cause = f"its error of {fit.noise:.3g} steps rms has tones or drift, so it is not noise"
+    else:
+        return None
+    return f"the record does not fit a sine through weighted bits: {cause}"
+
+
+def _widened(fit: Regression, clean: Regression) -> Samples:
+    """The uncertainty, with the bias that fitting the outliers brings."""
+    own = np.where(clean.measured, clean.uncertainty, fit.uncertainty)
+    return np.hypot(own, fit.weights - clean.weights)
+
+
+def _inside(codes: Samples) -> Mask:
+    """The conversions that cannot be clipped; or all, if too few would be left."""
+    inside = (codes > codes.min()) & (codes < codes.max())
+    return inside if inside.sum() >= SHORTEST / 2 else np.ones(len(codes), bool)
+
+
+def _first_fit(
+    bits: Bits, design: Samples, rows: Mask, guide: Samples, frequency: float | None
+) -> Regression:
+    frequency = frequency or strongest(guide)[0]
+    cos, sin = fit_tones(guide, [frequency]).weights[0]
+    return regress(bits, design, rows, frequency, float(np.arctan2(-sin, cos)))
