@@ -8,7 +8,7 @@ from reconstruction.arrays import Vector
 
 def binary(bits: int) -> Vector:
     """Weights in steps, the MSB first."""
-    return 2.0 ** np.arange(bits)[::-1]
+    return np.asarray(2.0 ** np.arange(bits)[::-1], float)
 
 
 def redundant(bits: int, radix: float = 1.8) -> Vector:

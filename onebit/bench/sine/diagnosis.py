@@ -1,6 +1,6 @@
 """All that a sine test says of a record: figures, linearity, weights and findings."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -69,11 +69,13 @@ def diagnose(
     except OnebitError as error:
         causes = [each.sentence for each in sorted(digital, reverse=True)]
         raise OnebitError("; ".join(causes) if causes else str(error)) from None
+    if figures.sndr_db < 0 and not digital:
+        raise OnebitError("the record has no sine that stands out from its noise")
+    if digital:  # they change the sine's amplitude, so clipping is left to the findings
+        figures = replace(figures, warnings=[w for w in figures.warnings if w != figures.clipping])
     progress(4, 5, "counting the codes")
-    linearity, caveat = None, "INL, DNL and missing codes need a record that fits a sine"
-    if not weights.misfit:
-        whole = np.round(codes).astype(np.int64)
-        linearity, caveat = linearity_of(whole, round(design.sum()) + 1, fit)
+    whole, count = np.round(codes).astype(np.int64), round(design.sum()) + 1
+    linearity, caveat = (None, None) if weights.misfit else linearity_of(whole, count, fit)
     if linearity and not digital and (missing := linearity.missing_codes):
         sentence = f"missing codes: {len(missing):,}, of which the lowest is {missing[0]:,}"
         found.append(find.Finding(len(missing) / len(linearity.codes), sentence))

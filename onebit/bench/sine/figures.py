@@ -142,11 +142,11 @@ def figures_of(record: Samples, full_scale: float, frequency: float | None) -> S
     # A drift fits a small part of a huge slow sine, so a spur counts by the power that it explains.
     tone, power = strongest(rest)
     spur, noise = float(np.sqrt(2 * power)), float(rest.std())
-    values, counts = np.unique(record, return_counts=True)
+    values = np.unique(record)
     # A coarse quantiser makes large tones of its own, but none of over half a step.
     if frequency is None and unit * spur > np.diff(values).min() / 2 and stands_out(power, rest):
         _check_alone(found, tone, spur / amplitude, length)
-    clipping = _clipping(record, counts, wave, 2 * unit * amplitude / full_scale)
+    clipping = _clipping(record, wave, 2 * unit * amplitude / full_scale)
     warnings = [clipping] if clipping else []
     if hidden:
         warnings.append(
@@ -222,18 +222,18 @@ def _check_alone(sine: float, other: float, share: float, length: int) -> None:
         )
 
 
-def _clipping(record: Samples, counts: NDArray[np.intp], wave: Samples, width: float) -> str | None:
-    """A warning if samples pile up at an end, or the sine's `width` is over one full scale.
+def piled_ends(record: Samples) -> list[float]:
+    """A sine puts at most as many samples in its last code as in the three before it together."""
+    values, counts = np.unique(record, return_counts=True)
+    ends = (values[0], counts), (values[-1], counts[::-1])
+    return [end for end, hits in ends if hits[0] > 1.25 * hits[1:4].sum() + 2 * np.sqrt(hits[0])]
 
-    `counts` are of the record's distinct values, rising. A sine puts at most as many samples in its
-    last code as in the three before it together.
-    """
-    piled = 0
-    for limit, inward in ((record.min(), counts), (record.max(), counts[::-1])):
-        is_piled = inward[0] > 1.25 * inward[1:4].sum() + 2 * np.sqrt(inward[0])
-        # A periodic record repeats its peak, but always at the same point of the sine.
-        if is_piled and np.ptp(wave[record == limit]) > 1e-6:
-            piled += int(inward[0])
+
+def _clipping(record: Samples, wave: Samples, width: float) -> str | None:
+    """A warning if samples pile up at an end, or the sine's `width` is over one full scale."""
+    # A periodic record repeats its peak, but always at the same point of the sine.
+    at_ends = (wave[record == end] for end in piled_ends(record))
+    piled = sum(len(each) for each in at_ends if np.ptp(each) > 1e-6)
     if not piled and width <= _OVERSHOOT:
         return None
     sign = (

@@ -35,7 +35,9 @@ def stuck_bits(bits: Bits, design: Samples, fit: Regression) -> Iterator[Finding
     """A small sine leaves high bits constant too, but the lower ones then do not wrap around."""
     varies = np.ptp(bits, axis=0) > 0
     top = int(varies.argmax())
-    stuck = [column for column in range(top, len(design)) if not varies[column]]
+    # Redundancy may leave a bit unused, but then the record lacks nothing.
+    lacks = 40 * (fit.rest.var() - design.min() ** 2 / 12) > design**2
+    stuck = [column for column in range(top, len(design)) if lacks[column] and not varies[column]]
     if top and fit.noise > max(_WRAPS * fit.amplitude, _SURE * design.min()):
         codes = weigh(bits[:, top:], design[top:]) / design[top:].sum()
         stuck += [top - 1] if codes.min() < _WRAPS / 4 and codes.max() > 1 - _WRAPS / 4 else []
@@ -51,7 +53,7 @@ def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Find
     def finding(errors: Samples, sentence: str) -> Finding:
         return Finding(fit_tones(weigh(bits, errors), [fit.frequency]).rest_power, sentence)
 
-    for column in np.flatnonzero(weights < -np.maximum(design / 2, _SURE * spread)):
+    for column in np.flatnonzero(weights < -np.maximum(design / 2, _SURE * spread)).tolist():
         hint = ", as in two's complement" if column == 0 else ""
         name = name_bits([column], width)
         yield finding(2 * weights * (np.arange(width) == column), f"{name} is inverted{hint}")
@@ -69,7 +71,7 @@ def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Find
             weights[pair], spread[pair] = weights[pair[::-1]], spread[pair[::-1]]
     errors = weight_errors(weights, spread, design)
     errors[abs(errors) <= np.maximum(_TOLERANCE * design.min(), _SURE * spread)] = 0
-    if wrong := sorted(np.flatnonzero(errors), key=lambda column: -abs(errors[column])):
+    if wrong := sorted(np.flatnonzero(errors).tolist(), key=lambda column: -abs(errors[column])):
         sizes = ", ".join(f"{errors[column]:+.1f}" for column in wrong)
         subject = "weight of {} is" if len(wrong) == 1 else "weights of {} are"
         yield finding(

@@ -70,7 +70,7 @@ def phase_gaps(length: int, frequency: float, phase: float) -> Samples:
     They are near π/length, unless the record repeats itself.
     """
     turns = (frequency * (np.arange(length) - (length - 1) / 2) + phase / (2 * np.pi)) % 1
-    return np.diff(np.sort(np.minimum(turns, 1 - turns)), prepend=0, append=0.5) * 2 * np.pi
+    return np.diff(np.sort(2 * np.pi * np.minimum(turns, 1 - turns)), prepend=0, append=np.pi)
 
 
 def fit_tones(record: Samples, frequencies: Sequence[float] | Samples) -> Fit:

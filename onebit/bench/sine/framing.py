@@ -24,11 +24,11 @@ def reframe(bits: Bits, design: Samples, first: int = 0) -> tuple[Bits, str | No
 
     given, best = _roughness(framed(0), design), (_EVIDENCE, 0, 0, 0)
     # With a constant column as its MSB, any record would look smoother.
-    for shift in np.flatnonzero(np.ptp(bits[:, 1:], axis=0)) + 1:
-        gains = np.append(0, np.cumsum(given - _roughness(framed(shift), design) - _MARGIN))
+    for shift in (column for column in range(1, width) if np.ptp(bits[:, column])):
+        gains = np.append(0, np.cumsum(given - _MARGIN - _roughness(framed(shift), design)))
         stop = int((gains - np.minimum.accumulate(gains)).argmax())
         start = int(gains[: stop + 1].argmin())
-        best = max(best, (gains[stop] - gains[start], int(shift), start * _BLOCK, stop * _BLOCK))
+        best = max(best, (gains[stop] - gains[start], shift, start * _BLOCK, stop * _BLOCK))
     _, shift, start, stop = best
     if not shift:
         return bits, None

@@ -46,7 +46,7 @@ def read_capture(
         if not np.array_equal(codes, np.round(codes)) or abs(codes).max(initial=0) >= 2**32:
             raise OnebitError(f"{path} has neither bits nor whole codes of up to 32 bits")
         codes, is_signed = codes.astype(np.int64), bool(codes.min(initial=0) < 0)
-        needed = int(np.maximum(codes, ~codes).max(initial=0)).bit_length() + is_signed
+        needed = int(np.maximum(codes, -1 - codes).max(initial=0)).bit_length() + is_signed
         if resolution is None:
             notices.append(f"ENOB takes the codes to have {needed} bits: if not, give `resolution`")
         elif resolution < needed:
@@ -65,10 +65,10 @@ def _load(
     try:
         with path.open() as file:
             header = any(character.isalpha() for character in file.readline())
-        table = np.loadtxt(path, np.float32, delimiter=",", skiprows=int(header), ndmin=2)
+        table = np.loadtxt(path, delimiter=",", skiprows=int(header), ndmin=2)
     except (OSError, ValueError, UserWarning) as error:
         raise OnebitError(f"cannot read {path}: {error}") from None
-    return (table, table[:0, 0], []) if table.shape[1] > 1 else (None, table[:, 0], [])
+    return (table.astype(np.uint8), table[:0, 0], []) if table.shape[1] > 1 else (None, table[:, 0], [])
 
 
 def logged_record(log: Path, result: Result) -> Record:
@@ -119,7 +119,7 @@ def _design_of(plan: SearchPlan) -> Samples | None:
         return np.array(declared, float)
     cells = -(-plan.search.span // plan.search.step)
     width = (cells - 1).bit_length()
-    return 2.0 ** np.arange(width)[::-1] if cells == 2**width > 2 else None
+    return np.asarray(2.0 ** np.arange(width)[::-1], float) if cells == 2**width > 2 else None
 
 
 def _digits(codes: NDArray[np.int64], width: int) -> Bits:

@@ -24,7 +24,7 @@ _CHUNK, _MOST_STEPS = 4096, 8
 _RIDGE = 1e-6  # in conversions; it keeps columns that move together solvable
 _FEWEST = 4  # conversions that must tell a bit from the others
 _LEVELS_PER_BIT = 3  # the distinct levels of the sine that each unknown weight needs
-_SIGNIFICANT = 4  # standard errors, from which a harmonic is fitted
+_SIGNIFICANT = 16  # times what chance would explain: a harmonic that explains more is fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,40 +66,37 @@ def regress(
     levels = float(np.pi**2 / (gaps @ gaps))
     for _ in range(_MOST_STEPS):
         sine = frequency, phase
-        gram = np.asarray(
-            sum((z := each[fitted[at]]).T @ z for at, each in _columns(bits, orders, *sine))
-        )
-        measured, used = _choose_terms(gram, width, levels)
-        # The bits that are not measured form one column, with the design's weights.
-        together = np.pad(np.where(measured, 0, design), (0, len(used) - width))
-        basis = np.column_stack([np.eye(len(used))[:, used], together / design.max()])
+        chunks = (each[fitted[part]] for part, each in _columns(bits, orders, *sine))
+        gram = np.asarray(sum(each.T @ each for each in chunks))
+        measured, basis, left_out = _choose_terms(gram, design, levels)
         terms, inverse, power = _solve(gram, basis)
         turn, slide = np.arctan(terms[width + 1]), np.clip(terms[width + 2], -1, 1)
         phase, frequency = phase + turn, frequency + slide / (2 * np.pi * length)
-        if turn**2 + slide**2 < 1e-4 * power:
+        if turn**2 + slide**2 < 1e-3 * power:
             break
-    scale, gradient = _scale(terms[:width], design, measured, _centred(gram, width))
-    errors = [each @ np.append(terms, -1) for _, each in _columns(bits, orders, *sine)]
+    gradient = _normaliser(terms[:width], design, measured, _centred(gram, width))
+    scale = 1 / float(gradient @ terms[:width] or 1.0)
     weights = np.where(measured, scale * terms[:width], design)
-    spread = scale * (np.eye(width) - np.outer(weights, gradient))
-    quantisation, power = design.min() ** 2 / 12, power * scale**2
-    # A record that repeats itself repeats its quantisation error, which then does not average out.
-    variance = max(power, quantisation) + max(length / levels - 2, 0) * quantisation
-    chance = variance * np.diag(spread @ inverse[:width, :width] @ spread.T) / scale**2
-    # Noise in the decisions biases a weight: by about σ²/w, and by more if few conversions show it.
-    excess, size = max(power - quantisation, 0), np.maximum(abs(weights), design)
-    bias = excess * size / (excess + size**2) + np.sqrt(chance / variance) * excess * np.sqrt(
-        gram[width, width]
-    ) / abs(scale)
-    amplitudes = abs(scale) * np.hypot(*terms[width + 3 :].reshape(-1, 2).T)
+    spread = np.eye(width) - np.outer(weights, gradient)  # of an error, by the scaling
+    noise = max(power, (design.min() / scale) ** 2 / 12)
+    chance = _chance(noise, fitted.sum(), levels) * inverse[:width, :width] * scale**2
+    # Comparator noise σ biases a weight w by about σ²w/(σ² + w²), and more if bits are correlated.
+    excess, size = noise * scale**2 - design.min() ** 2 / 12, np.maximum(abs(weights), design)
+    crowding = np.sqrt(abs(np.diag(inverse)[:width]) * fitted.sum() / 4)
+    bias = abs(spread) @ (measured * crowding * excess * size / (excess + size**2)) / 2
+    # Harmonics that are too small to fit may still leak.
+    leak = scale * spread @ (_solve(gram, np.hstack([basis, *left_out]))[0] - terms)[:width] / 2
+    variance = abs(np.diag(spread @ chance @ spread.T)) + bias**2 + leak**2
+    sizes = abs(scale) * np.hypot(*terms[width + 3 :].reshape(-1, 2).T)
+    errors = (each @ np.append(terms, -1) for _, each in _columns(bits, orders, *sine))
     return Regression(
         weights=weights,
-        uncertainty=np.where(measured, np.sqrt(chance + bias**2), np.inf),
+        uncertainty=np.where(measured, np.sqrt(variance), np.inf),
         frequency=float(frequency),
         phase=float(phase),
         amplitude=abs(scale),
-        harmonics={k: float(size) for k, size in zip(orders, amplitudes, strict=True) if size},
-        rest=scale * np.concatenate(errors),
+        harmonics={k: float(size) for k, size in zip(orders, sizes, strict=True) if size},
+        rest=scale * np.concatenate(list(errors)),
         fitted=fitted,
         levels=levels,
     )
@@ -126,41 +123,57 @@ def _solve(gram: Samples, basis: Samples) -> tuple[Samples, Samples, float]:
     inverse = basis @ np.linalg.inv(inner) @ basis.T
     terms = basis @ np.linalg.solve(inner, basis.T @ gram[:-1, -1])
     error = np.append(terms, -1)
-    return terms, inverse, max(float(error @ gram @ error / (2 * gram[-1, -1])), 1e-18)
+    return terms, inverse, max(float(error @ gram @ error / gram.max()), 1e-15)
+
+
+def _chance(noise: float, count: float, levels: float) -> float:
+    """The sum of squares that a needless term would explain, where the sine's amplitude is 1.
+
+    Quantisation error does not average out where a record repeats itself, and a small share of it
+    is in the sine's own harmonics.
+    """
+    return float(noise * (max(1, count / levels / 2) + count * np.sqrt(noise) / 4))
 
 
 def _centred(gram: Samples, width: int) -> Samples:
     """BᵀB, with each column's mean taken out."""
     sums = gram[width, :width]
-    return gram[:width, :width] - np.outer(sums, sums) / gram[width, width]
+    return np.asarray(gram[:width, :width] - np.outer(sums, sums) / gram[width, width])
 
 
-def _choose_terms(gram: Samples, width: int, levels: float) -> tuple[Mask, Mask]:
-    """The bits that the record can separate; and of all the columns, those to fit."""
-    count = gram[width, width]
-    terms, inverse, power = _solve(gram, np.eye(len(gram) - 1))
+def _choose_terms(
+    gram: Samples, design: Samples, levels: float
+) -> tuple[Mask, Samples, list[Samples]]:
+    """The bits that the record can separate, a basis of the terms to fit, and other harmonics."""
+    width, each = len(design), np.eye(len(gram) - 1)
+    count, power = gram[width, width], _solve(gram, each)[2]
     # About how many conversions tell each bit from the others, and how far the sine must reach
     # past the bit's threshold to give so many. Within the noise, chance has picked them.
     telling = 1 / np.diag(np.linalg.inv(_centred(gram, width) + _RIDGE * np.eye(width)))
     reach = (np.pi * telling / count) ** 2 / 2
     measured = (telling >= _FEWEST) & (reach**2 > power) & (levels >= _LEVELS_PER_BIT * width)
-    pairs = (each[width + 3 :].reshape(-1, 2).sum(axis=1) for each in (terms**2, np.diag(inverse)))
-    size, spread = pairs
-    chance = spread * power * max(1, count / levels / 2)
-    harmonics = size > _SIGNIFICANT**2 * (chance + power**2)
-    return measured, np.concatenate([measured, [True] * 3, harmonics.repeat(2)])
+    # The other bits form one column, with the design's weights.
+    together = each[:, :width] @ np.where(measured, 0, design / design.max())
+    basis = np.column_stack([each[:, :width][:, measured], together, each[:, width : width + 3]])
+    pairs = [each[:, at : at + 2] for at in range(width + 3, len(each), 2)]
+    while pairs and levels >= _LEVELS_PER_BIT * width:
+        powers = [_solve(gram, np.hstack([basis, pair]))[2] for pair in pairs]
+        explained = count * (_solve(gram, basis)[2] - min(powers))
+        if explained < _SIGNIFICANT * _chance(min(powers), count, levels):
+            break
+        basis = np.hstack([basis, pairs.pop(int(np.argmin(powers)))])
+    return measured, basis, pairs
 
 
-def _scale(terms: Samples, design: Samples, measured: Mask, gram: Samples) -> tuple[float, Samples]:
-    """The steps in a unit of the fit, and the gradient of the sum that this holds fixed.
+def _normaliser(terms: Samples, design: Samples, measured: Mask, centred: Samples) -> Samples:
+    """The vector whose product with the weights is to be 1.
 
     The measured weights keep the design's sum. But where the other bits together carry more of the
     sine than any one of these, those set the scale, so that the step at their carry stays right.
     """
     others = np.where(measured, 0, design)
-    carries = others @ gram @ others >= (np.diag(gram) * design**2)[measured].max(initial=0)
-    signs = np.sign(terms) * np.sign(np.sign(terms[measured]).sum() + 0.5)
-    gradient = ~measured / others.sum() if carries else signs * measured / design[measured].sum()
-    return 1 / float(gradient @ terms or 1.0), gradient * (
-        1 if carries else np.sign(gradient @ terms)
-    )
+    largest = (np.diag(centred) * design**2)[measured].max(initial=-np.inf)
+    if others @ centred @ others > largest:
+        return np.asarray(~measured / others.sum())
+    signs = np.sign(terms) * measured
+    return np.asarray(signs * np.sign(signs.sum() + 0.5) / design[measured].sum())

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from acquisition.sensor.source import Samples
+from onebit.bench.sine.figures import piled_ends
 from onebit.bench.sine.fit import SHORTEST, fit_tones, refine, strongest
 from onebit.bench.sine.regression import Bits, Mask, Regression, regress, weigh
 from onebit.results.scoring import decibels
@@ -50,7 +51,7 @@ def checked(bits: ArrayLike, design: ArrayLike | None) -> tuple[Bits, Samples]:
     try:
         bits = np.asarray(bits)
         width = bits.shape[1] if bits.ndim == 2 and bits.dtype.kind in "biuf" else 0
-        design = 2.0 ** np.arange(width)[::-1] if design is None else np.asarray(design, float)
+        design = np.asarray(2.0 ** np.arange(width)[::-1] if design is None else design, float)
     except (TypeError, ValueError):
         raise OnebitError("the bits and the design's weights must be arrays of numbers") from None
     if not 2 <= width <= _MOST_BITS or not ((bits == 0) | (bits == 1)).all():
@@ -67,7 +68,7 @@ def checked(bits: ArrayLike, design: ArrayLike | None) -> tuple[Bits, Samples]:
 def clean_fit(bits: Bits, design: Samples, frequency: float | None = None) -> Regression:
     """A fit without the conversions that are clipped, or far from the sine."""
     codes = weigh(bits, design)
-    inside = _inside(codes)
+    inside = _unclipped(codes)
     fit = _first_fit(bits, design, inside, codes, frequency)
     if frequency is None and fit.noise > _IMPURE * fit.amplitude:
         # Miswired bits can hide the sine. The true MSB's column then has the largest tone.
@@ -86,17 +87,20 @@ def clean_fit(bits: Bits, design: Samples, frequency: float | None = None) -> Re
 def weights_from(bits: Bits, design: Samples, clean: Regression) -> BitWeights:
     """Inputs in a gap between weights are outliers, but fitting them too gives the least error."""
     codes, fit = weigh(bits, design), clean
-    tame = clean.fitted | (_inside(codes) & (abs(clean.rest) < _WILD * clean.amplitude))
+    inside = (codes > codes.min()) & (codes < codes.max())
+    tame = clean.fitted | (inside & (abs(clean.rest) < _WILD * clean.amplitude))
     if not np.array_equal(tame, clean.fitted):
         fit = regress(bits, design, tame, clean.frequency, clean.phase)
+    own = np.where(clean.measured, clean.uncertainty, fit.uncertainty)
+    widened = np.hypot(own, fit.weights - clean.weights)
     before, after = (refine(each, [fit.frequency]) for each in (codes, weigh(bits, fit.weights)))
     return BitWeights(
         weights=fit.weights,
-        uncertainty=np.where(fit.measured, _widened(fit, clean), np.inf),
+        uncertainty=np.where(fit.measured, widened, np.inf),
         unmeasured=tuple(np.flatnonzero(~fit.measured).tolist()),
         sndr_db=decibels(before.amplitudes[0] / np.sqrt(2), before.rest.std()),
         calibrated_sndr_db=decibels(after.amplitudes[0] / np.sqrt(2), after.rest.std()),
-        misfit=misfit_of(clean, design, _inside(codes)),
+        misfit=_misfit(clean, design, inside),
     )
 
 
@@ -105,12 +109,12 @@ def step_of(fit: Regression, design: Samples) -> float:
     return float(max(design.min(), abs(fit.weights).min()))
 
 
-def misfit_of(fit: Regression, design: Samples, inside: Mask) -> str | None:
+def _misfit(fit: Regression, design: Samples, inside: Mask) -> str | None:
     """Why the record is not a sine through weighted bits, plus noise; or None."""
     step, rest = step_of(fit, design), np.where(fit.fitted, fit.rest, 0)
     floor = np.median(abs(np.fft.rfft(rest)) ** 2) / (np.log(2) * len(rest))
     error = float(np.sqrt(fit.noise**2 + sum(size**2 for size in fit.harmonics.values()) / 2))
-    wild = np.mean(abs(fit.rest[inside]) > max(_WILD * fit.amplitude, _OUTLIER * fit.noise, step))
+    wild = np.mean(inside & (abs(fit.rest) > max(_WILD * fit.amplitude, _OUTLIER * fit.noise)))
     if error > max(step, _IMPURE * fit.amplitude) or fit.amplitude < step:
         cause = f"a sine of amplitude {fit.amplitude:.4g} leaves {error:.3g} steps rms unexplained"
     elif wild > _IMPURE:
@@ -122,15 +126,9 @@ def misfit_of(fit: Regression, design: Samples, inside: Mask) -> str | None:
     return f"the record does not fit a sine through weighted bits: {cause}"
 
 
-def _widened(fit: Regression, clean: Regression) -> Samples:
-    """The uncertainty, with the bias that fitting the outliers brings."""
-    own = np.where(clean.measured, clean.uncertainty, fit.uncertainty)
-    return np.hypot(own, fit.weights - clean.weights)
-
-
-def _inside(codes: Samples) -> Mask:
-    """The conversions that cannot be clipped; or all, if too few would be left."""
-    inside = (codes > codes.min()) & (codes < codes.max())
+def _unclipped(codes: Samples) -> Mask:
+    """All conversions but those that pile up at an end, unless too few would be left."""
+    inside = ~np.isin(codes, piled_ends(codes))
     return inside if inside.sum() >= SHORTEST / 2 else np.ones(len(codes), bool)
 
 
