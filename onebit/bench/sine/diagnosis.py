@@ -59,7 +59,7 @@ def diagnose(
     given = figures_of(samples, full_scale, frequency) if frequency else None
     fit = clean_fit(bits, design, given.frequency if given else None)
     weights, stuck = weights_from(bits, design, fit), list(find.stuck_bits(bits, design, fit))
-    digital = [*stuck, *([] if weights.misfit else find.wrong_weights(bits, design, fit))]
+    digital = [*stuck, *find.wrong_weights(bits, design, fit)]
     explained = sum(each.power for each in stuck)
     found = [*digital, *find.analogue_faults(codes, design, fit, explained, weights.misfit)]
     progress(3, 5, "fitting the harmonics")

@@ -8,14 +8,14 @@ import numpy as np
 from acquisition.sensor.source import Samples
 from onebit.bench.sine.fit import fit_tones
 from onebit.bench.sine.regression import Bits, Regression, weigh
-from onebit.bench.sine.weights import step_of
+from onebit.bench.sine.weights import is_no_sine, step_of
 from onebit.results.scoring import decibels
 
 _SURE = 5  # standard deviations
 _TOLERANCE = 0.5  # steps, by which a sound weight may be off, and of a sound harmonic's amplitude
 _NOISY = 8 / 12  # steps², of noise and quantisation together: it costs 1.5 bits
 _ENOUGH_LEVELS = 24  # with fewer, a bit may be constant by chance
-_WRAPS = 0.1  # of the sine's amplitude: the error of a record that has lost its MSB is larger
+_ABSORBED = 40  # a lost weight w leaves an error of at least w² over this, whatever the others do
 
 
 class Finding(NamedTuple):
@@ -32,23 +32,24 @@ def name_bits(columns: Iterable[int], width: int) -> str:
 
 
 def stuck_bits(bits: Bits, design: Samples, fit: Regression) -> Iterator[Finding]:
-    """A small sine leaves high bits constant too, but the lower ones then do not wrap around."""
-    varies = np.ptp(bits, axis=0) > 0
-    top = int(varies.argmax())
-    # Redundancy may leave a bit unused, but then the record lacks nothing.
-    lacks = 40 * (fit.rest.var() - design.min() ** 2 / 12) > design**2
-    stuck = [column for column in range(top, len(design)) if lacks[column] and not varies[column]]
-    if top and fit.noise > max(_WRAPS * fit.amplitude, _SURE * design.min()):
-        codes = weigh(bits[:, top:], design[top:]) / design[top:].sum()
-        stuck += [top - 1] if codes.min() < _WRAPS / 4 and codes.max() > 1 - _WRAPS / 4 else []
-    for column in stuck if fit.levels >= _ENOUGH_LEVELS else []:
+    """A small sine or redundancy may leave a bit constant too, but then no error results."""
+    varies, step = np.ptp(bits, axis=0) > 0, design.min()
+    top, error = int(varies.argmax()), fit.rest.var() - step**2 / 12
+    stuck = ~varies & (design**2 < _ABSORBED * error)
+    stuck &= (fit.levels >= _ENOUGH_LEVELS) | (design > _SURE * step)
+    stuck[:top] = False
+    if top and error > fit.amplitude**2 / _ABSORBED + (_SURE * step) ** 2:
+        # The lower bits must reach the code at which the bit above them should have changed.
+        reached = weigh(bits[:, top:] ^ bits[0, top - 1], design[top:]).max() / design[top:].sum()
+        stuck[top - 1] = reached > 1 - 3 / min(fit.levels, 100)
+    for column in np.flatnonzero(stuck).tolist():
         name = name_bits([column], len(design))
         yield Finding(design[column] ** 2 / 4, f"{name} is stuck at {bits[0, column]}")
 
 
 def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Finding]:
     """Swapped and inverted bits, and then the weights that are still wrong."""
-    width, weights, spread = len(design), fit.weights.copy(), fit.uncertainty.copy()
+    width, weights, spread = len(design), fit.weights.copy(), fit.own_uncertainty.copy()
 
     def finding(errors: Samples, sentence: str) -> Finding:
         return Finding(fit_tones(weigh(bits, errors), [fit.frequency]).rest_power, sentence)
@@ -69,7 +70,7 @@ def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Find
             errors[pair] = (weights - design)[pair]
             yield finding(errors, f"{name_bits(pair, width)} are swapped")
             weights[pair], spread[pair] = weights[pair[::-1]], spread[pair[::-1]]
-    errors = weight_errors(weights, spread, design)
+    errors = weight_errors(weights, spread, design) * (not is_no_sine(fit, design))
     errors[abs(errors) <= np.maximum(_TOLERANCE * design.min(), _SURE * spread)] = 0
     if wrong := sorted(np.flatnonzero(errors).tolist(), key=lambda column: -abs(errors[column])):
         sizes = ", ".join(f"{errors[column]:+.1f}" for column in wrong)
@@ -99,15 +100,16 @@ def analogue_faults(
     at_ends = (codes == codes.min()) | (codes == codes.max())
     is_far = abs(fit.rest) > max((_SURE + 2) * noise, 2 * step)
     beyond = is_far & at_ends & (fit.rest * (codes - codes.mean()) < 0)
-    if beyond.sum() > 1:
+    if (power := float((fit.rest[beyond] ** 2).sum()) / length) > explained and beyond.sum() > 1:
         yield Finding(
-            float((fit.rest[beyond] ** 2).sum()) / length,
+            power,
             f"the record is clipped: {at_ends.sum():,} conversions lie at its limits, and the sine "
             f"goes {abs(fit.rest[beyond]).max():.0f} steps beyond them",
         )
     # Inputs in a gap between weights are far from the sine too, but by less than that gap.
     is_glitch = is_far & ~at_ends & (abs(fit.rest) > 2 * abs(fit.weights - design).sum() + 4 * step)
-    if (power := float((fit.rest[is_glitch] ** 2).sum()) / length) > max(noise**2, explained):
+    power = float((fit.rest[is_glitch] ** 2).sum()) / length
+    if power > max(noise**2, explained) and not misfit:
         yield Finding(
             power,
             f"{is_glitch.sum():,} of {length:,} conversions are glitches, up to "
@@ -116,10 +118,12 @@ def analogue_faults(
     power = sum(size**2 for size in fit.harmonics.values()) / 2
     if power > (_TOLERANCE * step) ** 2 / 2 + _SURE * step**2 / fit.levels + 2 * explained:
         yield Finding(power, harmonics_sentence(fit.harmonics, fit.amplitude))
-    if noise**2 > _NOISY * step**2 * (1 + 3 / np.sqrt(length)) + 2 * explained:
+    if misfit and not explained:
+        yield Finding(float(fit.rest[~beyond].var()), misfit)
+    elif noise**2 > _NOISY * step**2 * (1 + 3 / np.sqrt(length)) + 2 * explained:
         lost = np.log2(np.sqrt(12) * noise / step)
         size = f"noise of {np.sqrt(noise**2 - step**2 / 12):.1f} steps rms costs {lost:.1f} bits"
-        yield Finding(noise**2, misfit or size)
+        yield Finding(noise**2, size)
 
 
 def harmonics_sentence(harmonics: dict[int, float], amplitude: float) -> str:

@@ -7,10 +7,11 @@ framing of the stream, which needs no frequency.
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.bench.sine.fit import SHORTEST
+from onebit.bench.sine.fit import SHORTEST, strongest
 from onebit.bench.sine.regression import Bits, weigh
 
 _BLOCK = 16  # rows
+_PURE = 0.95  # the share of a rightly framed stretch's power that is the sine
 _MARGIN, _EVIDENCE = 1.0, 12.0  # as logarithms of power ratios: for each block, and for a stretch
 
 
@@ -32,10 +33,16 @@ def reframe(bits: Bits, design: Samples, first: int = 0) -> tuple[Bits, str | No
     _, shift, start, stop = best
     if not shift:
         return bits, None
-    if start > stop - start:
-        part, at = bits[: start - 2 * _BLOCK], first
-    else:
-        part, at = framed(shift)[start + _BLOCK : stop - _BLOCK], first + start + _BLOCK
+    # Swapped bits can look smoother when shifted too, but never like a sine for a whole cycle.
+    frequency, power = strongest(codes := weigh(framed(shift)[start:stop], design))
+    lasts = frequency * len(codes) >= 1 or (start > 0 and stop == blocks * _BLOCK)
+    if power < _PURE * codes.var() or not lasts:
+        return bits, None
+    is_before = start > stop - start
+    low, high = (0, start) if is_before else (start, stop)
+    margin = _BLOCK + (high - low) // 32  # a slow sine shows a slip late
+    low += 0 if is_before else margin
+    part, at = (bits if is_before else framed(shift))[low : max(high - margin, 0)], first + low
     if len(part) >= SHORTEST and (deeper := reframe(part, design, at))[1]:
         return deeper[0], f"{deeper[1]}, and the framing slips elsewhere too"
     count, what = min((width - shift, "lost"), (shift, "gained"))

@@ -53,9 +53,14 @@ def read_capture(
             raise OnebitError(f"the codes in {path} have {needed} bits, but `resolution` is fewer")
         width = max(resolution or needed, 2)
         bits = _digits(codes + is_signed * 2 ** (width - 1), width)
-    bits, design = checked(bits, design if is_raw else None)
+    return replace(record_of(bits, design if is_raw else None), is_raw=is_raw, warnings=notices)
+
+
+def record_of(bits: Bits, design: Samples | None = None) -> Record:
+    """Raw bits, as samples in steps."""
+    bits, design = checked(bits, design)
     design = design / design.min()
-    return Record(weigh(bits, design), design.sum() + 1, (bits, design), is_raw, notices)
+    return Record(weigh(bits, design), design.sum() + 1, (bits, design), is_raw=True)
 
 
 def _load(

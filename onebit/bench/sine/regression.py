@@ -33,6 +33,7 @@ class Regression:
 
     weights: Samples  # the design's where they are not measured
     uncertainty: Samples  # one standard deviation; infinite where they are not measured
+    own_uncertainty: Samples  # without the bias that other weights bring through the scaling
     frequency: float
     phase: float
     amplitude: float
@@ -49,6 +50,11 @@ class Regression:
     def noise(self) -> float:
         """The rms rest of the fitted conversions, which includes quantisation."""
         return float(self.rest[self.fitted].std())
+
+    @property
+    def impurity(self) -> float:
+        """The same, with the harmonics."""
+        return float(np.sqrt(self.noise**2 + sum(x**2 for x in self.harmonics.values()) / 2))
 
 
 def weigh(bits: Bits, weights: Samples) -> Samples:
@@ -83,15 +89,16 @@ def regress(
     # Comparator noise σ biases a weight w by about σ²w/(σ² + w²), and more if bits are correlated.
     excess, size = noise * scale**2 - design.min() ** 2 / 12, np.maximum(abs(weights), design)
     crowding = np.sqrt(abs(np.diag(inverse)[:width]) * fitted.sum() / 4)
-    bias = abs(spread) @ (measured * crowding * excess * size / (excess + size**2)) / 2
+    bias = measured * crowding * excess * size / (excess + size**2) / 2
     # Harmonics that are too small to fit may still leak.
     leak = scale * spread @ (_solve(gram, np.hstack([basis, *left_out]))[0] - terms)[:width] / 2
-    variance = abs(np.diag(spread @ chance @ spread.T)) + bias**2 + leak**2
+    variance = abs(np.diag(spread @ chance @ spread.T)) + leak**2
     sizes = abs(scale) * np.hypot(*terms[width + 3 :].reshape(-1, 2).T)
     errors = (each @ np.append(terms, -1) for _, each in _columns(bits, orders, *sine))
     return Regression(
         weights=weights,
-        uncertainty=np.where(measured, np.sqrt(variance), np.inf),
+        uncertainty=np.where(measured, np.sqrt(variance + (abs(spread) @ bias) ** 2), np.inf),
+        own_uncertainty=np.where(measured, np.sqrt(variance + bias**2), np.inf),
         frequency=float(frequency),
         phase=float(phase),
         amplitude=abs(scale),

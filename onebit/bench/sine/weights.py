@@ -105,18 +105,25 @@ def weights_from(bits: Bits, design: Samples, clean: Regression) -> BitWeights:
 
 
 def step_of(fit: Regression, design: Samples) -> float:
-    """The converter's step, which is larger than the design's if it has more redundancy."""
-    return float(max(design.min(), abs(fit.weights).min()))
+    """The design's step, unless the converter is of quite another design and has a larger one."""
+    is_other = abs(fit.weights - design).sum() > _WILD * design.sum()
+    return float(max(design.min(), is_other * abs(fit.weights).min()))
+
+
+def is_no_sine(fit: Regression, design: Samples) -> bool:
+    """Whether the input is so far from a sine that the weights mean nothing."""
+    step = step_of(fit, design)
+    return fit.impurity > max(step, _IMPURE * fit.amplitude) or fit.amplitude < step
 
 
 def _misfit(fit: Regression, design: Samples, inside: Mask) -> str | None:
     """Why the record is not a sine through weighted bits, plus noise; or None."""
     step, rest = step_of(fit, design), np.where(fit.fitted, fit.rest, 0)
     floor = np.median(abs(np.fft.rfft(rest)) ** 2) / (np.log(2) * len(rest))
-    error = float(np.sqrt(fit.noise**2 + sum(size**2 for size in fit.harmonics.values()) / 2))
     wild = np.mean(inside & (abs(fit.rest) > max(_WILD * fit.amplitude, _OUTLIER * fit.noise)))
-    if error > max(step, _IMPURE * fit.amplitude) or fit.amplitude < step:
-        cause = f"a sine of amplitude {fit.amplitude:.4g} leaves {error:.3g} steps rms unexplained"
+    if is_no_sine(fit, design):
+        ratio = decibels(fit.amplitude / np.sqrt(2), fit.impurity)
+        cause = f"the best sine is only {ratio:.0f} dB above the rest"
     elif wild > _IMPURE:
         cause = f"{wild:.0%} of the conversions are far from the sine"
     elif fit.noise > step and rest.var() > _COLOURED * floor:

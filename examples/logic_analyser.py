@@ -1,0 +1,39 @@
+"""Write what a logic analyser would record of a 10-bit SAR converter with two wrong weights.
+
+It leaves bench_sine.csv, of a sine, and bench_pulse.csv, of the waveform to be calibrated. Each has
+a clock and the comparator's decisions, MSB first, which are valid at the clock's rising edge.
+bench_bits.csv has the sine's decisions again, with one conversion in each row.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+WEIGHTS = np.array([509.0, 256, 129.2, 64, 32, 16, 8, 4, 2, 1])  # 512 and 128 were intended
+NOISE = 0.2  # steps rms
+CLOCK_HZ = 10e6
+random = np.random.default_rng(0)
+
+
+def convert(signal: NDArray[np.float64]) -> NDArray[np.uint8]:
+    """The decisions on a signal between −1 and 1, with a row for each sample."""
+    left = (signal + 1) * 512 + NOISE * random.standard_normal(len(signal))
+    bits = np.empty((len(signal), len(WEIGHTS)), np.uint8)
+    for column, weight in enumerate(WEIGHTS):
+        bits[:, column] = left >= weight
+        left -= weight * bits[:, column]
+    return bits
+
+
+def save(name: str, bits: NDArray[np.uint8]) -> None:
+    """Two rows for each decision: the clock low, and then high."""
+    ticks = np.arange(2 * bits.size)
+    rows = np.column_stack([ticks / (2 * CLOCK_HZ), ticks % 2, bits.repeat(2)])
+    np.savetxt(name, rows, "%.8f,%d,%d", header="Time [s],CLK,COMP", comments="")
+    print(f"wrote {name}: {len(bits):,} conversions")
+
+
+sine = convert(0.97 * np.sin(2 * np.pi * 0.04731 * np.arange(32768)))
+save("bench_sine.csv", sine)
+np.savetxt("bench_bits.csv", sine, "%d", ",")
+time = np.arange(2048) / 2048
+save("bench_pulse.csv", convert(0.9 * np.exp(-4 * time) * np.sin(40 * time)))
