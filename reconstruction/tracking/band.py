@@ -1,0 +1,96 @@
+"""Symmetric band matrices, as sums of small quadratic forms.
+
+A band has a row for each unknown, and `band[i, d]` is the matrix's entry (i, i + d). Patch n is the
+`WIDTH` unknowns from n on. Its rows are `AREA` adjacent numbers, so a form on a patch is packed the
+same way, and adding one is a single vector operation.
+"""
+
+import numpy as np
+
+from reconstruction.arrays import Cube, Matrix, Vector
+from reconstruction.compiled import outer_kernel
+
+WIDTH = 16  # the interpolation's taps, and the prior's order plus one
+AREA = WIDTH * WIDTH
+
+_ROW, _COLUMN = np.indices((WIDTH, WIDTH))
+_INSIDE = _ROW + _COLUMN < WIDTH
+_PACKED = np.minimum(_ROW, _COLUMN) * WIDTH + abs(_ROW - _COLUMN)
+TWICE = np.where(_COLUMN, 2.0, 1.0).ravel()  # a band holds each off-diagonal entry only once
+
+
+def pack(squares: Cube) -> Matrix:
+    """Symmetric matrices on a patch, each as `AREA` numbers."""
+    rows = squares[:, _ROW, (_ROW + _COLUMN) % WIDTH] * _INSIDE
+    return np.ascontiguousarray(rows.reshape(-1, AREA))
+
+
+def unpack(forms: Matrix) -> Cube:
+    """The inverse of `pack`."""
+    return forms[:, _PACKED]
+
+
+@outer_kernel
+def add(band: Vector, weights: Matrix, forms: Matrix, run: int) -> None:
+    """To patch n of a flattened band, add Σₘ weights[n, m]·forms[n // run + m]."""
+    for n in range(len(weights)):
+        patch = band[n * WIDTH : n * WIDTH + AREA]
+        for m in range(weights.shape[1]):
+            weight, form = weights[n, m], forms[n // run + m]
+            for k in range(len(patch)):
+                patch[k] += weight * form[k]
+
+
+@outer_kernel
+def measure(band: Vector, products: Matrix, forms: Matrix, run: int) -> None:
+    """Set products[n, m] to the inner product of patch n with forms[n // run + m]."""
+    for n in range(len(products)):
+        patch = band[n * WIDTH : n * WIDTH + AREA]
+        for m in range(products.shape[1]):
+            total, form = 0.0, forms[n // run + m]
+            for k in range(len(patch)):
+                total += patch[k] * form[k]
+            products[n, m] = total
+
+
+@outer_kernel
+def collect(band: Vector, weights: Vector, sums: Matrix, run: int) -> None:
+    """Add weights[n] times patch n to sums[n // run]."""
+    for n in range(len(weights)):
+        patch, total, weight = band[n * WIDTH : n * WIDTH + AREA], sums[n // run], weights[n]
+        for k in range(len(patch)):
+            total[k] += weight * patch[k]
+
+
+@outer_kernel
+def invert(band: Vector, vector: Vector) -> None:
+    """Replace a flattened precision Q by Q⁻¹ within the band, and a vector h by Q⁻¹·h.
+
+    Q = L·D·Lᵀ, and Takahashi's recursion Q⁻¹ = D⁻¹·L⁻¹ + (I − Lᵀ)·Q⁻¹ runs from the last row up.
+    The last `WIDTH` rows are room to work in, and must be zero.
+    """
+    count = len(vector) - WIDTH
+    for i in range(count):
+        patch, part = band[i * WIDTH :], vector[i:]
+        inverse = 1 / patch[0]
+        for k in range(1, WIDTH):
+            factor = patch[k] * inverse
+            for d in range(WIDTH - k):
+                patch[k * WIDTH + d] -= factor * patch[k + d]
+            patch[k] = factor
+            part[k] -= factor * part[0]
+        patch[0] = inverse
+    factors = np.empty(WIDTH)
+    for i in range(count - 1, -1, -1):
+        patch, part = band[i * WIDTH :], vector[i:]
+        for k in range(WIDTH):
+            factors[k] = patch[k]
+        mean, variance = part[0] * patch[0], patch[0]
+        for k in range(1, WIDTH):
+            total = 0.0
+            for j in range(1, WIDTH):
+                total -= factors[j] * patch[min(j, k) * WIDTH + abs(j - k)]
+            patch[k] = total
+            variance -= factors[k] * total
+            mean -= factors[k] * part[k]
+        patch[0], part[0] = variance, mean

@@ -1,0 +1,84 @@
+"""The prior: on each patch x of the grid, the innovation a·x is Gaussian with a variance q.
+
+The filter a ends in 1, so this is an autoregression. It changes slowly, from block to block, and q
+changes from point to point. Both are learned by expectation maximisation.
+"""
+
+import numpy as np
+
+from reconstruction.arrays import Cube, Matrix, Vector
+from reconstruction.tracking import band, grid
+from reconstruction.tracking.band import AREA, WIDTH
+from reconstruction.tracking.grid import DENSITY, LEAD
+
+BLOCK = 128  # points that share a filter
+_BLOCKS = 8  # a filter is fitted to this many blocks on either side, with triangular weights
+# q mixes the mean squared innovation over three reaches, in points: (reach, share). The short ones
+# follow jumps and bursts. The long one keeps a quiet stretch ready for the next burst.
+_REACHES = ((0.3, 0.02), (4.0, 0.35), (130.0, 0.63))
+_LEAST_VARIANCE = 1e-5  # codes²; it keeps the precision well conditioned on a constant input
+_RIDGE = 1e-11  # of the input's power, so that a pure tone has a filter too
+# Plain EM weighs a point by 1/q and counts all of the posterior's covariance. It then needs many
+# rounds to deepen the spectrum's valleys, and learns little from loud points.
+_LOUDNESS, _COVARIANCE = 0.7, 0.7
+# The first filter: flat up to a corner, in radians per point, and then falling as 1/f². Above half
+# the sample rate it is 50 dB lower still.
+_CORNER, _STOP_BAND = 0.15, 1e-5
+_FIRST_REACH = 8.0  # points, over which the rough estimate's movement sets the first q
+
+
+class Prior:
+    """The model for a window, started from a rough estimate at each point of the grid."""
+
+    def __init__(self, rough: Vector, samples: int) -> None:
+        self.cells = -(-DENSITY * samples // BLOCK) * BLOCK
+        self._used = DENSITY * samples
+        blocks = np.arange(self.cells // BLOCK)
+        self._blend = np.maximum(1 - abs(blocks[:, None] - blocks) / _BLOCKS, 0)
+        self._forms = np.repeat(_FIRST_FORM, len(blocks), axis=0)
+        movement = (rough[DENSITY:] - rough[:-DENSITY]) ** 2
+        ends = np.minimum(np.arange(self.cells) + LEAD, len(movement) - 1)  # of the patches
+        self._variances = _FIRST_RATIO * (grid.local_mean(movement, _FIRST_REACH)[ends] + 1)
+
+    def add_to(self, precision: Vector) -> None:
+        """Multiply the prior into a Gaussian on the grid."""
+        band.add(precision, 1 / self._variances[:, None], self._forms, BLOCK)
+
+    def update(self, patches: Matrix, covariance: Vector) -> None:
+        """Refit the filters and then the variances to the posterior."""
+        weights = self._variances**-_LOUDNESS
+        weights[self._used :] = 0
+        means, sums = patches.reshape(-1, BLOCK, WIDTH), np.zeros((len(self._blend), AREA))
+        band.collect(covariance, weights, sums, BLOCK)
+        moments = (means * weights.reshape(-1, BLOCK, 1)).transpose(0, 2, 1) @ means
+        moments += _COVARIANCE * band.unpack(sums)
+        filters = _filters(np.tensordot(self._blend, moments, 1))
+        self._forms = band.pack(filters * filters.transpose(0, 2, 1))
+
+        spread = np.empty((self.cells, 1))
+        band.measure(covariance, spread, self._forms * band.TWICE, BLOCK)
+        squares = ((means @ filters).ravel() ** 2 + np.maximum(spread[:, 0], 0))[: self._used]
+        mixed = sum(share * grid.local_mean(squares, reach) for reach, share in _REACHES)
+        self._variances[: self._used] = mixed + _LEAST_VARIANCE
+        self._variances[self._used :] = self._variances[self._used - 1]
+
+
+def _filters(moments: Cube) -> Cube:
+    """For each matrix S, the column a that ends in 1 and minimises aᵀ·S·a."""
+    identity = np.eye(WIDTH)
+    columns = np.linalg.solve(moments + _RIDGE * moments[:, :1, :1] * identity, identity[None, :, -1:])
+    return np.asarray(columns / columns[:, -1:])
+
+
+def _first() -> tuple[Matrix, float]:
+    """The first filter's form, and its q for a mean squared change of 1 per sample."""
+    angles = (np.arange(AREA) + 0.5) * np.pi / AREA
+    spectrum = np.where(angles < np.pi / DENSITY, 1, _STOP_BAND) / (1 + (angles / _CORNER) ** 2)
+    lags = np.arange(WIDTH)
+    covariance = (np.cos(np.outer(lags, angles)) @ spectrum)[abs(lags[:, None] - lags)]
+    column = _filters(covariance[None])[0, :, 0]
+    change = 2 * (covariance[0, 0] - covariance[0, DENSITY])
+    return band.pack(np.outer(column, column)[None]), float(column @ covariance @ column / change)
+
+
+_FIRST_FORM, _FIRST_RATIO = _first()

@@ -1,0 +1,118 @@
+"""Decode one window of decisions."""
+
+import numpy as np
+
+from protocol.errors import OnebitError
+from reconstruction.arrays import Signs, Vector
+from reconstruction.tracking import band, grid
+from reconstruction.tracking.band import WIDTH
+from reconstruction.tracking.grid import DENSITY, LEAD
+from reconstruction.tracking.prior import Prior
+from reconstruction.tracking.sites import Sites
+
+# A long record is decoded in windows of WINDOW samples, which start WINDOW − 2·MARGIN apart. The
+# MARGIN samples at each end of a window are dropped, except at the record's own ends. Both are
+# whole blocks of the prior, so that neighbouring windows fit their filters to the same points.
+WINDOW, MARGIN = 4096, 256
+
+_ROUNDS = 10  # twice as many gain about 0.3 dB
+_LAG_SHARE = 0.25  # of the levels' travel during a run of equal decisions; see `_lag`
+
+
+def smooth(
+    times: Vector,
+    levels: Vector,
+    decisions: Signs,
+    samples: int,
+    noise: float = 0.0,
+    flip: float = 0.0,
+) -> tuple[Vector, Vector]:
+    """Estimate a moving input at the times 0 to `samples` − 1, from decisions by any rule.
+
+    Parameters
+    ----------
+    times
+        Of the decisions, in sample periods, in order. Those outside [0, `samples`) are ignored.
+    levels
+        The thresholds that were really reached, in DAC codes.
+    decisions
+        Positive where the input was at or above the level, and 0 or negative where it was below.
+    samples
+        The window's length. Time and memory are linear in it, up to about `WINDOW`.
+    noise
+        The comparator's rms noise, in codes.
+    flip
+        The probability that a decision is inverted, below 0.5.
+
+    Returns
+    -------
+    estimate, error
+        For each sample, in codes: the input, and the predicted rms error. Without any decision,
+        they are NaN and infinite.
+    """
+    times, levels = np.asarray(times, np.float64), np.asarray(levels, np.float64)
+    _check(times, levels, decisions, noise, flip)
+    inside = slice(*np.searchsorted(times, [0, samples]))
+    times, levels = times[inside], levels[inside]
+    signs = np.where(np.asarray(decisions)[inside] > 0, 1.0, -1.0)
+    if not len(times):
+        return np.full(samples, np.nan), np.full(samples, np.inf)
+
+    centre = levels.mean()
+    levels = levels - centre
+    width = np.ptp(levels) + noise + 1  # of a weak prior on each point, for where nothing is known
+    sites = Sites(times, levels, signs, noise, flip)
+    prior = Prior(_rough(times, levels, signs, samples, width), samples)
+    points = prior.cells + WIDTH - 1
+    at_samples = slice(LEAD, LEAD + DENSITY * samples, DENSITY)
+    matrix, estimate = np.empty((points + WIDTH) * WIDTH), np.zeros(samples)
+    for later_rounds in reversed(range(_ROUNDS)):
+        matrix[:], mean = 0, np.zeros(points + WIDTH)
+        matrix[: points * WIDTH : WIDTH] = width**-2
+        sites.add_to(matrix, mean, prior.cells)
+        prior.add_to(matrix)
+        band.invert(matrix, mean)
+        change, estimate = mean[at_samples] - estimate, mean[at_samples]
+        if later_rounds:
+            patches = grid.patches(mean, prior.cells)
+            sites.update(patches, matrix)
+            prior.update(patches, matrix)
+    variance = matrix[::WIDTH][at_samples] + change**2 + _lag(times, levels, signs, samples) ** 2
+    return estimate + centre, np.sqrt(variance)
+
+
+def _check(times: Vector, levels: Vector, decisions: Signs, noise: float, flip: float) -> None:
+    if not len(times) == len(levels) == len(decisions):
+        raise OnebitError("each decision needs one time and one level")
+    if not (np.isfinite(times).all() and np.isfinite(levels).all()):
+        raise OnebitError("a decision's time or level is not a finite number")
+    if (np.diff(times) < 0).any():
+        raise OnebitError("the decisions are not in order of time: sort them")
+    if not (0 <= noise < np.inf and 0 <= flip < 0.5):
+        raise OnebitError("`noise` must be at least 0, and `flip` at least 0 and below 0.5")
+
+
+def _rough(times: Vector, levels: Vector, signs: Vector, samples: int, width: float) -> Vector:
+    """A first estimate on the grid: where the decision changes, the input is between two levels."""
+    gaps, changes = np.diff(levels, append=levels[-1]), np.diff(signs, append=signs[-1]) != 0
+    weights = 1 / (np.where(changes, gaps, 10 * width) ** 2 + 1)
+    periods = np.flatnonzero(np.diff(np.floor(times), prepend=-1))
+    total, when, where = (
+        np.add.reduceat(weights * values, periods)
+        for values in (1, times, levels + changes * gaps / 2)
+    )
+    return np.interp(np.arange(DENSITY * samples + 1) / DENSITY, when / total, where / total)
+
+
+def _lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
+    """The rms error from levels that fell behind the input.
+
+    A run of equal decisions that outlasts a sample period bounds the input on one side only. The
+    posterior then takes the smoothest path, but the input may have made the whole move at once.
+    """
+    starts = np.flatnonzero(np.diff(signs, prepend=0))
+    ends = np.append(starts[1:], len(signs) - 1)
+    unbounded = 1 - 1 / np.maximum(times[ends] - times[starts], 1)
+    lags = _LAG_SHARE * unbounded * abs(levels[ends] - levels[starts])
+    runs = np.searchsorted(times[starts], np.arange(samples), "right") - 1
+    return np.asarray(lags[np.maximum(runs, 0)])
