@@ -3,6 +3,7 @@
     smoother   `smooth` decodes one window, by expectation propagation. It multiplies:
       sites      a Gaussian factor for each decision
       prior      an autoregressive model of the input, learned from the same window
+    doubts     what to add to the predicted error
     grid       the unknowns, two per sample, and how the input between them is interpolated
     band       the Gaussian posterior of the unknowns, whose precision is a band matrix
 

@@ -24,6 +24,7 @@ _LOUDNESS, _COVARIANCE = 0.7, 0.7
 # The first filter: flat up to a corner, in radians per point, and then falling as 1/f². Above half
 # the sample rate it is 50 dB lower still.
 _CORNER, _STOP_BAND = 0.15, 1e-5
+_BACKWARD = 1e-2  # the weight of backward predictions, since a record may start abruptly
 _FIRST_REACH = 8.0  # points, over which the rough estimate's movement sets the first q
 
 
@@ -42,7 +43,10 @@ class Prior:
 
     def add_to(self, precision: Vector) -> None:
         """Multiply the prior into a Gaussian on the grid."""
-        band.add(precision, 1 / self._variances[:, None], self._forms, BLOCK)
+        band.add(precision, 1 / self._variances, self._forms, BLOCK)
+        # The first points have no past, so the same filter predicts them backwards.
+        backward = band.pack(band.unpack(self._forms[:1])[:, ::-1, ::-1])
+        band.add(precision, _BACKWARD / self._variances[: WIDTH - 1], backward, BLOCK)
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit the filters and then the variances to the posterior."""
@@ -55,8 +59,7 @@ class Prior:
         filters = _filters(np.tensordot(self._blend, moments, 1))
         self._forms = band.pack(filters * filters.transpose(0, 2, 1))
 
-        spread = np.empty((self.cells, 1))
-        band.measure(covariance, spread, self._forms * band.TWICE, BLOCK)
+        spread = band.measure(covariance, self._forms[:, :, None], self.cells)
         squares = ((means @ filters).ravel() ** 2 + np.maximum(spread[:, 0], 0))[: self._used]
         mixed = sum(share * grid.local_mean(squares, reach) for reach, share in _REACHES)
         self._variances[: self._used] = mixed + _LEAST_VARIANCE

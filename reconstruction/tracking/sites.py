@@ -15,6 +15,7 @@ from scipy import special
 from reconstruction.arrays import Indices, Matrix, Vector
 from reconstruction.compiled import outer_kernel
 from reconstruction.tracking import band, grid
+from reconstruction.tracking.band import AREA, WIDTH
 from reconstruction.tracking.grid import DENSITY, FORMS, POWERS, TAPS, TERMS
 
 _LEAST_NOISE = 0.1  # codes; it covers the interpolation's error, and keeps τ finite
@@ -23,6 +24,8 @@ _LEAST_NOISE = 0.1  # codes; it covers the interpolation's error, and keeps τ f
 _GAIN, _LOSS, _MOST_BETA = 0.4, 0.9, 0.8
 _LEAST_CAVITY = 1e-3  # of the precision, where rounding would leave none without the site
 _REACH, _STEPS = 8, 64  # the table of log Z covers |z| ≤ 8, in steps of 1/64
+_RUN = 1.0
+_SURPRISE = 3.0  # standard deviations by which a decision may be wrong by chance
 _FIRST_REACH = 16.0  # decisions, over which the levels' movement sets the first sites' width
 _FIRST_LEAN = 0.8  # in those widths: how far to its decision's side a first site lies
 
@@ -39,23 +42,34 @@ class Sites:
         self._table = _derivatives(flip)
         movement = grid.local_mean(np.diff(levels, append=levels[-1]) ** 2, _FIRST_REACH)
         variance = movement + self._noise_variance
-        self._tau = 1 / variance
-        self._nu = (levels + _FIRST_LEAN * signs * np.sqrt(variance)) / variance
+        lengths, overtime = runs(times, signs)
+        self._tau = 1 / (variance + _RUN * movement.mean() * np.repeat(lengths * overtime, lengths) ** 2)
+        self._nu = (levels + _FIRST_LEAN * signs * np.sqrt(variance)) * self._tau
+        self.misfits = np.zeros(len(times))  # how far the posterior contradicts each decision
 
     def add_to(self, precision: Vector, vector: Vector, cells: int) -> None:
         """Multiply the sites into a Gaussian on the grid."""
         taus, nus = np.zeros((cells, POWERS)), np.zeros((cells, TERMS))
         _sum_powers(*self._decisions[:2], self._tau, self._nu, taus, nus)
-        band.add(precision, taus, FORMS, cells)
+        _add_forms(precision, taus, FORMS)
         for tap, column in enumerate(TAPS.T @ nus.T):
             vector[tap : tap + cells] += column
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit each site to the posterior, given its mean on each patch."""
-        variances = np.empty((len(patches), POWERS))
-        band.measure(covariance, variances, FORMS * band.TWICE, len(patches))
-        posterior = patches @ TAPS.T, variances
-        _refit(*self._decisions, *posterior, self._noise_variance, self._table, self._tau, self._nu)
+        posterior = patches @ TAPS.T, band.measure(covariance, FORMS.T[None], len(patches))
+        likelihood, sites = (self._noise_variance, self._table), (self._tau, self._nu)
+        _refit(*self._decisions, *posterior, *likelihood, *sites, self.misfits)
+
+
+def runs(times: Vector, signs: Vector) -> tuple[Indices, Vector]:
+    """The length of each run of equal decisions, and the share of its time beyond a sample period.
+
+    For that share, the input is bounded on one side only: it is clipped, or the levels lag behind.
+    """
+    starts = np.flatnonzero(np.diff(signs, prepend=0))
+    periods = np.diff(times[starts], append=times[-1])
+    return np.diff(starts, append=len(signs)), 1 - 1 / np.maximum(periods, 1)
 
 
 def _derivatives(flip: float) -> Matrix:
@@ -81,6 +95,20 @@ def _sum_powers(
 
 
 @outer_kernel
+def _add_forms(precision: Vector, taus: Matrix, forms: Matrix) -> None:
+    weights = np.empty(POWERS)  # a copy cannot overlap the patch, so it stays in registers
+    for n in range(len(taus)):
+        patch = precision[n * WIDTH : n * WIDTH + AREA]
+        for k in range(POWERS):
+            weights[k] = taus[n, k]
+        for entry in range(len(patch)):
+            total = patch[entry]
+            for k in range(POWERS):
+                total += weights[k] * forms[k, entry]
+            patch[entry] = total
+
+
+@outer_kernel
 def _refit(
     cells: Indices,
     phases: Vector,
@@ -92,6 +120,7 @@ def _refit(
     table: Matrix,
     tau: Vector,
     nu: Vector,
+    misfits: Vector,
 ) -> None:
     for i in range(len(cells)):
         m = v = 0.0
@@ -107,6 +136,7 @@ def _refit(
         first = table[row, 0] + (place - row) * (table[row + 1, 0] - table[row, 0])
         second = table[row, 1] + max(place - row, 0.0) * (table[row + 1, 1] - table[row, 1])
         alpha, beta = signs[i] * first * per_s, second * per_s * per_s
+        misfits[i] = max(first - _SURPRISE, 0.0) / per_s
         scale = 1 / (1 - beta * v)
         share = _GAIN if beta * scale > tau[i] else _LOSS
         tau[i] += share * (beta * scale - tau[i])

@@ -4,7 +4,7 @@ import numpy as np
 
 from protocol.errors import OnebitError
 from reconstruction.arrays import Signs, Vector
-from reconstruction.tracking import band, grid
+from reconstruction.tracking import band, doubts, grid
 from reconstruction.tracking.band import WIDTH
 from reconstruction.tracking.grid import DENSITY, LEAD
 from reconstruction.tracking.prior import Prior
@@ -16,7 +16,6 @@ from reconstruction.tracking.sites import Sites
 WINDOW, MARGIN = 4096, 256
 
 _ROUNDS = 10  # twice as many gain about 0.3 dB
-_LAG_SHARE = 0.25  # of the levels' travel during a run of equal decisions; see `_lag`
 
 
 def smooth(
@@ -77,7 +76,13 @@ def smooth(
             patches = grid.patches(mean, prior.cells)
             sites.update(patches, matrix)
             prior.update(patches, matrix)
-    variance = matrix[::WIDTH][at_samples] + change**2 + _lag(times, levels, signs, samples) ** 2
+    variance = (
+        matrix[::WIDTH][at_samples]
+        + change**2
+        + doubts.misfit(times, sites.misfits, samples)
+        + doubts.lag(times, levels, signs, samples)
+        + doubts.dead_zone(estimate, noise)
+    )
     return estimate + centre, np.sqrt(variance)
 
 
@@ -102,17 +107,3 @@ def _rough(times: Vector, levels: Vector, signs: Vector, samples: int, width: fl
         for values in (1, times, levels + changes * gaps / 2)
     )
     return np.interp(np.arange(DENSITY * samples + 1) / DENSITY, when / total, where / total)
-
-
-def _lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
-    """The rms error from levels that fell behind the input.
-
-    A run of equal decisions that outlasts a sample period bounds the input on one side only. The
-    posterior then takes the smoothest path, but the input may have made the whole move at once.
-    """
-    starts = np.flatnonzero(np.diff(signs, prepend=0))
-    ends = np.append(starts[1:], len(signs) - 1)
-    unbounded = 1 - 1 / np.maximum(times[ends] - times[starts], 1)
-    lags = _LAG_SHARE * unbounded * abs(levels[ends] - levels[starts])
-    runs = np.searchsorted(times[starts], np.arange(samples), "right") - 1
-    return np.asarray(lags[np.maximum(runs, 0)])

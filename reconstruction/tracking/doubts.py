@@ -1,0 +1,37 @@
+"""Errors that a Gaussian posterior cannot show, each as a variance for every sample.
+
+They add to the predicted error, and never change the estimate.
+"""
+
+import numpy as np
+
+from reconstruction.arrays import Vector
+from reconstruction.tracking.grid import local_mean
+from reconstruction.tracking.sites import runs
+
+_LAG_SHARE = 0.25  # the rms error during a run, as a share of the levels' travel
+_MISFIT_REACH = 1.0  # samples, over which the interpolation spreads a misfit
+_STILL_REACH = 4.0  # samples, over which a crossing of a level still locates the input
+_CODE_VARIANCE = 1 / 12
+
+
+def misfit(times: Vector, misfits: Vector, samples: int) -> Vector:
+    """Decisions that the estimate contradicts show an input or a fault outside the model."""
+    largest = np.zeros(samples)
+    np.maximum.at(largest, np.minimum(np.rint(times), samples - 1).astype(np.int64), misfits)
+    return local_mean(largest**2, _MISFIT_REACH)
+
+
+def lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
+    """In a long run the posterior takes the smoothest path, but the input may have jumped."""
+    lengths, overtime = runs(times, signs)
+    starts = np.cumsum(lengths) - lengths
+    travels = np.diff(levels[starts], append=levels[-1])
+    current = np.maximum(np.searchsorted(times[starts], np.arange(samples), "right") - 1, 0)
+    return np.asarray((_LAG_SHARE * overtime * travels)[current] ** 2)
+
+
+def dead_zone(estimate: Vector, noise: float) -> Vector:
+    """With no noise or movement to carry it across a level, the input is anywhere in its code."""
+    movement = local_mean((estimate - local_mean(estimate, _STILL_REACH)) ** 2, _STILL_REACH)
+    return _CODE_VARIANCE / (1 + (movement + noise**2) / _CODE_VARIANCE) ** 2
