@@ -16,7 +16,7 @@ AREA = WIDTH * WIDTH
 _ROW, _COLUMN = np.indices((WIDTH, WIDTH))
 _INSIDE = _ROW + _COLUMN < WIDTH
 _PACKED = np.minimum(_ROW, _COLUMN) * WIDTH + abs(_ROW - _COLUMN)
-_TWICE = np.where(_COLUMN, 2.0, 1.0).reshape(AREA, 1)  # a band holds half of what is off the diagonal
+TWICE = np.where(_COLUMN, 2.0, 1.0).ravel()  # a band holds each off-diagonal pair only once
 
 
 def pack(squares: Cube) -> Matrix:
@@ -39,16 +39,16 @@ def add(band: Vector, weights: Vector, forms: Matrix, run: int) -> None:
             patch[k] += weight * form[k]
 
 
-def measure(band: Vector, forms: Cube, count: int) -> Matrix:
-    """The inner products of `count` patches with forms, which are the columns of each matrix.
-
-    The patches are shared evenly among the matrices, in multiples of `WIDTH`.
-    """
-    forms, products = forms * _TWICE, np.empty((count, forms.shape[2]))
-    for n in range(WIDTH):  # every WIDTH-th patch starts where the last one ends
-        abutting = band[n * WIDTH : (n + count) * WIDTH].reshape(len(forms), -1, AREA)
-        products[n::WIDTH] = (abutting @ forms).reshape(count // WIDTH, -1)
-    return products
+@outer_kernel
+def measure(band: Vector, products: Matrix, forms: Matrix, run: int) -> None:
+    """Set products[n, m] to the inner product of patch n with forms[n // run + m]."""
+    for n in range(len(products)):
+        patch = band[n * WIDTH : n * WIDTH + AREA]
+        for m in range(products.shape[1]):
+            total, form = 0.0, forms[n // run + m]
+            for k in range(len(patch)):
+                total += patch[k] * form[k]
+            products[n, m] = total
 
 
 @outer_kernel

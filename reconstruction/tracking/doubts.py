@@ -12,7 +12,6 @@ from reconstruction.tracking.sites import runs
 _LAG_SHARE = 0.25  # the rms error during a run, as a share of the levels' travel
 _MISFIT_REACH = 1.0  # samples, over which the interpolation spreads a misfit
 _STILL_REACH = 4.0  # samples, over which a crossing of a level still locates the input
-_CODE_VARIANCE = 1 / 12
 
 
 def misfit(times: Vector, misfits: Vector, samples: int) -> Vector:
@@ -31,7 +30,9 @@ def lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
     return np.asarray((_LAG_SHARE * overtime * travels)[current] ** 2)
 
 
-def dead_zone(estimate: Vector, noise: float) -> Vector:
-    """With no noise or movement to carry it across a level, the input is anywhere in its code."""
+def dead_zone(levels: Vector, estimate: Vector, noise: float) -> Vector:
+    """With no noise or movement to carry it across a level, the input is anywhere between two."""
+    gaps = np.diff(np.unique(levels))
+    uniform = max(gaps.min() if len(gaps) else 1.0, 1.0) ** 2 / 12
     movement = local_mean((estimate - local_mean(estimate, _STILL_REACH)) ** 2, _STILL_REACH)
-    return _CODE_VARIANCE / (1 + (movement + noise**2) / _CODE_VARIANCE) ** 2
+    return np.asarray(uniform / (1 + (movement + noise**2) / uniform) ** 2)

@@ -59,7 +59,8 @@ class Prior:
         filters = _filters(np.tensordot(self._blend, moments, 1))
         self._forms = band.pack(filters * filters.transpose(0, 2, 1))
 
-        spread = band.measure(covariance, self._forms[:, :, None], self.cells)
+        spread = np.empty((self.cells, 1))
+        band.measure(covariance, spread, self._forms * band.TWICE, BLOCK)
         squares = ((means @ filters).ravel() ** 2 + np.maximum(spread[:, 0], 0))[: self._used]
         mixed = sum(share * grid.local_mean(squares, reach) for reach, share in _REACHES)
         self._variances[: self._used] = mixed + _LEAST_VARIANCE

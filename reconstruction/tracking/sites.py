@@ -22,9 +22,9 @@ _LEAST_NOISE = 0.1  # codes; it covers the interpolation's error, and keeps τ f
 # All sites are updated at once, and neighbours repeat each other. So that they cannot lock in a
 # wrong value together, precision is gained slowly and given up quickly, and β·s² is limited.
 _GAIN, _LOSS, _MOST_BETA = 0.4, 0.9, 0.8
+_MOST_PULL = 3.0  # in units of s: how far a decision that may be a flip pulls its site from m
 _LEAST_CAVITY = 1e-3  # of the precision, where rounding would leave none without the site
 _REACH, _STEPS = 8, 64  # the table of log Z covers |z| ≤ 8, in steps of 1/64
-_RUN = 1.0
 _SURPRISE = 3.0  # standard deviations by which a decision may be wrong by chance
 _FIRST_REACH = 16.0  # decisions, over which the levels' movement sets the first sites' width
 _FIRST_LEAN = 0.8  # in those widths: how far to its decision's side a first site lies
@@ -43,7 +43,8 @@ class Sites:
         movement = grid.local_mean(np.diff(levels, append=levels[-1]) ** 2, _FIRST_REACH)
         variance = movement + self._noise_variance
         lengths, overtime = runs(times, signs)
-        self._tau = 1 / (variance + _RUN * movement.mean() * np.repeat(lengths * overtime, lengths) ** 2)
+        unbounded = np.repeat(lengths * overtime, lengths)  # in decisions
+        self._tau = 1 / (variance + movement.mean() * unbounded**2)
         self._nu = (levels + _FIRST_LEAN * signs * np.sqrt(variance)) * self._tau
         self.misfits = np.zeros(len(times))  # how far the posterior contradicts each decision
 
@@ -57,7 +58,9 @@ class Sites:
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit each site to the posterior, given its mean on each patch."""
-        posterior = patches @ TAPS.T, band.measure(covariance, FORMS.T[None], len(patches))
+        variances = np.empty((len(patches), POWERS))
+        band.measure(covariance, variances, FORMS * band.TWICE, len(patches))
+        posterior = patches @ TAPS.T, variances
         likelihood, sites = (self._noise_variance, self._table), (self._tau, self._nu)
         _refit(*self._decisions, *posterior, *likelihood, *sites, self.misfits)
 
@@ -73,11 +76,11 @@ def runs(times: Vector, signs: Vector) -> tuple[Indices, Vector]:
 
 
 def _derivatives(flip: float) -> Matrix:
-    """(log Z)′ and −(log Z)″. Flips can make the second negative, which no Gaussian matches."""
+    """(log Z)′ and −(log Z)″. The second is kept positive, which with flips it is not."""
     z = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS + 1)
     density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     first = (1 - 2 * flip) * density / (flip + (1 - 2 * flip) * special.ndtr(z))
-    return np.column_stack([first, np.clip(first * (first + z), 0, _MOST_BETA)])
+    return np.column_stack([first, np.minimum(first * np.maximum(first + z, 1 / _MOST_PULL), _MOST_BETA)])
 
 
 @outer_kernel

@@ -13,9 +13,10 @@ from reconstruction.tracking.sites import Sites
 # A long record is decoded in windows of WINDOW samples, which start WINDOW − 2·MARGIN apart. The
 # MARGIN samples at each end of a window are dropped, except at the record's own ends. Both are
 # whole blocks of the prior, so that neighbouring windows fit their filters to the same points.
-WINDOW, MARGIN = 4096, 256
+WINDOW, MARGIN = 4096, 128
 
 _ROUNDS = 10  # twice as many gain about 0.3 dB
+_FIXED_ROUNDS = 2  # the first sites carry the rule's own pattern, which the prior must not learn
 
 
 def smooth(
@@ -65,23 +66,24 @@ def smooth(
     points = prior.cells + WIDTH - 1
     at_samples = slice(LEAD, LEAD + DENSITY * samples, DENSITY)
     matrix, estimate = np.empty((points + WIDTH) * WIDTH), np.zeros(samples)
-    for later_rounds in reversed(range(_ROUNDS)):
+    for done in range(1, _ROUNDS + 1):
         matrix[:], mean = 0, np.zeros(points + WIDTH)
         matrix[: points * WIDTH : WIDTH] = width**-2
         sites.add_to(matrix, mean, prior.cells)
         prior.add_to(matrix)
         band.invert(matrix, mean)
         change, estimate = mean[at_samples] - estimate, mean[at_samples]
-        if later_rounds:
+        if done < _ROUNDS:
             patches = grid.patches(mean, prior.cells)
             sites.update(patches, matrix)
-            prior.update(patches, matrix)
+            if done > _FIXED_ROUNDS:
+                prior.update(patches, matrix)
     variance = (
         matrix[::WIDTH][at_samples]
         + change**2
         + doubts.misfit(times, sites.misfits, samples)
         + doubts.lag(times, levels, signs, samples)
-        + doubts.dead_zone(estimate, noise)
+        + doubts.dead_zone(levels, estimate, noise)
     )
     return estimate + centre, np.sqrt(variance)
 

@@ -1,0 +1,112 @@
+"""`tracking` on a bare DAC and comparator, beside its rivals at the same decision rate"""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+import onebit
+from benchmarks import bare_board as board
+from benchmarks.conventional import sigma_delta
+from benchmarks.measuring import table
+from benchmarks.signals import long_recordings, recordings
+from reconstruction.arrays import Vector
+from reconstruction.parallel import one_blas_thread
+
+SAMPLES = 2048  # from the middle of each recording
+BLOCK = 32  # samples over which the true error is compared with the predicted one
+# Ticks per sample, noise in codes, the DAC's time constants per tick, and the SNR to reach in dB.
+CASES = (
+    (2, 0, math.inf, 19),
+    (4, 0, math.inf, None),
+    (8, 0, math.inf, 48),
+    (16, 0, math.inf, 63.5),
+    (48, 0, math.inf, 79),
+    (16, 0, 2, 62),
+    (48, 1, math.inf, 65.5),
+)
+
+
+def main(folder: str | None = None) -> None:
+    """Mean SNRs in dB over the .npy files in a folder, or else over the usual recordings."""
+    paths = sorted(Path(folder).glob("*.npy")) if folder else []
+    wholes = [np.load(path) for path in paths] or (long_recordings() or dict(recordings())).values()
+    signals = [board.fill(x[max(0, (len(x) - SAMPLES) // 2) :][:SAMPLES]) for x in wholes]
+    header = ["decisions per sample", "target", "`tracking`", "low-pass of its levels"]
+    header += ["least gain over that", "true over predicted error", f"worst {BLOCK} samples"]
+    with one_blas_thread():
+        table([*header, "`sar`, no hold", "sigma-delta"], (_row(signals, *case) for case in CASES))
+        print()
+        table(["measure", "result"], _others(signals))
+
+
+def _row(
+    signals: list[Vector], ticks: int, noise: int, time_constants: float, target: float | None
+) -> list[str]:
+    figures = []
+    for signal in signals:
+        inputs = board.moving(signal, ticks, noise)
+        capture = board.track(inputs, ticks, noise, time_constants)
+        estimate, error = capture.decode(noise)
+        starts = np.arange(0, len(signal), BLOCK)
+        true, predicted = (np.add.reduceat(x**2, starts) for x in (estimate - signal, error))
+        ratios = np.sqrt([true.sum() / predicted.sum(), max(true / predicted)])
+        low_pass = board.best_low_pass(signal, capture.levels, ticks)
+        figures.append([board.score(signal, estimate), low_pass, *ratios])
+    snr, filtered, overall, worst = np.transpose(figures)
+    cells = [snr.mean(), filtered.mean(), min(snr - filtered), overall.mean(), worst.max()]
+    settles = time_constants < math.inf
+    if not settles:
+        cells.append(np.mean([_best_unheld_sar(signal, ticks, noise) for signal in signals]))
+    if not (settles or noise):
+        cells.append(np.mean([_sigma_delta(signal, ticks) for signal in signals]))
+    label = f"{ticks}" + f", noise of {noise} code" * bool(noise)
+    label += f", {time_constants} time constants" * settles
+    return [label, str(target or ""), *(f"{cell:.1f}" for cell in cells), "", ""][:9]
+
+
+def _best_unheld_sar(signal: Vector, ticks: int, noise: int) -> float:
+    """At the resolution and the delay, in half ticks, that prove best for this very signal."""
+    inputs = board.moving(signal, ticks, noise)
+    resolutions = range(1, min(ticks, board.BITS) + 1)
+    codes = [board.unheld_sar(inputs, ticks, bits)[1] for bits in resolutions]
+    delayed = board.moving(signal, 2 * ticks).reshape(len(signal), -1).T[: 2 * board.BITS]
+    return max(board.score(truth, estimate) for truth in delayed for estimate in codes)
+
+
+def _sigma_delta(signal: Vector, ticks: int) -> float:
+    """Of second order, and its decimator has the cut-off that proves best for this very signal."""
+    estimate = sigma_delta(signal, (signal.min(), signal.max()), ticks, order=2)
+    return max(board.score(signal, estimate), board.best_low_pass(signal, estimate, 1, latest=0))
+
+
+def _others(signals: list[Vector]) -> Iterator[tuple[str, str]]:
+    plain, decoded = [], []
+    for signal in signals:
+        capture, _ = board.unheld_sar(board.moving(signal, board.BITS), board.BITS, board.BITS)
+        plain.append(_best_unheld_sar(signal, board.BITS, 0))
+        decoded.append(board.score(signal, capture.decode()[0]))
+    label = "`sar` with no hold, 12 decisions per sample"
+    yield f"{label}: its codes, at the best resolution and delay", f"{np.mean(plain):.1f} dB"
+    yield f"{label}: decoded", f"{np.mean(decoded):.1f} dB"
+
+    joined = np.concatenate(signals[:2])
+    ours = _cpu_seconds(board.track(board.moving(joined, 8), 8).decode)
+    theirs = _cpu_seconds(lambda: onebit.acquire(joined, method="bayes", bits_per_sample=8))
+    for name, seconds in (("the decoder", ours), ("`bayes`", theirs)):
+        yield f"CPU time per sample at 8 decisions: {name}", f"{1e6 * seconds / len(joined):.0f} µs"
+
+
+def _cpu_seconds(work: Callable[[], object]) -> float:
+    """Of a second call, when the kernels are loaded."""
+    work()
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])
