@@ -149,7 +149,7 @@ def test_a_calibration_of_other_hardware_is_refused(small, change, cause):
     [
         ("\ndroop =", "\ndrop =", "no key 'drop': did you mean droop"),
         ("deviation\n", "deviation\ntilt = 1\n", "no key 'tilt'"),
-        ("\nweights = [\n", "\nweights = [\n1,", "9 weights"),
+        ("\nweights = [\n", "\nweights = [\n1,", "9 tap weights"),
         ("\nweights = [\n", "\nweights = [\n'x',", "list of numbers"),
         ("\ngain = 0", "\ngain = -0", "gain"),
         ("[uncertainty]", "[", "as TOML or JSON"),

@@ -15,7 +15,7 @@ from protocol.declaration import Declaration
 from protocol.search_settings import SearchSettings
 
 Vector = NDArray[np.float64]
-_NOISE_KEPT = 0.85  # the share of the noise that reaches the error, as measured on all searches
+NOISE_KEPT = 0.85  # the share of the noise that reaches the error, as measured on all searches
 
 
 def fault_errors(
@@ -39,7 +39,7 @@ def fault_errors(
         spacing=costs.seconds(datasheet, search)[1],
         lag=lag,
     )
-    errors = {"noise": _NOISE_KEPT * datasheet.noise * ones}
+    errors = {"noise": NOISE_KEPT * datasheet.noise * ones}
     for name, row, size in declared(datasheet):
         if part := row.per_sample or row.error or row.shift:
             errors[name] = part(size, seen) * ones

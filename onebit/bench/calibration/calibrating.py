@@ -13,6 +13,7 @@ from acquisition.kinds.choice import options_taken
 from acquisition.options import ControllerOptions, SensorOptions, split_options, with_options
 from acquisition.sensor.hardware import Hardware
 from acquisition.sensor.source import as_samples
+from onebit.bench.calibration.bit_weights import measure_bit_weights
 from onebit.bench.calibration.calibration import Calibration
 from onebit.bench.calibration.measuring import measure, usable_frames
 from onebit.feedback.monitoring import Notify, ignore
@@ -47,8 +48,9 @@ def calibrate(
 
     Parameters
     ----------
-    reference : array or Signal
+    reference : array or Signal, optional
         The true samples: at least four frames, which nearly fill the range. One tone will do.
+        With none, `log` is a `sar` log of a sine, and only the DAC's bit weights are measured.
     log : path, optional
         With no other argument, a log of the reference to fit. Otherwise, a new file to keep it in.
     sensor : Hardware, optional
@@ -75,8 +77,12 @@ def calibrate(
     >>> bool(np.std(result.estimate - np.arange(64)) < 0.03)
     True
     """
-    samples = as_samples(reference.samples if isinstance(reference, Signal) else reference)
     path = None if log is None else as_path(log, "log")
+    if reference is None:
+        if path is None or options or sensor is not None or bind:
+            raise OnebitError("with no reference, give only `log`: a sar log of a sine")
+        return measure_bit_weights(path)
+    samples = as_samples(reference.samples if isinstance(reference, Signal) else reference)
     if sensor is not None and bind is not None:
         raise OnebitError("give `sensor` or `bind`, not both")
     if path is not None and not (options or sensor is not None or bind):

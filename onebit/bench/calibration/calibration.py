@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acquisition.calibration_file import as_table, as_toml, measured_part
+from onebit.feedback.text import printable
 from onebit.files.paths import as_path, replacing
 from protocol.measured_part import FIGURES, MeasuredPart
 
@@ -22,7 +23,7 @@ class Calibration(MeasuredPart):
     Attributes
     ----------
     weights : array
-        Of each tap. Their mean is 1.
+        The tap weights. Their mean is 1.
     gain : float
         Of the taps over that of the DAC. No measurement can tell those two apart.
     offset, hysteresis, bow, noise : float
@@ -31,6 +32,12 @@ class Calibration(MeasuredPart):
         The share of the held frame lost at each decision.
     uncertainty : dict
         One standard deviation of each of those but the noise; for `weights`, the rms over the taps.
+    bit_weights : array or None
+        With no reference, only these and the noise are measured: the DAC's, in steps, MSB first.
+    unmeasured : tuple of int or None
+        The indices of the bit weights that the record cannot separate. They keep their design values.
+    misfit : str or None
+        What the model could not explain, if it does not fit.
     frame, dac_bits, dac_range, part
         What it is for. Any other hardware refuses it.
 
@@ -78,11 +85,19 @@ class Calibration(MeasuredPart):
         ]
         spread, each = np.std(self.weights), 100 * doubt.get("weights", 0)
         noise = f"{self.noise:.3g} V" if self.noise else "below what the decisions show"
-        lines += [f"weights     {spread:.3%} rms, each ± {each:.2g}%", f"noise       {noise}"]
-        return "\n".join(lines)
+        if self.bit_weights is None:
+            lines.append(f"tap weights {spread:.3%} rms, each ± {each:.2g}%")
+        else:
+            weights = " ".join(f"{weight:.2f}" for weight in self.bit_weights)
+            lines.append(f"bit weights {weights}, each ± {doubt.get('bit_weights', 0):.2g} steps")
+        if self.unmeasured:
+            bits = ", ".join(str(index + 1) for index in self.unmeasured)
+            lines.append(f"unmeasured  bits {bits} from the MSB, which keep their design values")
+        lines.append(f"noise       {noise}")
+        return "\n".join(lines + [f"misfit      {printable(self.misfit or '')}"] * bool(self.misfit))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw each tap's error, and the error of a threshold over the DAC's range.
+        """Draw the tap weights and the thresholds' errors, or else the bit weights.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ from reconstruction.arrays import Matrix, Vector
 
 _LEAST_FLIP = 1e-4  # so that no stray decision can drag the fit
 _NEAR_PER_UNKNOWN = 8  # with fewer decisions near their thresholds, a smaller σ would overfit
+_FALSE_ALARM = 1e-6
 _FALL, _MOST_ROUNDS = 2.5, 80
 
 
@@ -25,7 +26,8 @@ class Decisions:
     signs: Vector
     before: Vector  # the decision before
     rows: Vector  # the decisions since the frame was held
-    swing: Vector | None  # of the DAC, if there is one
+    swing: Vector | None  # of the DAC, if there is one,
+    bits: Matrix  # and the bits of its code
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Fit:
     covariance: Matrix  # a figure that the decisions cannot show has a value and a variance of 0
     noise: float
     resolved: bool  # if not, the noise is smaller than this
+    follows_bits: bool  # what is left is not noise: it depends on the DAC's bits
 
 
 def fit(data: Decisions, flip: float) -> Fit:
@@ -57,7 +60,16 @@ def fit(data: Decisions, flip: float) -> Fit:
         if not resolved or abs(best / noise - 1) < 0.01:
             break
         noise = best
-    return Fit(values, covariance, noise, bool(resolved))
+    return Fit(values, covariance, noise, bool(resolved), _follows_bits(data, values, noise, flip))
+
+
+def _follows_bits(data: Decisions, values: Vector, noise: float, flip: float) -> bool:
+    """Rao's score test, for whether a weight for each bit would explain the decisions better."""
+    gaps, columns = _linearised(data, values)
+    wider = np.column_stack([columns, data.bits])
+    information, gradient = _score(wider, data.signs, gaps, noise, flip)
+    chance = special.chdtrc(wider.shape[1], gradient @ _inverse(information) @ gradient)
+    return bool(data.bits.size and chance < _FALSE_ALARM)
 
 
 def _linearised(data: Decisions, values: Vector) -> tuple[Vector, Matrix]:

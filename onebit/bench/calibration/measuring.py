@@ -21,6 +21,10 @@ _FEWEST_FRAMES, _FEWEST_SAMPLES = 4, 64
 _MOST_ENTRIES = 2**24  # decisions × taps that are fitted. Later frames are left out
 _FAINTEST = 0.01  # the rms that a tap must see, over half the range
 _WORST_DOUBT = 0.01  # of a tap's weight
+_WRONG_BITS = (
+    "the errors follow the DAC's bits, so its weights are wrong, and the noise includes that. "
+    "To measure them, calibrate from a sar log of a sine, with no reference"
+)
 _NOT_IT = "the reference is not the signal in the log"
 
 
@@ -85,6 +89,7 @@ def measure(reference: Samples, log: Path) -> Calibration:
         dac_bits=sensor.datasheet.dac.bits if sensor.datasheet.dac else None,
         dac_range=sensor.datasheet.dac_range,
         part=sensor.part,
+        misfit=_WRONG_BITS if found.follows_bits else None,
     )
 
 
@@ -118,6 +123,9 @@ def _decisions(log: Path, frames: Samples) -> Decisions:
     taps, thresholds, signs, before, places = map(np.concatenate, zip(*parts, strict=True))
     gain, dac = sensor.datasheet.gain, sensor.datasheet.dac
     swing = dac.swing(thresholds) if dac else None
+    bits = np.empty((len(signs), 0))
+    if dac and not dac.weights:
+        bits = (dac.codes(thresholds)[:, None] >> np.arange(dac.bits) & 1).astype(float)
     return Decisions(
         gain * taps,
         gain * thresholds,
@@ -125,6 +133,7 @@ def _decisions(log: Path, frames: Samples) -> Decisions:
         before.astype(float),
         places.astype(float),
         swing,
+        bits,
     )
 
 
@@ -138,6 +147,6 @@ def _check_fit(found: Fit, data: Decisions) -> None:
         raise OnebitError(f"{_NOT_IT}, or is lost in noise: no front end explains the decisions")
     if not 0 < doubts.min() <= doubts.max() < _WORST_DOUBT:
         raise OnebitError(
-            "the reference is too short for this noise: a weight is uncertain by "
+            "the reference is too short for this noise: a tap weight is uncertain by "
             f"{doubts.max():.1%}. Use a longer one, or more decisions per sample"
         )

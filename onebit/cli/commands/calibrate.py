@@ -15,12 +15,15 @@ from onebit.loop.plugins import load, with_front_end
 
 
 def command(
-    reference: Annotated[str, typer.Argument(metavar="REFERENCE", help="The known signal's file.")],
+    reference: Annotated[
+        str | None,
+        typer.Argument(metavar="[REFERENCE]", help="The known signal's file. Or give only --log."),
+    ] = None,
     *,
     out: Annotated[Path | None, flag("A .toml or .json file. By default calibration.toml.")] = None,
     plot: Annotated[Path | None, flag("Draw it in this .png, .svg or .pdf file.")] = None,
     log: Annotated[
-        Path | None, flag("Alone: fit this log of REFERENCE. Otherwise, a new file to keep it in.")
+        Path | None, flag("Alone: fit this log of REFERENCE, or of a sine. Else, a new file to keep.")
     ] = None,
     bind: Annotated[str | None, flag("Wait here for a sensor that plays REFERENCE.")] = None,
     insecure: Insecure = False,
@@ -31,7 +34,7 @@ def command(
     faults: Faults,
     control: Annotated[dict[str, Any], ControllerOptions],
 ) -> None:
-    """Measure a front end's faults on a known signal."""
+    """Measure a front end's faults on a known signal, or its bit weights on any sine."""
     from onebit.bench.calibration.calibrating import calibrate
     from onebit.files.paths import check_ours, check_target
     from onebit.files.picture import check_picture
@@ -47,10 +50,12 @@ def command(
     )
     if front_end := with_front_end(SensorOptions(**sensing), faults).front_end:
         options["front_end"] = front_end
-    signal = read_all(reference, reading, notice)
+    signal = None if reference is None else read_all(reference, reading, notice)
     found = calibrate(
         signal, log=log, bind=bind, insecure=insecure, timeout=timeout, notify=notice, **options
     )
+    if found.misfit:
+        notice(f"warning: the model does not fit: {found.misfit}")
     found.save(out)
     if plot is not None:
         found.plot(plot)

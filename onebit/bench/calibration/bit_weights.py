@@ -1,0 +1,40 @@
+"""A calibration with no reference: the DAC's bit weights, from a `sar` log of a sine."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from acquisition.kinds.by_search.errors import NOISE_KEPT
+from acquisition.kinds.choice import read_plan
+from onebit.bench.calibration.calibration import Calibration
+from onebit.bench.sine.records import logged_bits
+from onebit.bench.sine.regression import weigh
+from onebit.bench.sine.weights import fit_bit_weights
+from protocol.log_reader import LogReader
+
+
+def measure_bit_weights(log: Path) -> Calibration:
+    """Only the weights' ratios show, so the gain and the offset stay as they are."""
+    with LogReader(log) as reader:
+        sensor = read_plan(reader, solving=False).header.sensor
+    bits, design = logged_bits(log)
+    dac, tried = sensor.datasheet.dac, len(design)
+    whole = np.array(dac.design) if dac else design  # a lower resolution leaves some bits untried
+    found = fit_bit_weights(bits, whole[:tried])
+    unmeasured = (*found.unmeasured, *range(tried, len(whole)))
+    doubts = np.delete(found.uncertainty, found.unmeasured)
+    # What is left of the error, beyond the last weight's own, is taken for noise.
+    left = np.std(weigh(bits, found.weights)) * 10 ** (-found.calibrated_sndr_db / 20)
+    noise = math.sqrt(max(left**2 - found.weights[-1] ** 2 / 12, 0)) / NOISE_KEPT
+    step = dac.step if dac else 2 * sensor.radius(1) / 2**tried
+    return Calibration(
+        frame=(1,),
+        weights=np.ones(1),
+        bit_weights=np.append(found.weights, whole[tried:]),
+        unmeasured=unmeasured or None,
+        misfit=found.misfit,
+        noise=noise * step * sensor.datasheet.gain,
+        uncertainty={"bit_weights": float(np.sqrt(np.mean(doubts**2))) if len(doubts) else 0.0},
+        part=sensor.part,
+    )
