@@ -2,12 +2,10 @@
 
 import logging
 import pickle
-import queue
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any
 from uuid import uuid4
@@ -16,7 +14,7 @@ from onebit.workers.task import Answer, Common, Died, Item, build, pack, perform
 from protocol.errors import AcquisitionError, OnebitError
 
 _CONNECT_SECONDS, _SILENCE_SECONDS, _LONGEST_SECONDS = 5.0, 30.0, 1e6
-_CENSUS_SECONDS = 1.0
+_CENSUS_SECONDS, _POLL_SECONDS = 1.0, 0.005
 _AHEAD = 6  # tasks in flight for each thread, so that none waits for the client
 _INLINE_BYTES = 2**17  # shared data larger than this is sent once, not with each task
 
@@ -80,8 +78,8 @@ class Cluster:
     ) -> Iterator[tuple[int, Answer | Died]]:
         """See `Workers.map`. Dask gives a dead worker's tasks to the others."""
         packed = pack(function, common)
-        with self._connected(), closing(_Fetcher()) as fetcher:
-            yield from self._run(packed, items, fetcher)
+        with self._connected():
+            yield from self._run(packed, items)
 
     def in_order(
         self, function: Callable[[Common, Item], Answer], common: Common, items: Iterable[Item]
@@ -97,40 +95,41 @@ class Cluster:
                 yield early.pop(due)
                 due += 1
 
-    def _run(
-        self, packed: Any, items: Iterable[_Task], fetcher: "_Fetcher"
-    ) -> Iterator[tuple[int, Any]]:
+    def _run(self, packed: Any, items: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
         if len(packed) > _INLINE_BYTES:  # as a task's result, it outlives the workers that hold it
             packed = self._submit(bytes, packed)
         self._last_staffed = time.monotonic()
         # Dask blames a worker's death on every task that it held, also those that only queued.
         suspects = []
-        for (number, item), answer in self._feed(packed, iter(items), fetcher):
+        for (number, item), answer in self._feed(packed, iter(items)):
             if isinstance(answer, Died):
                 suspects.append((number, item))
             else:
                 yield number, answer
         for suspect in suspects:
-            for (number, _), answer in self._feed(packed, iter([suspect]), fetcher):
+            for (number, _), answer in self._feed(packed, iter([suspect])):
                 yield number, answer
 
-    def _feed(
-        self, packed: Any, waiting: Iterator[_Task], fetcher: "_Fetcher"
-    ) -> Iterator[tuple[_Task, Any]]:
+    def _feed(self, packed: Any, waiting: Iterator[_Task]) -> Iterator[tuple[_Task, Any]]:
+        """It never blocks on a result, which Dask awaits for ever once the last worker is gone."""
+        from distributed import as_completed
+
+        done = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
         running: dict[Any, _Task] = {}
         while True:
             room = _AHEAD * self._census() - len(running)
             for number, item in islice(waiting, max(0, room)):
                 future = self._submit(_perform, build(), packed, pickle.dumps(item))
                 running[future] = number, item
-                future.add_done_callback(fetcher.done.put)
+                done.add(future)
             if self._threads and not running:
                 return
-            try:
-                future, fetched = fetcher.fetched.get(timeout=_CENSUS_SECONDS / 4)
-            except queue.Empty:
+            if not done.has_ready():
+                time.sleep(_POLL_SECONDS)
                 continue
-            yield running.pop(future), self._answer(fetched)
+            future, fetched = next(done)
+            failed = future.status == "error"  # it then gives the type, the error and its traceback
+            yield running.pop(future), self._answer(fetched[1] if failed else fetched)
 
     def _submit(self, function: Callable[..., object], *arguments: object) -> Any:
         with warnings.catch_warnings(), self._failing_as("lost the scheduler"):
@@ -201,28 +200,6 @@ class Cluster:
         except Exception as error:  # Dask raises many kinds
             cause = str(error).partition("\n")[0][:200] or type(error).__name__
             raise AcquisitionError(f"{what} at {self._address}: {cause}") from None
-
-
-class _Fetcher:
-    """Gets each finished task's result, or the exception in its place, on a thread of its own.
-
-    That can take for ever: a result lost with the last worker is awaited until another comes.
-    """
-
-    def __init__(self) -> None:
-        self.done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.fetched: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
-        threading.Thread(target=self._work, daemon=True).start()
-
-    def close(self) -> None:
-        self.done.put(None)
-
-    def _work(self) -> None:
-        while (future := self.done.get()) is not None:
-            try:
-                self.fetched.put((future, future.result()))
-            except BaseException as error:
-                self.fetched.put((future, error))
 
 
 @contextmanager
