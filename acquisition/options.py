@@ -160,7 +160,7 @@ class ControllerOptions:
         str,
         "ssr: the paper's loop. bayes: the best from few decisions. linear, linear-int: fast. "
         "lp, cp: the paper's baselines. predictive, lsb-first, sar: searches, which need no "
-        "matrix. Or your own MODULE:NAME.",
+        "matrix. tracking: needs no sample-and-hold either. Or your own MODULE:NAME.",
     )
     measurements: int | None = option(
         None, int, "Decisions per frame, the paper's m.", 1, limits.FRAME_DECISIONS

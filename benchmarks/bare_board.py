@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, signal as filters
+from scipy import fft
+from scipy import signal as filters
 
 from acquisition.searches import tracker
 from benchmarks.signals import snr_db

@@ -59,7 +59,10 @@ class MeasuredPart:
         limits.check("the calibrated frame", prod(self.frame), 1, limits.FRAME_SAMPLES)
         if len(self.weights) != prod(self.frame):
             raise FormatError(f"{len(self.weights)} tap weights do not fit a frame of {self.frame}")
-        for name, value in (("gain", self.gain), *(("tap weight", w) for w in self.weights.tolist())):
+        for name, value in (
+            ("gain", self.gain),
+            *(("tap weight", w) for w in self.weights.tolist()),
+        ):
             limits.check(f"a calibrated {name}", value, 0.1, 10)
         limits.check("the calibrated droop", self.droop, -0.5, 0.5)
         for name in ("offset", "hysteresis", "bow"):

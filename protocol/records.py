@@ -101,7 +101,7 @@ class Header:
             limits.check("the samples in a stretch", search.stretch * n, 1, limits.STRETCH_SAMPLES)
             if self.sensor.input_range is None or len(self.sensor.frame) != 1:
                 raise FormatError("a search needs a 1-D signal with an input_range")
-        elif settings.calibration and settings.calibration.frame != self.sensor.frame:
+        elif (part := settings.calibration) and part.frame not in (self.sensor.frame, (1,)):
             raise FormatError(f"the calibration is not for frames of {self.sensor.frame}")
         if settings.dictionary == OWN_DICTIONARY:
             entries = n * (settings.dictionary_atoms or 0)
@@ -230,6 +230,9 @@ class Converted:
     carried: Carried | None = None  # present where the search starts afresh
     last: bool = False
     over_range: Counts | None = None
+    # Under `tracking`, for a capture of another rule:
+    levels: Counts | None = None  # each decision's threshold
+    times: Reals | None = None  # and its instant in sample periods from `start`, if they are uneven
 
 
 @dataclass(frozen=True, kw_only=True)

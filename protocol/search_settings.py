@@ -8,6 +8,7 @@ from protocol.errors import FormatError
 FINEST_BITS = 24  # a range has at most 2²⁴ levels
 MOST_ORDER = 32
 MOST_NOISE = 2**22  # at most a quarter of the range
+MOST_TICKS = 256
 RATE_UNIT = 2**16  # of a decision
 OWN_SEARCH = "own-search"  # what a log calls a user's search
 SEARCH_KEYS = ("anchor", "noise")  # settings that a sensor gets only if its hello lists them
@@ -32,6 +33,7 @@ class SearchSettings:
     length: int = 0  # the samples that the budget is for, or 0 if it must hold at every moment
     anchor: int | None = None  # the step that a budget stays near while the signal is changing
     noise: int | None = None  # rms, in 2^−fraction_bits levels. Then spare decisions refine
+    ticks: int | None = None  # under `tracking`, the decisions for each sample
     required: tuple[str, ...] | None = None  # always those of SEARCH_KEYS that are set
 
     def __post_init__(self) -> None:
@@ -49,6 +51,8 @@ class SearchSettings:
         limits.check("the search's length", self.length, 0, 2**40)
         limits.check("the search's anchor", self.anchor or 0, 0, self.span - 1)
         limits.check("the search's noise", self.noise or 0, 0, MOST_NOISE)
+        if self.ticks is not None:
+            limits.check("the decisions per sample of tracking", self.ticks, 2, MOST_TICKS)
         if self.rate:
             limits.check("the search's rate", self.rate, 2 * RATE_UNIT, 64 * RATE_UNIT)
         if 0 < self.deadline < (self.cells - 1).bit_length() and self.name != OWN_SEARCH:
@@ -67,11 +71,12 @@ class SearchSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Carried:
-    """All that a search keeps when it starts afresh: the state of its budget."""
+    """All that a search keeps when it starts afresh: the state of its budget, or of `tracking`."""
 
     samples: int = 0  # converted so far
     decisions: int = 0
     hardness: int = 0
+    tracker: tuple[int, ...] | None = None  # each a signed 32-bit integer, modulo 2³²
 
     def __post_init__(self) -> None:
         limits.check("the samples carried", self.samples, 0, 2**40)

@@ -1,5 +1,6 @@
 """An acquisition's log on disk: begun, taken up again after a crash, and rolled over."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,7 +22,7 @@ class _Survey:
 
     header: Header | None = None
     usable: bool = True  # it is a log, and undamaged
-    last_batch: int | None = None  # the offset at which its records begin
+    last_batch: int | None = None  # the offset of the records that a controller resumes from
     keep: int = 0  # the offset after the last record that the controller acted on
     end: End | None = None  # of the whole acquisition
 
@@ -66,7 +67,7 @@ class Logbook:
             if part.exists() and not _suits(_survey(part, header_only=True), plan, hello):
                 return None  # found without the lock, which another acquisition may hold
             writer = LogWriter(part, must_be_new=False)
-            found = _survey(part)
+            found = _survey(part, plan.batches_to_resume)
             if not _suits(found, plan, hello):
                 writer.close()
                 return None
@@ -169,8 +170,8 @@ def _suits(found: _Survey, plan: Plan, hello: Hello) -> bool:
     return same and may_continue(header, hello, plan.header.key) and not restarted
 
 
-def _survey(path: Path, header_only: bool = False) -> _Survey:
-    found = _Survey()
+def _survey(path: Path, batches: int = 1, header_only: bool = False) -> _Survey:
+    found, starts = _Survey(), deque[int](maxlen=batches)
     try:
         with LogReader(path) as reader:
             for entry in reader:
@@ -181,7 +182,8 @@ def _survey(path: Path, header_only: bool = False) -> _Survey:
                 if header_only:
                     break
                 if _decisions_before(entry) is not None:
-                    found.last_batch = found.keep
+                    starts.append(found.keep)
+                    found.last_batch = starts[0]
                 if isinstance(entry, End) and not entry.continued:
                     found.end = entry
                     found.last_batch = found.last_batch or found.keep  # a stream may be empty

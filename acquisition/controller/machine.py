@@ -28,10 +28,10 @@ class Controller:
         """Whether the log is complete, and the sensor knows it."""
         return self.phase is Phase.DONE
 
-    def restore(self, logged: Iterable[Record]) -> Iterator[Outcome]:
-        """Take up an acquisition from the records of its last batch or stretch."""
+    def restore(self, logged: Iterable[Record]) -> None:
+        """Take up an acquisition from its last records. The decoder gives their outcomes."""
         for record in logged:
-            yield from self._apply(record)
+            list(self._apply(record))
 
     def greet(self, hello: messages.Hello) -> None:
         """The sensor said hello: assume nothing about what it holds."""
@@ -79,6 +79,7 @@ class Controller:
     def _apply(self, record: Record) -> Iterator[Outcome]:
         work = self.work
         if isinstance(record, records.End):
+            yield from work.finish()
             work.frames, work.length = record.frames, record.length
             work.decisions, work.log_state = record.decisions, LogState.COMPLETE
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from math import isclose
+from math import hypot, isclose, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,15 +25,20 @@ def check_fits(
     """Refuse a calibration of another DAC or part, or of another `frame` if that matters."""
     if part is None:
         return
+    if part.bit_weights is None:
+        _check_taps_and_dac(part, sensor, frame)
+    elif frame and len(part.bit_weights) != getattr(sensor.datasheet.dac, "bits", 0):
+        raise OnebitError(f"the calibration is for a DAC of {len(part.bit_weights)} bits")
     if part.part and part.part != sensor.part:
         raise OnebitError(
             "the calibration is of another simulated part: give the same `seed` and faults, or "
             "calibrate again"
         )
-    if part.bit_weights is not None:  # a search counts its own bits
-        if frame and len(part.bit_weights) != getattr(sensor.datasheet.dac, "bits", 0):
-            raise OnebitError(f"the calibration is for a DAC of {len(part.bit_weights)} bits")
-        return
+
+
+def _check_taps_and_dac(
+    part: MeasuredPart, sensor: Declaration, frame: tuple[int, ...] | None
+) -> None:
     if frame not in (None, part.frame):
         sizes = ("×".join(map(str, frame)) for frame in (part.frame, sensor.frame))
         raise OnebitError(
@@ -95,9 +100,7 @@ class Correction:
         declared = replace(declared, noise=part.noise / gain) if noisier else declared
         tolerances = dict(declared.tolerances or {})
         if part.bit_weights is not None:
-            doubt = part.uncertainty.get("bit_weights", 0.0) * np.sqrt(len(part.bit_weights))
-            tolerances.update(dac_mismatch=0.0, dac_weight_errors=float(doubt))
-            return replace(declared, tolerances=tolerances)
+            return replace(declared, tolerances=self._left_by_bit_weights(tolerances))
         left = {name: part.uncertainty.get(name, 0.0) for name in ("gain", "weights", "droop")}
         volts = {name: part.uncertainty.get(name, 0.0) for name in ("offset", "hysteresis", "bow")}
         if not volts["hysteresis"] and tolerances:  # the decisions could not show it
@@ -114,6 +117,17 @@ class Correction:
             dac_inl=volts["bow"] / gain / declared.dac.step if declared.dac else 0.0,
         )
         return replace(declared, tolerances=tolerances)
+
+    def _left_by_bit_weights(self, tolerances: dict[str, float]) -> dict[str, float]:
+        """A sine shows only their ratios. Their sum's error scales the DAC from its low end."""
+        part, dac = self._part, self._declared.dac
+        doubt = part.uncertainty.get("bit_weights", 0.0) * sqrt(len(np.asarray(part.bit_weights)))
+        mismatch, errors = (tolerances.pop(name, 0) for name in ("dac_mismatch", "dac_weight_errors"))
+        if dac:
+            scale = hypot(mismatch * sqrt(sum(dac.design)), errors) / sum(dac.design)
+            for name, size in (("dac_gain_error", scale), ("dac_offset", scale * dac.half)):
+                tolerances[name] = hypot(tolerances.get(name, 0), size)
+        return tolerances | {"dac_weight_errors": doubt}
 
     def _bow(self, nominal: Matrix) -> Matrix | float:
         dac = self._declared.dac

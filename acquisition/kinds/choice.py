@@ -2,20 +2,24 @@
 
 from acquisition.kinds.by_projection.planner import ProjectionPlanner
 from acquisition.kinds.by_search.planner import SearchPlanner
+from acquisition.kinds.by_tracking.planner import TrackingPlanner
 from acquisition.log.reading import read_header
 from acquisition.options import ControllerOptions
 from acquisition.planning.plan import Plan, Planner
-from acquisition.searches import NAMES
+from acquisition.searches import NAMES, TRACKING, implemented
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 
-HARDWARE = SearchPlanner.hardware | ProjectionPlanner.hardware  # by method, the simplest first
-METHOD_NAMES = (*ProjectionPlanner.hardware, *SearchPlanner.hardware)
+# By method, the simplest first. Logic and a hold count as simpler than a decoder.
+HARDWARE = SearchPlanner.hardware | TrackingPlanner.hardware | ProjectionPlanner.hardware
+METHOD_NAMES = (*ProjectionPlanner.hardware, *SearchPlanner.hardware, TRACKING)
 
 
-def _kind_of(method: object) -> type[SearchPlanner | ProjectionPlanner]:
+def _kind_of(method: object) -> type[SearchPlanner | TrackingPlanner | ProjectionPlanner]:
     if not (callable(method) or (isinstance(method, str) and method in METHOD_NAMES)):
         raise OnebitError(f"unknown method {method!r:.60}. Known: {', '.join(METHOD_NAMES)}")
+    if TRACKING in (method, implemented(method)):
+        return TrackingPlanner
     is_search = method in NAMES if isinstance(method, str) else hasattr(method, "convert")
     return SearchPlanner if is_search else ProjectionPlanner
 
@@ -38,9 +42,11 @@ def read_plan(
     Unless it is for `solving`, the log of a user's own code opens without that code.
     """
     header = read_header(reader)
+    if header.settings.search and header.settings.search.ticks:
+        return TrackingPlanner.from_log(header, method, dictionary)
     if header.settings.search:
         return SearchPlanner.from_log(header, method, dictionary, solving)
-    if method is not None and _kind_of(method) is SearchPlanner:
+    if method is not None and _kind_of(method) is not ProjectionPlanner:
         raise OnebitError(
             f"a search cannot decode a {header.settings.method} log: leave `method` out"
         )

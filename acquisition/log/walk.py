@@ -62,7 +62,7 @@ class LogWalk:
         frames: range = EVERY_FRAME,
         skip: Callable[[Frames], bool] = lambda record: False,
     ) -> None:
-        self._header, self._frames, self._skip = header, frames, skip
+        self._header, self._frames, self.skip = header, frames, skip
         self.end: records.End | None = None
         self.damage: list[Damage] = []
         self.missing: list[range] = []  # frames that were asked for, and passed without a record
@@ -99,21 +99,25 @@ class LogWalk:
         yield from self._close(None)
 
     def conversions(
-        self, entries: Entries, can_take: Callable[[Converted], bool]
+        self, entries: Entries, can_take: Callable[[Converted], bool], context: int = 0
     ) -> Iterator[tuple[Converted, range]]:
-        """Under a search: each record that can be followed, and its frames that are asked for."""
+        """Under a search: each record that can be followed, and its frames that are asked for.
+
+        It also gives those within `context` frames of them.
+        """
         stretch, size = self._header.settings.batch, self._header.sensor.size
+        first = self._frames.start - context
         for entry in entries:
             if self._note(entry) or not isinstance(entry, Converted):
                 continue
             if entry.frame < self.next_frame:
                 raise FormatError(f"frame {entry.frame} is in the log twice")
-            if entry.frame >= self._frames.start - self._frames.start % stretch and can_take(entry):
+            if entry.frame >= first - first % stretch and can_take(entry):
                 self.pass_to(entry.frame)
                 self.next_frame = entry.frame - (-entry.samples // size)
                 yield entry, self._asked_for(entry.frame, self.next_frame)
-            if self.next_frame >= self._frames.stop:
-                self.satisfied = True
+            self.satisfied = self.next_frame >= self._frames.stop
+            if self.next_frame >= self._frames.stop + context:
                 return
 
     def _note(self, entry: Record | Damage) -> bool:
@@ -140,7 +144,7 @@ class LogWalk:
         self.pass_to(record.frame)
         self.next_frame, self._length = record.frame + len(record.starts), None
         wanted = self._asked_for(record.frame, self.next_frame)
-        if wanted and not self._skip(record):
+        if wanted and not self.skip(record):
             before = self._before if self._before_frame == record.frame else {}
             degraded = bool({"prior", "calibration"} & set(record.preceded_by) - before.keys())
             prior = {key: value for values in before.values() for key, value in values.items()}

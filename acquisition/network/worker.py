@@ -128,8 +128,8 @@ class SensorWorker(threading.Thread):
         controller = Controller(self.plan)
         if logbook and logbook.resumed:
             self._notify(f"{self.sensor.name}: taking up {logbook.path}")
-            self._act(controller.restore(logbook.last_batch()))
-            self._catch_up(logbook.path, controller.work.frames)
+            controller.restore(logbook.last_batch())
+            self._catch_up(logbook.path, controller.work.estimated_frames)
             if logbook.end:
                 self._end(logbook.end)
         elif logbook:

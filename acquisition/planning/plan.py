@@ -64,6 +64,11 @@ class Plan(ABC):
         """About how much memory the controller needs for this acquisition."""
 
     @property
+    def batches_to_resume(self) -> int:
+        """How many of a log's last batches a restarted controller needs."""
+        return 1
+
+    @property
     def constants(self) -> dict[str, int]:
         """Its settings, as an export names them."""
         return {}

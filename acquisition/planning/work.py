@@ -23,6 +23,15 @@ class Work(ABC):
         """The predicted error per sample in the batch under way, if there is one."""
         return None
 
+    @property
+    def estimated_frames(self) -> int:
+        """How many of the logged frames have had their outcomes."""
+        return self.frames
+
+    def finish(self) -> Iterator[Outcome]:
+        """At the log's end: the outcomes that waited for later decisions."""
+        return iter(())
+
     def welcome(self, plain: Welcome) -> Welcome:
         """With whatever else the sensor must know."""
         return plain

@@ -5,11 +5,13 @@ runs in the sensor, and the controller and the decoder run it again on the logge
 gives them every threshold and code. docs/searches.md specifies the arithmetic, which is frozen: a
 better rule gets a new name.
 
-`machine`, `predictor` and `pacing` are compiled, so they are imported only when a search runs.
+`machine`, `predictor`, `pacing` and `tracker` are compiled, so they are imported only when used.
 """
 
 NAMES = ("sar", "lsb-first", "predictive")
 SAR, LSB_FIRST, PREDICTIVE = range(len(NAMES))
+TRACKING = "tracking"  # no search, but it travels like one
+IN_SENSOR = (*NAMES, TRACKING)
 HARDWARE = {
     "sar": "a sample-and-hold, a DAC and a comparator",
     "lsb-first": "a sample-and-hold, a DAC, a comparator and a little logic",

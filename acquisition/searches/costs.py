@@ -1,11 +1,18 @@
 """What a search costs in time: its decisions, and the instructions that choose them."""
 
+import math
+
 from protocol.declaration import Datasheet, Declaration
 from protocol.errors import OnebitError
 from protocol.search_settings import SearchSettings
 
 # Of the C library on an emulated Cortex-M4: for each sample, and for each decision.
-INSTRUCTIONS = {"sar": (40, 30), "lsb-first": (60, 45), "predictive": (250, 47)}
+INSTRUCTIONS = {
+    "sar": (40, 30),
+    "lsb-first": (60, 45),
+    "tracking": (20, 70),
+    "predictive": (250, 47),
+}
 PER_ORDER = 51  # for each sample, and each stage of the predictor
 
 
@@ -22,8 +29,28 @@ def seconds(datasheet: Datasheet, search: SearchSettings) -> tuple[float, float]
     return per_sample * cycle, per_decision * cycle + decision
 
 
+def room(sensor: Declaration, search: SearchSettings) -> float:
+    """How many decisions fit in a sample period. With no clock, any number do."""
+    per_sample, per_decision = seconds(sensor.datasheet, search)
+    if not (sensor.rate and per_decision):
+        return math.inf
+    return ((1 / sensor.rate - per_sample) / per_decision + 1e-9) // 1
+
+
+def too_slow(sensor: Declaration, search: SearchSettings, needed: float, key: str) -> OnebitError:
+    """The error for more decisions than that. `key` is the option that asks for them."""
+    per_sample, per_decision = seconds(sensor.datasheet, search)
+    return OnebitError(
+        f"the decisions cannot keep up with {sensor.rate:,.6g} samples per second: with {needed} "
+        f"for each, {search.name} allows {1 / (per_sample + needed * per_decision):,.4g}. "
+        f"Lower `{key}`, or use faster parts"
+    )
+
+
 def spacing(sensor: Declaration, search: SearchSettings) -> float:
     """The sample periods from one decision to the next."""
+    if search.ticks:
+        return 1 / search.ticks
     if not (sensor.rate and sensor.datasheet.decision_rate):
         raise OnebitError(
             "with no sample-and-hold, a search needs `decision_rate` and the signal's `rate`"

@@ -1,7 +1,6 @@
 """A built-in search or a user's own, behind one interface."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -10,11 +9,10 @@ from numpy.typing import NDArray
 
 from acquisition.fingerprint import code_digest
 from acquisition.searches import NAMES, implemented
-from protocol.errors import FormatError, OnebitError
+from acquisition.searches.trace import Above, Rule, Trace, mismatch
+from protocol.errors import OnebitError
 from protocol.search_settings import OWN_SEARCH, Carried, SearchSettings
 
-Integers = NDArray[np.int64]
-Above = Callable[[int], bool]  # one decision: is the sample at or above this level?
 _MOST_OWN_DECISIONS = 2**20
 
 
@@ -52,18 +50,6 @@ def name_in_hello(own: object) -> str:
     return f"{OWN_SEARCH}:{code_digest(own).hex()}"
 
 
-@dataclass(frozen=True)
-class Trace:
-    """What a search did. All but `counts` and `refined` are in levels."""
-
-    thresholds: Integers  # for each decision
-    counts: Integers  # for each sample: its decisions,
-    centres: NDArray[np.float64]  # its estimate,
-    errors: NDArray[np.float64]  # the rms error of its cell, on an ideal comparator,
-    guesses: Integers  # and what was expected of it: a prediction, or else the sample before
-    refined: Integers | int = 0  # how many of its decisions came after its cell was found
-
-
 class BuiltIn:
     """Drives the compiled machine."""
 
@@ -72,9 +58,8 @@ class BuiltIn:
 
         self._machine, self.state = machine, state.fresh_state(settings, carried)
 
-    @property
-    def hardness(self) -> int:
-        return int(self.state.hardness)
+    def carried(self, samples: int, decisions: int) -> Carried:
+        return Carried(samples=samples, decisions=decisions, hardness=int(self.state.hardness))
 
     def convert(self, above: Above) -> None:
         """One sample, with a call for each decision."""
@@ -88,7 +73,7 @@ class BuiltIn:
         """Run it on logged decisions."""
         thresholds, out = np.empty(len(decisions), np.int64), np.empty((5, samples), np.int64)
         if self._machine.follow(self.state, decisions, thresholds, out) != len(decisions):
-            raise _mismatch(decisions, samples)
+            raise mismatch(decisions, samples)
         centres = out[1] / 2.0**self.state.up
         return Trace(thresholds, out[0], centres, out[2] / np.sqrt(12), out[3], out[4])
 
@@ -96,13 +81,14 @@ class BuiltIn:
 class Own:
     """Drives a user's object, and checks all that it does."""
 
-    hardness = 0
-
     def __init__(self, settings: SearchSettings, make: Any) -> None:
         self._settings, self._name = settings, getattr(make, "__name__", type(make).__name__)
         usual = min(max(1024, 4 * settings.cells), _MOST_OWN_DECISIONS)
         self._most, self._last = settings.deadline or usual, settings.span // 2
         self._search = self._call(make, settings.cells)
+
+    def carried(self, samples: int, decisions: int) -> Carried:
+        return Carried(samples=samples, decisions=decisions)
 
     def convert(self, above: Above) -> tuple[int, int, int]:
         """One sample. Returns its cell, and the cells between which its decisions put it."""
@@ -126,13 +112,13 @@ class Own:
 
         def above(level: int) -> bool:
             if len(thresholds) == len(logged):
-                raise _mismatch(decisions, samples)
+                raise mismatch(decisions, samples)
             thresholds.append(level)
             return bool(logged[len(thresholds) - 1])
 
         rows = [(*self.convert(above), len(thresholds)) for _ in range(samples)]
         if len(thresholds) != len(logged):
-            raise _mismatch(decisions, samples)
+            raise mismatch(decisions, samples)
         *cells, ends = np.array(rows, np.int64).T
         step, span = self._settings.step, self._settings.span
         start, low, high = (np.minimum(cell * step, span) for cell in cells)
@@ -167,9 +153,13 @@ class Own:
         return OnebitError(f"the search {self._name} {fault}")
 
 
-def start(settings: SearchSettings, carried: Carried, own: object) -> BuiltIn | Own:
-    """A search that knows nothing of the signal."""
+def start(settings: SearchSettings, carried: Carried, own: object) -> Rule:
+    """A rule that knows only what is carried."""
     is_own = settings.name in (OWN_SEARCH, implemented(own))
+    if settings.ticks:
+        from acquisition.searches.tracking import Tracking
+
+        return Tracking(settings, carried, Own(settings, own) if is_own else None)
     return Own(settings, own) if is_own else BuiltIn(settings, carried)
 
 
@@ -177,10 +167,3 @@ def load_kernels() -> None:
     """Start Numba, and load or compile the kernel that follows a search."""
     settings = SearchSettings(name=NAMES[0], span=2, step=1, stretch=1)
     BuiltIn(settings, Carried()).follow(np.ones(1, np.int8), 1)
-
-
-def _mismatch(decisions: NDArray[np.int8], samples: int) -> FormatError:
-    return FormatError(
-        f"the search does not take {len(decisions):,} decisions on those {samples:,} samples: "
-        "the two ends do not run the same search"
-    )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from acquisition.faults import Faults
-from acquisition.searches import machine
+from acquisition.searches import machine, tracker
 from acquisition.searches.grid import Grid
 from acquisition.searches.state import State
 from acquisition.sensor.front_end import FrontEnd
@@ -33,7 +33,7 @@ CIRCUIT = np.dtype(
         ("weights", "f8", 32),  # the true ones, LSB first
         # Under a search: its grid, the one tap's weight, and the periods between decisions.
         *((name, "f8") for name in ("origin", "size", "tap", "spacing")),
-        *((name, "i8") for name in ("first_code", "stride")),
+        *((name, "i8") for name in ("first_code", "stride", "ticks")),
         # Its state.
         ("latch", "?"),  # the last decision, before any flip
         *((name, "f8") for name in ("level", "reached")),  # the DAC's aim, and its output
@@ -64,6 +64,8 @@ def search_circuit(faults: FrontEnd, sensor: Declaration, grid: Grid, spacing: f
     part["origin"], part["size"] = grid.origin, grid.size
     part.first_code, part.stride = grid.search.first_code, grid.search.stride
     part.tap, part.spacing = tap_weights(faults, sensor.seed, 1)[0], spacing
+    if grid.search.ticks:  # nothing is held, so nothing droops
+        part.ticks, part.droop = grid.search.ticks, 0
     return part
 
 
@@ -165,7 +167,8 @@ def jitter_errors(parts: Circuit, window: Vector, first: int, count: int) -> Vec
 @small_kernel
 def hold_sample(part: Circuit, signal: Vector, i: int, index: int) -> None:
     """Sample i of those in hand begins. `signal` is they; with jitter or no hold, their window."""
-    part.latch, part.reached = True, part.level
+    if not part.ticks:  # a search pauses between samples
+        part.latch, part.reached = True, part.level
     part.instant = i + _late(part, index) if part.jitter else i
     part.held = between(signal, part.instant) if part.jitter or part.spacing else signal[i]
 
@@ -202,6 +205,19 @@ def convert(state: State, part: Circuit, signal: Vector, first: int, count: int)
         machine.finish(state)
         used += number
     return decisions[:used].copy()
+
+
+@kernel
+def track(state: State, step: int, part: Circuit, window: Vector, first: int, count: int) -> Signs:
+    """The same for `tracking`, whose codes are `step` levels apart."""
+    decisions = np.empty(count * part.ticks, np.int8)
+    for i in range(count):
+        hold_sample(part, window, i, first + i)
+        for number in range(part.ticks):
+            above = decide_sample(part, window, tracker.propose(state) * step, first + i, number)
+            tracker.tell(state, above)
+            decisions[i * part.ticks + number] = 1 if above else -1
+    return decisions
 
 
 @small_kernel

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from acquisition.searches import running
 from acquisition.searches.grid import Grid
+from acquisition.searches.trace import Rule
 from protocol.declaration import Declaration
 from protocol.errors import FormatError
 from protocol.messages import Convert, Converted
@@ -17,9 +18,7 @@ class Sampler(Protocol):
     def skipped(self) -> int:
         """How many samples went by before the next that it will convert."""
 
-    def convert(
-        self, search: running.BuiltIn | running.Own, grid: Grid, start: int, frames: int
-    ) -> Converted:
+    def convert(self, search: Rule, grid: Grid, start: int, frames: int) -> Converted:
         """Run the search on at most so many frames, whose first sample has the index `start`."""
 
 
@@ -33,7 +32,7 @@ class Converter:
         self.resume_from = Carried()  # as the latest welcome gave it
         self._sampler, self._sensor, self._own = sampler, sensor, own
         self._grid = Grid.of(sensor, settings)
-        self._search: running.BuiltIn | running.Own | None = None
+        self._search: Rule | None = None
         self._carried = Carried()
         self._answered: tuple[tuple[int, int], Converted] | None = None
         self._next = (0, 0)  # the frame and the sample at which the search can go on
@@ -49,17 +48,16 @@ class Converter:
         carried = self._carried if goes_on else self.resume_from
         skipped = self._sampler.skipped()
         fresh = skipped > 0 or not goes_on
-        if self._search is None or fresh or request.frame % stretch == 0:
+        # `tracking` carries all of its state, so only a restart needs a new one.
+        anew = not goes_on if self.settings.ticks else fresh or request.frame % stretch == 0
+        if self._search is None or anew:
             self._search = running.start(self.settings, carried, self._own)
         # After a restart nobody knows how much went by. A frame's worth marks the place.
         gap = self._sensor.shape is None and request.sample > 0 and not goes_on
         start = request.sample + gap * self._sensor.size + skipped
         reply = self._sampler.convert(self._search, self._grid, start, request.count)
-        self._carried = Carried(
-            samples=carried.samples + reply.samples,
-            decisions=carried.decisions + len(reply.decisions),
-            hardness=self._search.hardness,
-        )
+        totals = carried.samples + reply.samples, carried.decisions + len(reply.decisions)
+        self._carried = self._search.carried(*totals)
         self._next = request.frame - (-reply.samples // self._sensor.size), start + reply.samples
         self._answered = place, replace(reply, fresh=fresh)
         return self._answered[1]

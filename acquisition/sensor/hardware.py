@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from acquisition.searches.grid import Grid
-from acquisition.searches.running import BuiltIn, Own
+from acquisition.searches.trace import Rule
 from acquisition.sensor.comparator import Signs
 from acquisition.sensor.source import Samples
 from protocol.declaration import Declaration
@@ -23,7 +23,8 @@ class Hardware(Protocol):
 
     It holds one frame at a time, and onebit never has its samples. Both methods are called on the
     thread that called `acquire` or `sense`.
-    Under a search, `hold` takes one sample and `row` is [1].
+    Under a search, `hold` takes one sample and `row` is [1]. Under `tracking` it only says whether
+    another sample period follows, and each `compare` is one tick later than the last.
 
     It may also have `lost()`, which is called after each `hold`. That returns how many samples
     went by between the last frame and this one, and they become a gap. Without it, the estimate of
@@ -133,7 +134,7 @@ class HardwareSampler:
         lost, self._held = self._held[1], (self._held[0], 0)
         return lost
 
-    def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
+    def convert(self, search: Rule, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`. It answers about once a second, and first sends what a fault cut short."""
         sensor, row, began = self._sensor, np.ones(1), time.monotonic()
         decisions, whole, samples, more, lost = list[bool](), 0, 0, True, 0

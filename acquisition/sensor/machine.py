@@ -7,7 +7,7 @@ real hardware through a `HardwareDriver`. Under a search, a `Converter` takes th
 import secrets
 from dataclasses import replace
 
-from acquisition.searches import NAMES
+from acquisition.searches import IN_SENSOR
 from acquisition.searches.running import name_in_hello
 from acquisition.sensor.converter import Converter, Sampler
 from acquisition.sensor.declaring import declare_for_search
@@ -49,7 +49,7 @@ class Sensor:
         self._front_end, self._own_search = front_end, own_search
         self._for_search = declare_for_search(declaration, front_end)
         self._converter: Converter | None = None
-        searches = (*NAMES, name_in_hello(own_search)) if own_search else NAMES
+        searches = (*IN_SENSOR, name_in_hello(own_search)) if own_search else IN_SENSOR
         search_datasheet = self._for_search.datasheet if self._for_search else None
         self.hello = messages.Hello(
             versions=messages.VERSIONS,
@@ -97,7 +97,7 @@ class Sensor:
     def _prepare(self, search: SearchSettings) -> Converter:
         """The same search goes on through a welcome: perhaps only the controller restarted."""
         sensor = self._for_search
-        if sensor is None or not (search.name in NAMES or self._own_search):
+        if sensor is None or not (search.name in IN_SENSOR or self._own_search):
             raise FormatError(f"this sensor cannot run the search {search.name!r:.60}")
         if self._converter is None or self._converter.settings != search:
             sampler: Sampler

@@ -4,7 +4,9 @@ import numpy as np
 
 from acquisition.searches import costs
 from acquisition.searches.grid import Grid
-from acquisition.searches.running import BuiltIn, Own
+from acquisition.searches.running import BuiltIn
+from acquisition.searches.trace import Rule
+from acquisition.searches.tracking import Tracking
 from acquisition.sensor import circuit
 from acquisition.sensor.comparator import Signs, ask_own, tell_own
 from acquisition.sensor.front_end import FrontEnd
@@ -21,23 +23,28 @@ class SimulatedSampler:
         self._simulation, self._sensor = simulation, sensor
         self._faults = front_end if isinstance(front_end, FrontEnd) else FrontEnd()
         self._own = None if isinstance(front_end, FrontEnd) else front_end
-        self._search: BuiltIn | Own | None = None
+        self._search: Rule | None = None
         self._part: circuit.Circuit = None
 
     def skipped(self) -> int:
         """None, since a source waits to be read."""
         return 0
 
-    def convert(self, search: BuiltIn | Own, grid: Grid, start: int, frames: int) -> Converted:
+    def convert(self, search: Rule, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`."""
         if search is not self._search:  # both start afresh, so that a restart changes nothing
             self._search, self._part = search, self._at_rest(grid)
+            if isinstance(search, Tracking):
+                self._part.reached = grid.values(search.level)
         samples, over_range, last = self._simulation.take_samples(start, frames)
         looks_between = self._part.jitter or self._part.spacing
         signal = self._simulation.window if looks_between else samples
         assert signal is not None
         if isinstance(search, BuiltIn) and self._own is None:
             decisions = circuit.convert(search.state, self._part, signal, start, len(samples))
+        elif isinstance(search, Tracking) and self._own is None and search.own is None:
+            where = signal, start, len(samples)
+            decisions = circuit.track(search.state, search.step, self._part, *where)
         else:
             decisions = self._one_by_one(search, grid, signal, start, len(samples))
         clipped = np.flatnonzero(over_range).astype(np.uint16) if over_range.any() else None
@@ -47,13 +54,13 @@ class SimulatedSampler:
 
     def _at_rest(self, grid: Grid) -> circuit.Circuit:
         sensor, spacing = self._sensor, 0.0
-        if not self._faults.sample_and_hold:
+        if grid.search.ticks or not self._faults.sample_and_hold:
             spacing = costs.spacing(sensor, grid.search)
             self._simulation.keep_waveform()
         return circuit.search_circuit(self._faults, sensor, grid, spacing)
 
     def _one_by_one(
-        self, search: BuiltIn | Own, grid: Grid, signal: Samples, start: int, count: int
+        self, search: Rule, grid: Grid, signal: Samples, start: int, count: int
     ) -> Signs:
         decisions, part = list[bool](), self._part
 

@@ -70,7 +70,9 @@ class Prior:
 def _filters(moments: Cube) -> Cube:
     """For each matrix S, the column a that ends in 1 and minimises aᵀ·S·a."""
     identity = np.eye(WIDTH)
-    columns = np.linalg.solve(moments + _RIDGE * moments[:, :1, :1] * identity, identity[None, :, -1:])
+    columns = np.linalg.solve(
+        moments + _RIDGE * moments[:, :1, :1] * identity, identity[None, :, -1:]
+    )
     return np.asarray(columns / columns[:, -1:])
 
 

@@ -80,7 +80,9 @@ def _derivatives(flip: float) -> Matrix:
     z = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS + 1)
     density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     first = (1 - 2 * flip) * density / (flip + (1 - 2 * flip) * special.ndtr(z))
-    return np.column_stack([first, np.minimum(first * np.maximum(first + z, 1 / _MOST_PULL), _MOST_BETA)])
+    return np.column_stack(
+        [first, np.minimum(first * np.maximum(first + z, 1 / _MOST_PULL), _MOST_BETA)]
+    )
 
 
 @outer_kernel

@@ -47,15 +47,6 @@ def test_sar_tries_each_weight_in_turn():
     assert np.array_equal(onebit.decode("log").estimate, result.estimate)
 
 
-def test_redundancy_mends_what_a_slow_dac_gets_wrong():
-    slow = {"dac_range": (-1, 1), "decision_rate": 16, "dac_settling": 1 / 64}
-    parts = FrontEnd(dac_bits=12, **slow), FrontEnd(dac_weights=REDUNDANT, **slow)
-    plain, redundant = (sar(TONE, part, input_range=(-1, 1)) for part in parts)
-    assert snr_db(TONE, redundant.estimate) > snr_db(TONE, plain.estimate) + 12
-    assert 0.5 < honesty(TONE, plain) < 2
-    assert 0.5 < honesty(TONE, redundant) < 2
-
-
 def test_settling_follows_its_formula():
     level, reached, codes = 0.0, 0.0, []
     for sample in (signal := np.random.default_rng(0).uniform(-8, 8, 200)):

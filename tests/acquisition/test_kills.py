@@ -29,7 +29,7 @@ def decisions_in(logs):
 
 @pytest.mark.parametrize(
     ("method", "budget"),
-    [("ssr", 60), ("bayes", 10), ("sar", 12), ("lsb-first", 9), ("predictive", 6)],
+    [("ssr", 60), ("bayes", 10), ("sar", 12), ("lsb-first", 9), ("predictive", 6), ("tracking", 4)],
 )
 @pytest.mark.slow
 def test_kills_change_no_decision(start, method, budget):

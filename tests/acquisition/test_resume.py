@@ -28,7 +28,7 @@ def serve(sensor=None, stop_after=None, part_bytes=None, **options):
     plan = make_plan(sensor, **(OPTIONS | options))
     with closing(Logbook.open(Path(), plan, sensor.hello, part_bytes)) as logbook:
         controller = Controller(logbook.plan)
-        list(controller.restore(logbook.last_batch()))
+        controller.restore(logbook.last_batch())
         for count, output in enumerate(run_loop(sensor, controller), 1):
             if not isinstance(output, Outcome):
                 logbook.append(output)

@@ -55,7 +55,7 @@ class Loop(RuleBasedStateMachine):
         starts = [i for i, record in enumerate(self.log) if isinstance(record, records.Frames)]
         first = starts[-1] - len(self.log[starts[-1]].preceded_by) if starts else 0
         controller = Controller(self.plan)
-        list(controller.restore(self.log[first:]))
+        controller.restore(self.log[first:])
         self.sessions += 1
         self.session = Session(controller, self.sessions, lambda: self.now)
 

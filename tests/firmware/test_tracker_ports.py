@@ -32,7 +32,9 @@ def assert_agrees(command, settings):
 
 
 def test_the_c_agrees_and_never_overflows(tool):
-    flags = "-std=c99 -pedantic -Wall -Wextra -Werror -fsanitize=undefined -fno-sanitize-recover=all"
+    flags = (
+        "-std=c99 -pedantic -Wall -Wextra -Werror -fsanitize=undefined -fno-sanitize-recover=all"
+    )
     main = ROOT / "firmware/host/check_tracker.c"
     tool("cc", *flags.split(), "-I", C.parent, "-o", "check", C, main)
     for settings in SETTINGS:
@@ -45,7 +47,9 @@ def test_the_c_takes_under_55_instructions_on_a_cortex_m4(tool):
     """An upper bound, since the rule has no loop: the longest path through the compiled code."""
     flags = "-O2", "-mcpu=cortex-m4", "-mthumb"
     with open("tick.c", "w") as file:
-        file.write(f'#include "{C}"\n__attribute__((flatten)) uint32_t tick(tracker *state, bool y)')
+        file.write(
+            f'#include "{C}"\n__attribute__((flatten)) uint32_t tick(tracker *state, bool y)'
+        )
         file.write("{ tracker_tell(state, y); return tracker_propose(state); }")
     tool("arm-none-eabi-gcc", *flags, "-c", "tick.c")
     listing = tool("arm-none-eabi-objdump", "--disassemble=tick", "--no-show-raw-insn", "tick.o")

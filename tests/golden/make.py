@@ -24,6 +24,10 @@ NOISY = {"front_end": onebit.FrontEnd(noise=0.002, datasheet={"noise": 0.001}), 
 DITHERED = {"front_end": onebit.FrontEnd(noise=0.002, dac_bits=12, dac_range=(-1, 1))}
 DROOPING = {"front_end": replace(onebit.FrontEnd.preset("tlv1805"), weight_error=0.01, droop=1e-4)}
 MEASURED = DROOPING | {"calibration": onebit.calibrate(np.sin(np.arange(512)), frame=8, **DROOPING)}
+REDUNDANT = onebit.FrontEnd(dac_weights=[13, 8, 5, 3, 1, 1], dac_range=(-1, 1), gain="fit")
+BITS = onebit.Calibration(
+    frame=(1,), weights=np.ones(1), bit_weights=np.array([13.2, 7.9, 5, 3, 1, 0.9]), uncertainty={}
+)
 CASES = {
     "ssr": (WAVE, {"frame": 8, "batch": 2, "bits_per_sample": 40, "stages": 4}),
     "ssr-image": (IMAGE, {"frame": 4, "measurements": 300, "stages": 2, "matrix": "rademacher"}),
@@ -64,6 +68,8 @@ CASES = {
         {"method": "predictive", "bits_per_sample": 5.5, "batch": 6, "order": 32},
     ),
     "predictive-anchor": (BURSTS, {"method": "predictive", "bits_per_sample": 4, "batch": 10}),
+    "sar-redundant": (WAVE, {"method": "sar", "front_end": REDUNDANT}),
+    "sar-bit-weights": (WAVE, {"method": "sar", "front_end": REDUNDANT, "calibration": BITS}),
     "sar-refined": (WAVE, {"method": "sar", "bits_per_sample": 16, **DITHERED}),
     "lsb-first-refined": (WAVE, {"method": "lsb-first", "bits_per_sample": 20, **DITHERED}),
     "predictive-refined": (

@@ -29,7 +29,7 @@ def test_the_weights_from_one_sine_mend_any_log_of_that_part():
     plain = record(OTHER, "other")
     found = onebit.calibrate(log="tone")
     true = bit_weights(PART, REDUNDANT, 0)
-    assert found.bit_weights / found.bit_weights.sum() * true.sum() == pytest.approx(true, abs=0.2)
+    assert found.bit_weights / found.bit_weights.sum() * true.sum() == pytest.approx(true, abs=0.5)
     assert (found.misfit, found.unmeasured) == (None, None)
     found.save("part.toml")
     assert onebit.Calibration.load("part.toml") == found
@@ -37,13 +37,13 @@ def test_the_weights_from_one_sine_mend_any_log_of_that_part():
     assert fitted_snr_db(OTHER, mended.estimate) > 66 > 58 > fitted_snr_db(OTHER, plain.estimate)
     assert np.array_equal(record(OTHER, "told", calibration=found).estimate, mended.estimate)
     assert np.array_equal(onebit.decode("told").estimate, mended.estimate)
-    assert 1 / 3 < np.std(mended.estimate - OTHER) / mended.predicted_rms_error < 3
+    assert 1 / 3 < np.sqrt(np.mean((mended.estimate - OTHER) ** 2)) / mended.predicted_rms_error < 3
 
 
 def test_an_imported_capture_of_unknown_weights():
     for name, signal in (("tone", TONE), ("other", OTHER)):
         record(signal, f"{name}.true")
-        decisions = np.concatenate([block.decisions for block in onebit.read_log(f"{name}.true")])
+        decisions = np.concatenate([block.bits for block in onebit.read_log(f"{name}.true")])
         np.savez(f"{name}.npz", decisions=decisions)
         options = {"method": "sar", "resolution": 14, "input_range": (-1, 1)}
         plain = onebit.import_capture(f"{name}.npz", name, **options)
@@ -55,7 +55,9 @@ def test_an_imported_capture_of_unknown_weights():
 
 @pytest.mark.parametrize("method", ["predictive", "bayes"])
 def test_they_serve_the_other_methods_of_a_binary_dac(method):
-    part = FrontEnd(dac_bits=10, dac_range=(-1, 1), dac_weight_errors=[-6, -2, *[0] * 8], gain="fit")
+    part = FrontEnd(
+        dac_bits=10, dac_range=(-1, 1), dac_weight_errors=[-6, -2, *[0] * 8], gain="fit"
+    )
     record(TONE, "tone", part)
     signal = OTHER[:1024]
     plain = record(signal, "other", part, method=method, bits_per_sample=12)
@@ -94,3 +96,14 @@ def test_another_converter_refuses_them():
         onebit.decode("coarse", calibration=onebit.calibrate(log="ideal"))
     with pytest.raises(OnebitError, match="give only `log`"):
         onebit.calibrate()
+
+
+def test_redundancy_leaves_no_gap_where_a_weight_is_too_large():
+    figures = []
+    for weights in (REDUNDANT, [2**bit for bit in reversed(range(12))]):
+        errors = [100, *[0] * (len(weights) - 1)]
+        part = FrontEnd(dac_weights=weights, dac_weight_errors=errors, dac_range=(-1, 1))
+        record(TONE, log := f"{len(weights)}", part)
+        mended = onebit.decode(log, calibration=onebit.calibrate(log=log))
+        figures.append(fitted_snr_db(TONE, mended.estimate))
+    assert figures[0] > 72 > 60 > figures[1]

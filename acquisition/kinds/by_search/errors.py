@@ -10,7 +10,7 @@ from acquisition.estimation.error_budget import changes
 from acquisition.faults import Seen, declared
 from acquisition.searches import costs
 from acquisition.searches.grid import Grid
-from acquisition.searches.running import Trace
+from acquisition.searches.trace import Trace
 from protocol.declaration import Declaration
 from protocol.search_settings import SearchSettings
 

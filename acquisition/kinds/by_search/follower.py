@@ -22,6 +22,7 @@ from acquisition.kinds.by_search.errors import (
 from acquisition.kinds.by_search.setup import Search
 from acquisition.log.walk import Entries, LogWalk
 from acquisition.searches import running
+from acquisition.searches.trace import Integers, Rule, Trace
 from protocol.errors import FormatError, OnebitError
 from protocol.records import Converted
 from protocol.search_settings import Carried
@@ -38,7 +39,7 @@ class SearchFollower:
         if not plan.can_follow:
             raise OnebitError(NOT_GIVEN)
         self._plan = plan
-        self._search: running.BuiltIn | running.Own | None = None
+        self._search: Rule | None = None
         self.carried = Carried()
         self.frame = self.length = 0  # after the last record
 
@@ -50,7 +51,7 @@ class SearchFollower:
         )
         return record.carried is not None or follows
 
-    def take(self, record: Converted) -> tuple[Outcome, running.Trace]:
+    def take(self, record: Converted) -> tuple[Outcome, Trace]:
         """The estimates of a record's frames, and how the search came to them."""
         plan, after = self._plan, self.length if record.frame == self.frame else None
         if not self.can_take(record):
@@ -59,13 +60,10 @@ class SearchFollower:
         frames = frames_of(plan.header, record, before)
         if record.carried is not None or self._search is None:
             self._search = running.start(plan.search, before, plan.own)
-        trace = self._search.follow(record.decisions, record.samples)
+        trace = plan.trace(self._search, record)
         self.frame, self.length = record.frame + len(frames.starts), record.start + record.samples
-        self.carried = Carried(
-            samples=before.samples + record.samples,
-            decisions=before.decisions + len(record.decisions),
-            hardness=self._search.hardness,
-        )
+        totals = before.samples + record.samples, before.decisions + len(record.decisions)
+        self.carried = self._search.carried(*totals)
 
         sensor, grid = plan.header.sensor, plan.true_grid
         firsts = np.arange(0, record.samples, sensor.size)
@@ -78,7 +76,7 @@ class SearchFollower:
         }
         error, decisions = total(budget), np.add.reduceat(trace.counts, firsts)
         found = self._troubles(trace, firsts, budget, frames.valid[:, 0].astype(np.int64))
-        if sensor.blind:
+        if sensor.blind and not grid.search.ticks:
             found |= _ends_reached(record, trace, firsts, grid.search.span)
         whole = np.zeros(len(firsts), bool)
         troubles = troubles_of(plan.header, frames, decisions, error, found, whole, after or None)
@@ -89,16 +87,19 @@ class SearchFollower:
         if plan.counts_switching and (dac := sensor.datasheet.dac):
             codes, starts = grid.codes(trace.thresholds), np.cumsum(trace.counts) - trace.counts
             from_codes = np.roll(codes, 1)
-            from_codes[starts[trace.counts > 0]] = 0
+            if not grid.search.ticks:  # a search starts each sample from code 0
+                from_codes[starts[trace.counts > 0]] = 0
             owners = np.repeat(np.arange(len(firsts)), decisions)
             switching = np.bincount(owners, dac.switching(from_codes, codes), len(firsts))
             outcome = replace(outcome, switching=switching.astype(float))
         return outcome, trace
 
-    def _errors(self, record: Converted, trace: running.Trace, values: Vector) -> dict[str, Vector]:
+    def _errors(self, record: Converted, trace: Trace, values: Vector) -> dict[str, Vector]:
         sensor = replace(self._plan.header.sensor, datasheet=self._plan.datasheet)
         grid = self._plan.true_grid
         errors = {DECISIONS: trace.errors * grid.size}
+        if grid.search.ticks:  # only a running value: `by_tracking` gives the estimate
+            return errors
         if sensor.datasheet.noise or sensor.datasheet.tolerances:
             times = (record.start + np.arange(record.samples)) / sensor.size
             lag = partial(
@@ -115,10 +116,10 @@ class SearchFollower:
 
     def _troubles(
         self,
-        trace: running.Trace,
-        firsts: running.Integers,
+        trace: Trace,
+        firsts: Integers,
         budget: dict[str, Vector],
-        valid: running.Integers,
+        valid: Integers,
     ) -> Troubles:
         header, grid = self._plan.header, self._plan.grid
         half, span = header.sensor.radius(1), grid.search.span
@@ -150,7 +151,7 @@ class SearchRun:
     record: Converted
     wanted: range  # its frames that were asked for
     outcome: Outcome
-    trace: running.Trace
+    trace: Trace
 
     @property
     def thresholds(self) -> NDArray[Any]:
@@ -161,22 +162,22 @@ class SearchRun:
         return np.asarray(grid.values(levels))
 
 
-def search_runs(plan: Search, entries: Entries, walk: LogWalk) -> Iterator[SearchRun]:
-    """The records that hold frames which the walk asks for."""
+def search_runs(
+    plan: Search, entries: Entries, walk: LogWalk, context: int = 0
+) -> Iterator[SearchRun]:
+    """The records that hold frames which the walk asks for, and those within `context` frames."""
     follower = SearchFollower(plan)
 
     def runs() -> Iterator[SearchRun]:
-        for record, wanted in walk.conversions(entries, follower.can_take):
+        for record, wanted in walk.conversions(entries, follower.can_take, context):
             outcome, trace = follower.take(record)
-            if wanted:
+            if wanted or context:
                 yield SearchRun(plan, record, wanted, outcome, trace)
 
     return runs()
 
 
-def _ends_reached(
-    record: Converted, trace: running.Trace, firsts: running.Integers, span: int
-) -> Troubles:
+def _ends_reached(record: Converted, trace: Trace, firsts: Integers, span: int) -> Troubles:
     """What the decisions show of clipping, for a sensor that cannot flag it."""
     sums = np.diff(
         np.append(0, np.cumsum(record.decisions, dtype=int))[np.cumsum(trace.counts)], prepend=0

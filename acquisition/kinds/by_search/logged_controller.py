@@ -59,10 +59,18 @@ def _check_run(live: SearchRun, logged: SearchRun, offset: int, checker: Checker
     frames = live.record.frame + owners // sensor.size
     own = (frames >= logged.wanted.start) & (offset + owners < logged.record.samples)
     above = logged.trace.centres[offset + owners[own]] - live.trace.thresholds[own]
+    # Where the live threshold is the logged one, the logged decision is known.
+    trace, samples = logged.trace, offset + owners[own]
+    twins = np.minimum(
+        (np.cumsum(trace.counts) - trace.counts)[samples] + rows[own], len(trace.thresholds) - 1
+    )
+    same = (rows[own] < trace.counts[samples]) & (
+        trace.thresholds[twins] == live.trace.thresholds[own]
+    )
     checker.check_decisions(
         np.column_stack([frames, owners % sensor.size, rows])[own],
         live.thresholds[own],
         above * live.plan.grid.size * sensor.datasheet.gain,
         live.record.decisions[own],
-        np.where(above >= 0, 1, -1).astype(np.int8),
+        np.where(same, logged.record.decisions[twins], np.where(above >= 0, 1, -1)).astype(np.int8),
     )

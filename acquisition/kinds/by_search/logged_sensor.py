@@ -50,6 +50,8 @@ class LoggedSearch:
             return messages.Converted(start=request.sample, samples=0, decisions=nothing, last=True)
         if record.frame != request.frame:
             raise DifferenceError(f"the log has no record at frame {request.frame}")
+        if record.levels is not None:
+            raise DifferenceError("the log is a capture of another rule, which no sensor runs")
         self._checker.agreed += 0 if self.end else len(record.decisions)
         return messages.Converted(
             start=record.start,

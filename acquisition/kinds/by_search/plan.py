@@ -60,9 +60,19 @@ class SearchPlan(Search):
             for outcome in self.outcomes(entries, walk):
                 totals.add(outcome)
             return
+        self.count(entries, walk, totals)
+
+    def count(self, entries: Entries, walk: LogWalk, totals: Totals) -> None:
+        """The frames, samples, decisions and clipping, with no estimates."""
         for record, frames in walk.conversions(entries, lambda record: True):
+            samples = min(record.samples, len(frames) * self.header.sensor.size)
             totals.frames += len(frames)
-            totals.samples += record.samples
+            totals.samples += samples
+            totals.decisions += len(record.decisions) * samples // max(record.samples, 1)
+            for place in () if record.over_range is None else record.over_range.tolist():
+                if (frame := record.frame + place) in frames:
+                    totals.mark("over_range", range(frame, frame + 1))
+                    totals.clipped_frames += 1
 
     def play_sensor(self, entries: Entries, frames: range, checker: Checker) -> LoggedSearch:
         return LoggedSearch(self.header, entries, frames, checker)

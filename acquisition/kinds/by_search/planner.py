@@ -1,7 +1,6 @@
 """From the options and a sensor's hello, or from a log's header, to the plan of a search."""
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +11,27 @@ from acquisition.estimation.troubles import Trouble
 from acquisition.fingerprint import code_digest
 from acquisition.kinds.by_search.errors import fault_errors
 from acquisition.kinds.by_search.follower import NOT_GIVEN
+from acquisition.kinds.by_search.header import (
+    RESOLUTION,
+    check_resolution,
+    header_for,
+    sensor_that_runs,
+    stretch_for,
+)
 from acquisition.kinds.by_search.plan import SearchPlan
 from acquisition.options import ControllerOptions, check_applicable
-from acquisition.searches import HARDWARE, NAMES, PREDICTIVE, SAR, costs, implemented
+from acquisition.searches import HARDWARE, IN_SENSOR, NAMES, PREDICTIVE, SAR, costs, implemented
 from acquisition.searches.grid import Grid, levels_for
 from acquisition.searches.running import name_in_hello
 from acquisition.sensor.declaring import Needs
-from protocol import limits
 from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.measured_part import PER_DECISION
 from protocol.messages import Hello
-from protocol.records import Header, Settings
+from protocol.records import Header
 from protocol.search_settings import FINEST_BITS, MOST_NOISE, OWN_SEARCH, RATE_UNIT, SearchSettings
 
-_RESOLUTION, _ORDER = 12, 16
-_STRETCH_SAMPLES = 16384  # starting afresh this often costs about 0.01 decisions per sample
+_ORDER = 16
 # A sample that has not moved still takes a decision on each side, whatever the step. So a search
 # that follows the signal needs more than 2, or it can never pay for a sample that has moved.
 _LEAST_RATE, _LEAST_SAR_RATE = 2.1, 2
@@ -71,7 +75,9 @@ class SearchPlanner:
         self.needs = Needs.of_search(options.method)
         if (name := implemented(options.method)) is not None:
             if name not in NAMES:
-                raise OnebitError(f"`implements` must be one of {', '.join(NAMES)}: {name!r:.60}")
+                raise OnebitError(
+                    f"`implements` must be one of {', '.join(IN_SENSOR)}: {name!r:.60}"
+                )
             if options.bits_per_sample or options.deadline:
                 raise OnebitError("your own search is not told of `bits_per_sample` or `deadline`")
             options = replace(options, method=name)
@@ -98,17 +104,14 @@ class SearchPlanner:
 
     def plan(self, hello: Hello) -> SearchPlan:
         """Resolve every default for this sensor."""
-        self._check_sensor(hello)
-        options, sensor = self._options, replace(hello.sensor, matrix_entries=None)
-        sensor = replace(sensor, datasheet=hello.search_datasheet or sensor.datasheet)
+        options, sensor = self._options, sensor_that_runs(self._listed, hello)
         check_fits(self._calibration, sensor, None)
         span, first_code, stride = levels_for(sensor)
-        stretch = options.batch or max(1, _STRETCH_SAMPLES // sensor.size)
         search = SearchSettings(
             name=self._name,
             span=span,
             step=1,
-            stretch=min(stretch, limits.STRETCH_SAMPLES // sensor.size),
+            stretch=stretch_for(sensor, options.batch),
             first_code=first_code,
             stride=stride,
             order=(options.order or _ORDER) if self._name == NAMES[PREDICTIVE] else 0,
@@ -122,64 +125,32 @@ class SearchPlanner:
         elif options.bits_per_sample and self._name != NAMES[SAR]:
             rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
             search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
-            anchor = -(-span // 2**_RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
+            anchor = -(-span // 2**RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
             search = replace(search, step=_worthwhile_step(search), anchor=anchor)
-        settings = Settings(
-            method=self._name,
-            method_digest=code_digest(self._own) if self._own else None,
-            search=search,
-            calibration=self._calibration,
-            bits_per_sample=options.bits_per_sample,
-            target_error=options.target_error,
-            batch=search.stretch,
-        ).with_constants({})
-        header = Header(sensor=sensor, settings=settings, time=hello.time or time.time())
+        digest = code_digest(self._own) if self._own else None
+        header = header_for(hello, sensor, search, options, self._calibration, digest)
         return SearchPlan(header, self._own)
-
-    def _check_sensor(self, hello: Hello) -> None:
-        sensor, able = hello.sensor, hello.searches or ()
-        if len(sensor.frame) > 1:
-            raise OnebitError("a search takes a 1-D signal, not an image: use method bayes")
-        if sensor.input_range is None:
-            raise OnebitError("a search needs `input_range`, not `norm_bound`")
-        if self._listed not in able:
-            what = (
-                "your own search, unless it is given the same `method`" if self._own else self._name
-            )
-            runs = ", ".join(name for name in able if name in NAMES) or "no search"
-            raise OnebitError(f"the sensor {sensor.name} cannot run {what}: it runs {runs}")
 
     def _deadline(self, sensor: Declaration, search: SearchSettings) -> int:
         """The one given; or else as many decisions as a sample period has room for."""
-        options, (per_sample, per_decision) = self._options, costs.seconds(sensor.datasheet, search)
+        options, room = self._options, costs.room(sensor, search)
         if "sample_and_hold" in (sensor.datasheet.tolerances or {}):
             costs.spacing(sensor, search)  # for its checks
-        if not (sensor.rate and per_decision):
-            return options.deadline or 0
-        room = math.floor(min((1 / sensor.rate - per_sample) / per_decision, 1e9) + 1e-9)
         needed: float = (replace(search, step=self._step(sensor, search, 0)).cells - 1).bit_length()
         if options.bits_per_sample and not options.resolution:
             needed = min(needed, math.ceil(options.bits_per_sample))
         if (needed := options.deadline or needed) > room:
-            most = 1 / (per_sample + needed * per_decision)
-            raise OnebitError(
-                f"the decisions cannot keep up with {sensor.rate:,.6g} samples per second: with "
-                f"{needed} for each, {self._name} allows {most:,.4g}. Lower "
-                f"`{'deadline' if options.deadline else 'resolution'}`, or use faster parts"
-            )
+            key = "deadline" if options.deadline else "resolution"
+            raise costs.too_slow(sensor, search, needed, key)
         can_be_told = self.needs.own_search is None and room < _AMPLE_DEADLINE
-        return options.deadline or (room if can_be_told else 0)
+        return options.deadline or (int(room) if can_be_told else 0)
 
     def _step(self, sensor: Declaration, search: SearchSettings, deadline: int) -> int:
         """The finest cell, in levels."""
         options, dac, span = self._options, sensor.datasheet.dac, search.span
-        most = min(dac.bits, FINEST_BITS) if dac else FINEST_BITS
-        if dac and (options.resolution or 0) > most:
-            raise OnebitError(
-                f"`resolution` is {options.resolution}, above the DAC's {dac.bits} bits"
-            )
+        most = check_resolution(sensor, options.resolution)
         asked = options.bits_per_sample or options.target_error
-        bits = options.resolution or (most if dac or asked else _RESOLUTION)
+        bits = options.resolution or (most if dac or asked else RESOLUTION)
         if options.bits_per_sample and self._name == NAMES[SAR]:
             bits = min(bits, math.floor(options.bits_per_sample))
         if deadline and not self._own:
@@ -230,7 +201,7 @@ def _worthwhile_step(search: SearchSettings) -> int:
 
 def _step_for(target: float, sensor: Declaration, grid: Grid) -> int:
     """The largest cell whose error, with the faults' at full scale, is within the target."""
-    samples, counts = np.array([0, sensor.radius(1)]), np.full(2, _RESOLUTION)
+    samples, counts = np.array([0, sensor.radius(1)]), np.full(2, RESOLUTION)
     still = replace(sensor, rate=None)  # how fast the input moves is not known yet
     faults = fault_errors(still, grid.search, samples, counts, np.full(2, np.inf))
     least, most = np.sqrt(sum((part**2 for part in faults.values()), np.zeros(2)))[[0, 1]]

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 
 from acquisition.planning.plan import Plan
-from acquisition.searches import NAMES
+from acquisition.searches import IN_SENSOR, TRACKING
 from acquisition.searches.grid import Grid
+from acquisition.searches.trace import Rule, Trace
 from protocol.errors import LaterVersionError, OnebitError
 from protocol.measured_part import PER_DECISION
+from protocol.records import Converted
 from protocol.search_settings import OWN_SEARCH, SearchSettings
 
 
@@ -19,7 +21,12 @@ class Search(Plan):
 
     def __post_init__(self) -> None:
         settings = self.header.settings
-        if self.search.name not in (*NAMES, OWN_SEARCH) or settings.constants:
+        known = self.search.name in (*IN_SENSOR, OWN_SEARCH)
+        if (
+            not known
+            or settings.constants
+            or bool(self.search.ticks) != (self.search.name == TRACKING)
+        ):
             raise LaterVersionError(
                 f"the search {settings.method!r:.60} needs a later version of onebit"
             )
@@ -46,6 +53,10 @@ class Search(Plan):
         part = self.header.settings.calibration
         weights = None if part is None or part.bit_weights is None else part.bit_weights.tolist()
         return Grid.of(self.header.sensor, self.search, weights)
+
+    def trace(self, rule: Rule, record: Converted) -> Trace:
+        """How a record's decisions came about."""
+        return rule.follow(record.decisions, record.samples)
 
     @property
     def can_follow(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from acquisition.estimation.outcome import Outcome
-from acquisition.kinds.by_search.follower import SearchFollower
+from acquisition.kinds.by_search.follower import SearchFollower, SearchRun
 from acquisition.kinds.by_search.setup import Search
 from acquisition.planning.phases import SEARCH, Phase
 from acquisition.planning.work import Work
@@ -21,7 +21,7 @@ class SearchWork(Work):
         if plan.own is None:  # now, since a live sensor's buffer fills from the first request on
             load_kernels()
         self.plan, self._follower = plan, SearchFollower(plan)
-        self._checked: Outcome | None = None  # of the record that is being logged
+        self._checked: SearchRun | None = None  # the record that is being logged
 
     def welcome(self, plain: Welcome) -> Welcome:
         return replace(plain, search=self.plan.search, carried=self._follower.carried)
@@ -52,14 +52,23 @@ class SearchWork(Work):
             last=reply.last,
             over_range=reply.over_range,
         )
-        self._checked, _ = self._follower.take(record)  # decisions that do not fit are never logged
+        self._checked = self._follow(record)  # decisions that do not fit are never logged
         yield record
 
     def apply(self, record: Record) -> Iterator[Outcome]:
         if isinstance(record, records.Converted):
             follower = self._follower
-            outcome, self._checked = self._checked or follower.take(record)[0], None
+            run, self._checked = self._checked or self._follow(record), None
             self.frames, self.length = follower.frame, follower.length
             self.samples, self.decisions = follower.carried.samples, follower.carried.decisions
             self.signal_ended = record.last
-            yield outcome
+            yield from self.outcomes_of(run)
+
+    def outcomes_of(self, run: SearchRun) -> Iterator[Outcome]:
+        """The estimates that a logged record completes."""
+        yield run.outcome
+
+    def _follow(self, record: records.Converted) -> SearchRun:
+        outcome, trace = self._follower.take(record)
+        frames = range(record.frame, self._follower.frame)
+        return SearchRun(self.plan, record, frames, outcome, trace)

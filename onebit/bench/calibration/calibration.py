@@ -35,7 +35,7 @@ class Calibration(MeasuredPart):
     bit_weights : array or None
         With no reference, only these and the noise are measured: the DAC's, in steps, MSB first.
     unmeasured : tuple of int or None
-        The indices of the bit weights that the record cannot separate. They keep their design values.
+        Which of those the record cannot separate, from 0. They keep their design values.
     misfit : str or None
         What the model could not explain, if it does not fit.
     frame, dac_bits, dac_range, part
@@ -94,7 +94,9 @@ class Calibration(MeasuredPart):
             bits = ", ".join(str(index + 1) for index in self.unmeasured)
             lines.append(f"unmeasured  bits {bits} from the MSB, which keep their design values")
         lines.append(f"noise       {noise}")
-        return "\n".join(lines + [f"misfit      {printable(self.misfit or '')}"] * bool(self.misfit))
+        return "\n".join(
+            lines + [f"misfit      {printable(self.misfit or '')}"] * bool(self.misfit)
+        )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the tap weights and the thresholds' errors, or else the bit weights.

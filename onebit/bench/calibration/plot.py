@@ -22,8 +22,12 @@ def draw(part: MeasuredPart, path: Path | None) -> Figure:
     else:
         ratios, words = figure.subplots(1, 2)
         _draw_bits(part, ratios)
-    text = "\n".join(textwrap.fill(line, 60, subsequent_indent=" " * 12) for line in str(part).split("\n"))
-    words.text(0, 0.5, text, family="monospace", size=8, va="center", linespacing=2, parse_math=False)
+    text = "\n".join(
+        textwrap.fill(line, 60, subsequent_indent=" " * 12) for line in str(part).split("\n")
+    )
+    words.text(
+        0, 0.5, text, family="monospace", size=8, va="center", linespacing=2, parse_math=False
+    )
     words.set_axis_off()
     if path is not None:
         save_picture(figure, path)

@@ -52,7 +52,9 @@ def _draw_errors(axes: Axes, diagnosis: Diagnosis) -> None:
 
 def _draw_linearity(axes: Axes, linearity: Linearity | None) -> None:
     if linearity is None:
-        return _leave_empty(axes, "This record is unfit for INL and DNL.\nThe printed result says why.")
+        return _leave_empty(
+            axes, "This record is unfit for INL and DNL.\nThe printed result says why."
+        )
     for name, values, colour in (("DNL", linearity.dnl, "C2"), ("INL", linearity.inl, "C0")):
         label = f"{name}, at most {abs(values).max():.2f}"
         axes.plot(linearity.codes, values, colour, linewidth=0.7, label=label)

@@ -73,7 +73,11 @@ def _load(
         table = np.loadtxt(path, delimiter=",", skiprows=int(header), ndmin=2)
     except (OSError, ValueError, UserWarning) as error:
         raise OnebitError(f"cannot read {path}: {error}") from None
-    return (table.astype(np.uint8), table[:0, 0], []) if table.shape[1] > 1 else (None, table[:, 0], [])
+    return (
+        (table.astype(np.uint8), table[:0, 0], [])
+        if table.shape[1] > 1
+        else (None, table[:, 0], [])
+    )
 
 
 def logged_record(log: Path, result: Result) -> Record:

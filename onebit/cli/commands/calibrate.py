@@ -23,7 +23,8 @@ def command(
     out: Annotated[Path | None, flag("A .toml or .json file. By default calibration.toml.")] = None,
     plot: Annotated[Path | None, flag("Draw it in this .png, .svg or .pdf file.")] = None,
     log: Annotated[
-        Path | None, flag("Alone: fit this log of REFERENCE, or of a sine. Else, a new file to keep.")
+        Path | None,
+        flag("Alone: fit this log of REFERENCE, or of a sine. Else, a new file to keep."),
     ] = None,
     bind: Annotated[str | None, flag("Wait here for a sensor that plays REFERENCE.")] = None,
     insecure: Insecure = False,

@@ -1,0 +1,1 @@
+"""`tracking`. It travels like a search, but its estimate needs later decisions too."""

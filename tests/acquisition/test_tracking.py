@@ -1,0 +1,189 @@
+"""`tracking` as a method: in the loop, from its log, and on a board of the test's own."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import onebit
+from acquisition.searches import tracker
+from onebit import FrontEnd, OnebitError
+from reconstruction.tracking.smoother import WINDOW
+from tests.support import cli_json, snr_db
+
+DAC = {"dac_bits": 12, "dac_range": (-1, 1)}
+
+
+def tones(times):
+    return 0.5 * np.sin(0.31 * times) + 0.3 * np.sin(0.83 * times + 1)
+
+
+LONG = tones(np.arange(9000))
+SHORT = LONG[:700]
+
+
+def track(signal, **options):
+    return onebit.acquire(signal, **{"method": "tracking", "input_range": (-1, 1)} | options)
+
+
+def honesty(signal, result):
+    return np.sqrt(np.nanmean((result.estimate - signal) ** 2)) / result.predicted_rms_error
+
+
+class Board:
+    """Its input is the formula itself, so it shares no interpolation with onebit."""
+
+    def __init__(self, samples, ticks, settled=1.0, gap_at=None):
+        self.samples, self.ticks, self.settled, self.gap_at = samples, ticks, settled, gap_at
+        self.tick, self.output = 0, 0.0
+
+    def hold(self):
+        return self.tick < self.samples * self.ticks
+
+    def lost(self):
+        lost = 100 * (self.tick == (self.gap_at or -1) * self.ticks)
+        self.tick += lost * self.ticks
+        return lost
+
+    def compare(self, row, code):
+        self.output += (code / 2048 - 1 - self.output) * self.settled
+        self.tick += 1
+        return bool(tones((self.tick - 1) / self.ticks) >= self.output)
+
+
+def test_every_way_to_the_estimate_agrees():
+    live = track(LONG, log="log")
+    assert (live.decisions, live.warnings) == (8 * len(LONG), [])
+    assert snr_db(LONG, live.estimate) > 55
+    assert 1 / 3 < honesty(LONG, live) < 3
+    assert np.array_equal(onebit.decode("log").estimate, live.estimate)
+    assert np.array_equal(track(iter(np.array_split(LONG, 41))).estimate, live.estimate)
+    assert np.array_equal(track(LONG, batch=7, log="short").estimate, live.estimate)
+    part = onebit.decode("short", frames=range(55, 58))
+    assert np.array_equal(part.estimate, live.estimate[55 * 64 : 58 * 64])
+    assert part.complete
+
+
+def test_a_board_with_its_own_input_and_a_slow_dac():
+    slow = FrontEnd(decision_rate=16, dac_settling=1 / 32, **DAC)
+    told = track(Board(700, 16, 1 - np.exp(-2)), front_end=slow, rate=1)
+    assert told.decisions_per_sample == 16
+    assert snr_db(SHORT[32:-32], told.estimate[32:-32]) > 68
+    assert honesty(SHORT, told) < 3
+    untold = track(Board(700, 16, 1 - np.exp(-2)), front_end=FrontEnd(**DAC), bits_per_sample=16)
+    assert snr_db(SHORT[32:-32], untold.estimate[32:-32]) < 60
+
+
+def test_a_gap_is_left_empty_and_its_edges_are_honest():
+    result = track(Board(700, 8, gap_at=300), front_end=FrontEnd(**DAC))
+    assert np.flatnonzero(np.isnan(result.estimate)).tolist() == list(range(300, 400))
+    assert [trouble.kind for trouble in result.troubles] == ["gap"]
+    assert honesty(SHORT, result) < 3
+
+
+@pytest.mark.parametrize(
+    ("keys", "least_db"),
+    [({"noise": 1e-3}, 55), ({"flip": 0.003}, 45), ({"offset": 0.01}, 30)],
+)
+def test_declared_faults_are_modelled_or_predicted(keys, least_db):
+    result = track(SHORT, front_end=FrontEnd(**keys, **DAC), bits_per_sample=16)
+    assert snr_db(SHORT[32:-32], result.estimate[32:-32]) > least_db
+    assert honesty(SHORT, result) < 3
+
+
+def test_declared_hysteresis_is_taken_out():
+    told, untold = (
+        track(SHORT, front_end=FrontEnd(hysteresis=0.02, datasheet=sheet, **DAC))
+        for sheet in (None, {})
+    )
+    assert (
+        snr_db(SHORT[32:-32], told.estimate[32:-32])
+        > snr_db(SHORT[32:-32], untold.estimate[32:-32]) + 3
+    )
+    assert honesty(SHORT, told) < 3
+
+
+def test_it_takes_a_calibration():
+    part = FrontEnd(offset=0.01, dac_inl=8, noise=1e-4, **DAC)
+    options = {"front_end": part, "input_range": (-1, 1)}
+    measured = onebit.calibrate(0.95 * np.sin(0.459 * np.arange(2048)), method="sar", **options)
+    plain = track(SHORT, bits_per_sample=16, log="log", **options)
+    mended = onebit.decode("log", calibration=measured)
+    assert snr_db(SHORT[32:-32], mended.estimate[32:-32]) > 60 > 40 > snr_db(SHORT, plain.estimate)
+
+
+def test_damage_costs_one_stretch():
+    whole = track(LONG, batch=32, log="log").estimate
+    data = bytearray(Path("log").read_bytes())
+    data[len(data) // 3] ^= 1
+    Path("log").write_bytes(data)
+    result = onebit.decode("log")
+    assert not result.complete
+    assert np.flatnonzero(np.isnan(result.estimate)).tolist() == list(range(2048, 4096))
+    far = slice(4096 + WINDOW, None)
+    assert np.array_equal(result.estimate[far], whole[far])
+
+
+def test_clipping_is_flagged_on_a_board_that_cannot_flag_it():
+    class Overdriven(Board):
+        def compare(self, row, code):
+            return super().compare(row, code) or 100 < self.tick / self.ticks < 120
+
+    assert track(Overdriven(200, 8), front_end=FrontEnd(**DAC)).limited_by == "clipping"
+
+
+@pytest.mark.parametrize(("decision_rate", "ticks"), [(None, 8), (20.5, 20), (1e6, 64)])
+def test_the_default_is_what_the_decision_rate_allows(decision_rate, ticks):
+    result = track(SHORT[:64], front_end=FrontEnd(decision_rate=decision_rate), rate=1)
+    assert result.decisions_per_sample == ticks
+
+
+@pytest.mark.parametrize(
+    ("options", "text"),
+    [
+        ({"bits_per_sample": 2.5}, "whole number from 2"),
+        ({"bits_per_sample": 1}, "whole number from 2"),
+        ({"target_error": 1}, "takes no `target_error`"),
+        ({"deadline": 9}, "no use for deadline"),
+        ({"bits_per_sample": 9, "rate": 1, "front_end": {"decision_rate": 8}}, "cannot keep up"),
+    ],
+)
+def test_what_cannot_work_is_refused(options, text):
+    with pytest.raises(OnebitError, match=text):
+        track(SHORT, **options)
+
+
+def test_your_own_logic_is_checked_at_each_tick():
+    class Logic:
+        implements, error = "tracking", 0
+
+        def __init__(self, cells):
+            self.state = tracker.start(cells.bit_length() - 1, 8)
+
+        def convert(self, above):
+            for _ in range(8):
+                tracker.tell(self.state, above(code := tracker.propose(self.state) + self.error))
+            return code
+
+    class Wrong(Logic):
+        error = 1
+
+    assert np.array_equal(track(SHORT, method=Logic, batch=2).estimate, track(SHORT).estimate)
+    with pytest.raises(OnebitError, match="code 2049, where tracking has 2048"):
+        track(SHORT, method=Wrong)
+
+
+def test_the_other_commands_take_it():
+    live = track(SHORT, log="log", front_end=FrontEnd(**DAC))
+    assert onebit.inspect("log")["decisions"] == live.decisions
+    assert sum(len(block.bits) for block in onebit.read_log("log")) == live.decisions
+    assert len(list(onebit.replay_stages("log", frames=range(1)))) == 64
+    assert len(onebit.export_vectors("log", "out")["codes"]) == live.decisions
+    assert np.array_equal(onebit.import_capture("out", "again").estimate, live.estimate)
+
+
+@pytest.mark.slow
+def test_run_agrees_with_acquire():
+    np.save("long.npy", LONG)
+    cli_json("run", "long.npy", "--method", "tracking", "--input-range", -1, 1, "--out", "out.npy")
+    assert np.array_equal(np.load("out.npy"), track(LONG).estimate)
