@@ -58,9 +58,9 @@ def track(
     return Capture(ticks, *_track(state, inputs, math.exp(-time_constants), wrong))
 
 
-def unheld_sar(inputs: Vector, ticks: int, bits: int) -> tuple[Capture, Vector]:
-    """Convert `bits` bits in the first ticks of each sample period, and give the plain codes too."""
-    rows = inputs.reshape(-1, ticks)[:, :bits]
+def unheld_sar(inputs: Vector, bits: int) -> tuple[Capture, Vector]:
+    """Conversions of `bits` ticks each, back to back: their decisions, and their plain codes."""
+    rows = np.pad(inputs, (0, -len(inputs) % bits), "edge").reshape(-1, bits)
     levels, codes = np.empty(rows.shape), np.zeros(len(rows))
     for bit in range(bits):
         levels[:, bit] = codes + (CODES >> (bit + 1))
@@ -81,11 +81,8 @@ def best_low_pass(signal: Vector, values: Vector, ticks: int, latest: float = 2.
     cycles = np.arange(len(spectrum)) / count  # per sample
     gains = [1 / (1 + (cycles / cut) ** 8) for cut in np.geomspace(0.01, 1, 14)]
     shifts = [np.exp(2j * np.pi * cycles * by / ticks) for by in np.linspace(-latest, latest, 17)]
-    return max(
-        score(signal, fft.irfft(spectrum * gain * shift, kept)[:: kept // count][: len(signal)])
-        for gain in gains
-        for shift in shifts
-    )
+    filtered = (fft.irfft(spectrum * gain * np.array(shifts), kept) for gain in gains)
+    return max(score(signal, x[:: kept // count][: len(signal)]) for xs in filtered for x in xs)
 
 
 @kernel

@@ -69,12 +69,14 @@ def _row(
 
 
 def _best_unheld_sar(signal: Vector, ticks: int, noise: int) -> float:
-    """At the resolution and the delay, in half ticks, that prove best for this very signal."""
+    """Back to back and low-passed, at the resolution that proves best for this very signal."""
     inputs = board.moving(signal, ticks, noise)
-    resolutions = range(1, min(ticks, board.BITS) + 1)
-    codes = [board.unheld_sar(inputs, ticks, bits)[1] for bits in resolutions]
-    delayed = board.moving(signal, 2 * ticks).reshape(len(signal), -1).T[: 2 * board.BITS]
-    return max(board.score(truth, estimate) for truth in delayed for estimate in codes)
+
+    def snr(bits: int) -> float:
+        held = np.repeat(board.unheld_sar(inputs, bits)[1], bits)[: len(inputs)]
+        return board.best_low_pass(signal, held, ticks, latest=bits / 2)
+
+    return max(map(snr, range(2, board.BITS + 1)))
 
 
 def _sigma_delta(signal: Vector, ticks: int) -> float:
@@ -84,14 +86,16 @@ def _sigma_delta(signal: Vector, ticks: int) -> float:
 
 
 def _others(signals: list[Vector]) -> Iterator[tuple[str, str]]:
-    plain, decoded = [], []
+    figures = []
     for signal in signals:
-        capture, _ = board.unheld_sar(board.moving(signal, board.BITS), board.BITS, board.BITS)
-        plain.append(_best_unheld_sar(signal, board.BITS, 0))
-        decoded.append(board.score(signal, capture.decode()[0]))
-    label = "`sar` with no hold, 12 decisions per sample"
-    yield f"{label}: its codes, at the best resolution and delay", f"{np.mean(plain):.1f} dB"
-    yield f"{label}: decoded", f"{np.mean(decoded):.1f} dB"
+        inputs = board.moving(signal, board.BITS)
+        capture, codes = board.unheld_sar(inputs, board.BITS)
+        plain = max(board.score(inputs[delay :: board.BITS], codes) for delay in range(board.BITS))
+        filtered = board.best_low_pass(signal, np.repeat(codes, board.BITS), board.BITS, latest=6)
+        figures.append([plain, filtered, board.score(signal, capture.decode()[0])])
+    ways = "its codes, at the best delay", "their best low-pass", "decoded"
+    for way, snr in zip(ways, np.mean(figures, axis=0), strict=True):
+        yield f"a 12-bit `sar` with no hold: {way}", f"{snr:.1f} dB"
 
     joined = np.concatenate(signals[:2])
     ours = _cpu_seconds(board.track(board.moving(joined, 8), 8).decode)

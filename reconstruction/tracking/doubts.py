@@ -9,7 +9,8 @@ from reconstruction.arrays import Vector
 from reconstruction.tracking.grid import local_mean
 from reconstruction.tracking.sites import runs
 
-_LAG_SHARE = 0.25  # the rms error during a run, as a share of the levels' travel
+_JUMP_ERROR = 3**-0.5  # the rms distance from a jump to a ramp that follows it, per unit of travel
+_JUMP_RUN = 6  # decisions; a run this long is as likely to follow a jump as a smooth move
 _MISFIT_REACH = 1.0  # samples, over which the interpolation spreads a misfit
 _STILL_REACH = 4.0  # samples, over which a crossing of a level still locates the input
 
@@ -27,7 +28,8 @@ def lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
     starts = np.cumsum(lengths) - lengths
     travels = np.diff(levels[starts], append=levels[-1])
     current = np.maximum(np.searchsorted(times[starts], np.arange(samples), "right") - 1, 0)
-    return np.asarray((_LAG_SHARE * overtime * travels)[current] ** 2)
+    errors = lengths / (lengths + _JUMP_RUN) * overtime * _JUMP_ERROR * travels
+    return np.asarray(errors[current] ** 2)
 
 
 def dead_zone(levels: Vector, estimate: Vector, noise: float) -> Vector:

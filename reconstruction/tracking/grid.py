@@ -21,7 +21,7 @@ DENSITY = 2  # points per sample
 LEAD = WIDTH // 2 - 1  # points before time 0
 TERMS = 6  # of the polynomial. With the window below, it errs by 10⁻⁵ at half the sample rate
 POWERS = 2 * TERMS - 1  # of its square
-_KAISER_BETA = 12.0
+_KAISER_BETA = 12.0  # the largest whose main lobe lies between the band and its first image
 
 
 def _taps() -> Matrix:

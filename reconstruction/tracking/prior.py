@@ -24,7 +24,10 @@ _LOUDNESS, _COVARIANCE = 0.7, 0.7
 # The first filter: flat up to a corner, in radians per point, and then falling as 1/f². Above half
 # the sample rate it is 50 dB lower still.
 _CORNER, _STOP_BAND = 0.15, 1e-5
-_BACKWARD = 1e-2  # the weight of backward predictions, since a record may start abruptly
+# A rule that repeats every sample cannot tell a constant from a tone at the sample rate. So the
+# prior also holds a narrow filter at that rate near zero, with this weight beside the innovation's.
+# Thirty times as much starts to weaken the signal's own band.
+_ALIAS = 3e5
 _FIRST_REACH = 8.0  # points, over which the rough estimate's movement sets the first q
 
 
@@ -43,10 +46,7 @@ class Prior:
 
     def add_to(self, precision: Vector) -> None:
         """Multiply the prior into a Gaussian on the grid."""
-        band.add(precision, 1 / self._variances, self._forms, BLOCK)
-        # The first points have no past, so the same filter predicts them backwards.
-        backward = band.pack(band.unpack(self._forms[:1])[:, ::-1, ::-1])
-        band.add(precision, _BACKWARD / self._variances[: WIDTH - 1], backward, BLOCK)
+        band.add(precision, 1 / self._variances, self._forms + _ALIAS * _ALIAS_FORM, BLOCK)
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit the filters and then the variances to the posterior."""
@@ -76,15 +76,27 @@ def _filters(moments: Cube) -> Cube:
     return np.asarray(columns / columns[:, -1:])
 
 
+def _low_pass(stop_band: float) -> Matrix:
+    """The covariance of a patch, for a spectrum that falls as 1/f² above `_CORNER`."""
+    angles, lags = (np.arange(AREA) + 0.5) * np.pi / AREA, np.arange(WIDTH)
+    spectrum = np.where(angles < np.pi / DENSITY, 1, stop_band) / (1 + (angles / _CORNER) ** 2)
+    return np.asarray((np.cos(np.outer(lags, angles)) @ spectrum)[abs(lags[:, None] - lags)])
+
+
 def _first() -> tuple[Matrix, float]:
     """The first filter's form, and its q for a mean squared change of 1 per sample."""
-    angles = (np.arange(AREA) + 0.5) * np.pi / AREA
-    spectrum = np.where(angles < np.pi / DENSITY, 1, _STOP_BAND) / (1 + (angles / _CORNER) ** 2)
-    lags = np.arange(WIDTH)
-    covariance = (np.cos(np.outer(lags, angles)) @ spectrum)[abs(lags[:, None] - lags)]
-    column = _filters(covariance[None])[0, :, 0]
+    covariance = _low_pass(_STOP_BAND)
+    taps = _filters(covariance[None])[0, :, 0]
     change = 2 * (covariance[0, 0] - covariance[0, DENSITY])
-    return band.pack(np.outer(column, column)[None]), float(column @ covariance @ column / change)
+    return band.pack(np.outer(taps, taps)[None]), float(taps @ covariance @ taps / change)
+
+
+def _alias_form() -> Matrix:
+    """Of the filter that passes a tone at the sample rate, and the least of the signal's band."""
+    tone = (-1.0) ** np.arange(WIDTH)
+    taps = np.linalg.solve(_low_pass(0), tone)
+    return band.pack(np.outer(taps, taps)[None] / (taps @ tone) ** 2)
 
 
 _FIRST_FORM, _FIRST_RATIO = _first()
+_ALIAS_FORM = _alias_form()

@@ -65,7 +65,6 @@ def test_the_c_takes_under_55_instructions_on_a_cortex_m4(tool):
         ways = [places.index(target[1])] if target else []
         return 1 + max(map(longest, ways if name in ("b.n", "b.w") else [*ways, i + 1]))
 
-    print(longest(0))
     assert 20 < longest(0) < 55
 
 

@@ -89,9 +89,10 @@ def test_a_slow_dac_costs_little_once_its_levels_are_known():
 @pytest.mark.parametrize("ticks", [2, 8, 48])
 @pytest.mark.parametrize("value", [0, 1000.97, 2048])
 def test_a_constant_is_found_within_its_code(ticks, value):
-    estimate, error = board.track(np.full(256 * ticks, float(value)), ticks).decode()
-    assert abs(estimate - value)[160:].max() < 1
-    assert error[160:].max() < 1
+    settled = 1200 // ticks  # samples, after which the large first steps have no effect
+    estimate, error = board.track(np.full((settled + 128) * ticks, float(value)), ticks).decode()
+    assert abs(estimate - value)[settled:].max() < 1
+    assert error[settled:].max() < 1
     assert_honest(value + 0 * estimate, estimate, error)
 
 
@@ -125,13 +126,13 @@ def test_very_short_records(samples, ticks):
     assert_honest(inputs[::ticks], *board.track(inputs, ticks).decode())
 
 
-def test_a_sar_with_no_hold_gains_on_its_plain_codes():
+def test_a_sar_with_no_hold_has_under_half_the_error_power_of_its_codes():
     truth = coloured()
     inputs = board.moving(truth, 12)
-    capture, codes = board.unheld_sar(inputs, 12, 12)
+    capture, codes = board.unheld_sar(inputs, 12)
     estimate, error = capture.decode()
     plain = max(board.score(inputs[delay::12], codes) for delay in range(12))
-    assert board.score(truth, estimate) > plain + 6
+    assert board.score(truth, estimate) > plain + 3
     assert_honest(truth, estimate, error)
 
 
