@@ -1,4 +1,4 @@
-"""A DAC and a comparator with no hold, modelled apart from the simulator. Values are 12-bit codes."""
+"""A DAC and a comparator with no hold, modelled apart from the simulator, in 12-bit codes."""
 
 import math
 from dataclasses import dataclass

@@ -28,6 +28,7 @@ _CORNER, _STOP_BAND = 0.15, 1e-5
 # prior also holds a narrow filter at that rate near zero, with this weight beside the innovation's.
 # Thirty times as much starts to weaken the signal's own band.
 _ALIAS = 3e5
+_ONSET = 5.0  # q is this much larger on the first patches, since a record may start abruptly
 _FIRST_REACH = 8.0  # points, over which the rough estimate's movement sets the first q
 
 
@@ -46,7 +47,9 @@ class Prior:
 
     def add_to(self, precision: Vector) -> None:
         """Multiply the prior into a Gaussian on the grid."""
-        band.add(precision, 1 / self._variances, self._forms + _ALIAS * _ALIAS_FORM, BLOCK)
+        weights = 1 / self._variances
+        weights[: WIDTH // 2] /= _ONSET
+        band.add(precision, weights, self._forms + _ALIAS * _ALIAS_FORM, BLOCK)
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit the filters and then the variances to the posterior."""
