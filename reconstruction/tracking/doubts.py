@@ -11,6 +11,7 @@ from reconstruction.tracking.sites import runs
 
 _JUMP_ERROR = 3**-0.5  # the rms distance from a jump to a ramp that follows it, per unit of travel
 _JUMP_RUN = 6  # decisions; a run this long is as likely to follow a jump as a smooth move
+_GAP_REACH = 8.0  # samples from the nearest decision, at which the prior's memory is spent
 _MISFIT_REACH = 1.0  # samples, over which the interpolation spreads a misfit
 _STILL_REACH = 4.0  # samples, over which a crossing of a level still locates the input
 
@@ -30,6 +31,14 @@ def lag(times: Vector, levels: Vector, signs: Vector, samples: int) -> Vector:
     current = np.maximum(np.searchsorted(times[starts], np.arange(samples), "right") - 1, 0)
     errors = lengths / (lengths + _JUMP_RUN) * overtime * _JUMP_ERROR * travels
     return np.asarray(errors[current] ** 2)
+
+
+def gap(times: Vector, levels: Vector, samples: int) -> Vector:
+    """Far from any decision the prior learns only from itself, and the input may be anywhere."""
+    instants = np.arange(samples)
+    padded, place = np.r_[-np.inf, times, np.inf], np.searchsorted(times, instants)
+    distances = np.minimum(instants - padded[place], padded[place + 1] - instants)
+    return np.asarray(np.clip((distances - 1) / _GAP_REACH, 0, 1) ** 2 * levels.var())
 
 
 def dead_zone(levels: Vector, estimate: Vector, noise: float) -> Vector:

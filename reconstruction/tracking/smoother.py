@@ -15,6 +15,7 @@ from reconstruction.tracking.sites import Sites
 # whole blocks of the prior, so that neighbouring windows fit their filters to the same points.
 WINDOW, MARGIN = 4096, 128
 
+_NO_CHANGE = 0.01  # a repeated decision counts this little in the first estimate, beside a change
 _ROUNDS = 10  # twice as many gain about 0.3 dB
 _FIXED_ROUNDS = 2  # the first sites carry the rule's own pattern, which the prior must not learn
 
@@ -49,6 +50,14 @@ def smooth(
     estimate, error
         For each sample, in codes: the input, and the predicted rms error. Without any decision,
         they are NaN and infinite.
+
+    Examples
+    --------
+    >>> times = np.arange(64 * 8) / 8
+    >>> levels = np.resize([40.0, 42.0], len(times))
+    >>> estimate, error = smooth(times, levels, np.where(41 >= levels, 1, -1), 64)
+    >>> round(estimate[32])
+    41
     """
     times, levels = np.asarray(times, np.float64), np.asarray(levels, np.float64)
     _check(times, levels, decisions, noise, flip)
@@ -80,9 +89,10 @@ def smooth(
                 prior.update(patches, matrix)
     variance = (
         matrix[::WIDTH][at_samples]
-        + change**2
+        + change**2  # what has not converged
         + doubts.misfit(times, sites.misfits, samples)
         + doubts.lag(times, levels, signs, samples)
+        + doubts.gap(times, levels, samples)
         + doubts.dead_zone(levels, estimate, noise)
     )
     return estimate + centre, np.sqrt(variance)
@@ -102,7 +112,7 @@ def _check(times: Vector, levels: Vector, decisions: Signs, noise: float, flip: 
 def _rough(times: Vector, levels: Vector, signs: Vector, samples: int, width: float) -> Vector:
     """A first estimate on the grid: where the decision changes, the input is between two levels."""
     gaps, changes = np.diff(levels, append=levels[-1]), np.diff(signs, append=signs[-1]) != 0
-    weights = 1 / (np.where(changes, gaps, 10 * width) ** 2 + 1)
+    weights = np.where(changes, 1 / (gaps**2 + 1), _NO_CHANGE / width**2)
     periods = np.flatnonzero(np.diff(np.floor(times), prepend=-1))
     total, when, where = (
         np.add.reduceat(weights * values, periods)

@@ -157,6 +157,13 @@ def test_a_delta_modulator_at_random_times_with_a_gap():
     assert_honest(truth, estimate, error)
 
 
+def test_the_error_is_large_far_beyond_the_last_decision():
+    times = np.arange(800) / 8
+    capture = board.track(2048 + 1500 * np.sin(times / 5), 8)
+    estimate, error = smooth(times, capture.levels, capture.decisions, 1024)
+    assert_honest(2048 + 1500 * np.sin(np.arange(1024) / 5), estimate, error)
+
+
 @pytest.mark.parametrize("ticks", [2, 8])
 def test_windows_join_without_a_seam(ticks):
     hop = WINDOW - 2 * MARGIN
