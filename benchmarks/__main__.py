@@ -16,6 +16,7 @@ PARTS = (
     "linear",
     "searches",
     "boards",
+    "tracking",
     "refining",
     "rivals",
     "converters",

@@ -37,6 +37,7 @@ def main(folder: str | None = None) -> None:
     signals = [board.fill(x[max(0, (len(x) - SAMPLES) // 2) :][:SAMPLES]) for x in wholes]
     header = ["decisions per sample", "target", "`tracking`", "low-pass of its levels"]
     header += ["least gain over that", "true over predicted error", f"worst {BLOCK} samples"]
+    header += ["held `sar`", "held `predictive`"]
     with one_blas_thread():
         table([*header, "`sar`, no hold", "sigma-delta"], (_row(signals, *case) for case in CASES))
         print()
@@ -50,14 +51,19 @@ def _row(
     for signal in signals:
         inputs = board.moving(signal, ticks, noise)
         capture = board.track(inputs, ticks, noise, time_constants)
-        estimate, error = capture.decode(noise)
-        starts = np.arange(0, len(signal), BLOCK)
-        true, predicted = (np.add.reduceat(x**2, starts) for x in (estimate - signal, error))
+        part = _part(ticks, noise, time_constants)
+        result = _acquire(signal, "tracking", ticks, part)
+        estimate, predicted = result.estimate, result.predicted_error**2
+        true = np.add.reduceat((estimate - signal) ** 2, np.arange(0, len(signal), BLOCK))
         ratios = np.sqrt([true.sum() / predicted.sum(), max(true / predicted)])
         low_pass = board.best_low_pass(signal, capture.levels, ticks)
         figures.append([board.score(signal, estimate), low_pass, *ratios])
     snr, filtered, overall, worst = np.transpose(figures)
     cells = [snr.mean(), filtered.mean(), min(snr - filtered), overall.mean(), worst.max()]
+    for method in ("sar", "predictive"):
+        least = 2.1 if method == "predictive" else 2
+        runs = ((x, _acquire(x, method, max(ticks, least), part)) for x in signals)
+        cells.append(np.mean([board.score(x, result.estimate) for x, result in runs]))
     settles = time_constants < math.inf
     if not settles:
         cells.append(np.mean([_best_unheld_sar(signal, ticks, noise) for signal in signals]))
@@ -65,7 +71,29 @@ def _row(
         cells.append(np.mean([_sigma_delta(signal, ticks) for signal in signals]))
     label = f"{ticks}" + f", noise of {noise} code" * bool(noise)
     label += f", {time_constants} time constants" * settles
-    return [label, str(target or ""), *(f"{cell:.1f}" for cell in cells), "", ""][:9]
+    return [label, str(target or ""), *(f"{cell:.1f}" for cell in cells), "", ""][:11]
+
+
+def _part(ticks: int, noise: int, time_constants: float) -> onebit.FrontEnd:
+    """In codes. No sample rate is given, so only a sample's mean decisions are limited."""
+    return onebit.FrontEnd(
+        dac_bits=board.BITS,
+        dac_range=(-board.CODES / 2, board.CODES / 2),
+        noise=noise,
+        decision_rate=ticks,
+        dac_settling=1 / (ticks * time_constants),
+    )
+
+
+def _acquire(signal: Vector, method: str, budget: float, part: onebit.FrontEnd) -> onebit.Result:
+    return onebit.acquire(
+        signal,
+        method=method,
+        bits_per_sample=budget,
+        frame=BLOCK,
+        input_range=(0, board.CODES),
+        front_end=part,
+    )
 
 
 def _best_unheld_sar(signal: Vector, ticks: int, noise: int) -> float:
