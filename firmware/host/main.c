@@ -80,11 +80,7 @@ void hal_load_row(const uint8_t *row)
         sum += row[j / 8] >> j % 8 & 1 ? frame[j] : -frame[j];
 }
 
-void hal_set_dac(uint32_t code)
-{
-    threshold = 2 * ((int64_t)code - (INT64_C(1) << (config.dac_bits - 1))) * config.dac_step;
-}
-
+void hal_set_dac(uint32_t code) { threshold = sensor_threshold(&config, code); }
 bool hal_read_comparator(void) { return sum * (INT64_C(1) << config.shift) >= threshold; }
 
 bool search_hold(void)
@@ -150,7 +146,8 @@ int main(int count, char **words)
               "SAMPLES is a text file of integers. One code is DAC_STEP / 2^SHIFT counts.\n"
               "BAUD paces the line. RATE makes the samples a live source.\n"
               "ONEBIT_NAME names the log, which a live source then resumes.\n"
-              "ONEBIT_NOISE is the noise to declare, in 2^-SHIFT counts. None is added.\n", stderr);
+              "ONEBIT_NOISE is the noise to declare, in 2^-SHIFT counts. None is added.\n"
+              "ONEBIT_WEIGHTS lists the DAC's weights, MSB first, with commas. It overrides DAC_BITS.\n", stderr);
         return 2;
     }
     config.frame = (uint16_t)argument(words[3], "FRAME", 1, SENSOR_MAX_FRAME);
@@ -161,6 +158,15 @@ int main(int count, char **words)
     config.shift = (uint8_t)argument(words[8], "SHIFT", 0, 20);
     baud = count > 9 ? (uint32_t)argument(words[9], "BAUD", 0, INT32_MAX) : 0;
     config.rate = count > 10 ? (uint32_t)argument(words[10], "RATE", 1, 1000000) : 0;
+
+    static uint32_t weights[24];
+    char *listed = getenv("ONEBIT_WEIGHTS");
+    for (uint8_t i = 0; listed && i < 24; config.dac_weights = weights, config.dac_bits = ++i)
+        weights[i] = (uint32_t)argument(strsep(&listed, ","), "each of ONEBIT_WEIGHTS", 1, 1 << 24);
+    if (listed) {
+        fputs("ONEBIT_WEIGHTS may list at most 24 weights\n", stderr);
+        return 2;
+    }
 
     const char *name = getenv("ONEBIT_NAME"), *noise = getenv("ONEBIT_NOISE");
     config.noise = noise ? (uint32_t)argument(noise, "ONEBIT_NOISE", 0, INT32_MAX) : 0;

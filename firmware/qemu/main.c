@@ -11,7 +11,7 @@ static uint32_t hold_ticks, decision_ticks; /* for 64 calls */
 static uint32_t worst, in_systick;
 static uint64_t total;
 
-/* The modelled parts have no branches, so their time is the same at every call. */
+/* The modelled parts take the same time at every call. */
 static void time_the_parts(void)
 {
     uint32_t began = board_ticks();
@@ -50,8 +50,9 @@ void SysTick_Handler(void)
 int main(void)
 {
     board_start();
+    parts_start();
     time_the_parts();
-    config = parts_start();
+    config = parts_start(); /* from the first sample again */
     sensor_start(&config);
     board_start_systick(config.length ? 20 : config.rate);
     while (sensor_step() == SENSOR_RUNNING)

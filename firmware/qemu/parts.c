@@ -1,4 +1,4 @@
-/* The analogue parts, modelled: a recording of 12-bit counts, a DAC with a code for each count,
+/* The analogue parts, modelled: a recording of 12-bit counts, a DAC whose step is one count,
  * and an ideal comparator. A port to a real board replaces this file. */
 #include "parts.h"
 
@@ -13,24 +13,29 @@
 
 extern const struct {
     uint32_t length, checksum, rate; /* with a rate, it plays as a live source */
+    uint32_t noise, bits, weights[24]; /* the noise is declared but absent. With 0 bits the DAC is binary */
     uint16_t samples[];
 } recording;
 
 static uint32_t next, playing; /* a live source plays from its first hold */
 static int32_t frame[FRAME], input, threshold;
+static sensor_config config;
 
 static void seek(uint64_t sample) { next = (uint32_t)sample; }
 
 sensor_config parts_start(void)
 {
-    next = playing = 0;
     if (recording.rate)
         converter_use_live(board_sleep);
     else
         converter_use_recording(seek);
-    return (sensor_config){.name = "qemu", .frame = FRAME, .high = 2 * CENTRE, .dac_bits = DAC_BITS,
-                           .dac_step = 1, .rate = recording.rate, .identity = recording.checksum,
-                           .length = recording.rate ? 0 : recording.length};
+    config = (sensor_config){.name = "qemu", .frame = FRAME, .high = 2 * CENTRE, .dac_bits = DAC_BITS,
+                             .dac_step = 1, .noise = recording.noise, .rate = recording.rate,
+                             .length = recording.rate ? 0 : recording.length, .identity = recording.checksum};
+    if (recording.bits)
+        config.dac_bits = (uint8_t)recording.bits, config.dac_weights = recording.weights;
+    next = playing = 0;
+    return config;
 }
 
 bool parts_advance(void) { return (next += playing) < recording.length; }
@@ -42,8 +47,8 @@ bool search_hold(void)
     return false;
 }
 
-void search_set_dac(uint32_t code) { threshold = (int32_t)code - (1 << (DAC_BITS - 1)); }
-bool search_read_comparator(void) { return input >= threshold; }
+void search_set_dac(uint32_t code) { threshold = (int32_t)sensor_threshold(&config, code); }
+bool search_read_comparator(void) { return 2 * input >= threshold; }
 
 hal_frame hal_hold(uint64_t start)
 {

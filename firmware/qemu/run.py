@@ -21,9 +21,9 @@ SEARCHES = ("sar", "lsb-first", "predictive")
 
 
 def emulate(
-    image: Path, codes: NDArray[Any], rate: int, options: dict[str, Any]
+    image: Path, codes: NDArray[Any], board: list[int], options: dict[str, Any]
 ) -> tuple[onebit.Result, dict[str, int]]:
-    """The decoded log, and what the bridge and the board counted. A rate of 0 means a recording."""
+    """The decoded log, and what the bridge and the board counted. parts.c says what `board` is."""
     samples = codes.astype("<u2").tobytes()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -32,7 +32,7 @@ def emulate(
     ):
         recording = Path(folder, "recording")
         recording.write_bytes(
-            np.array([len(codes), zlib.crc32(samples), rate], "<u4").tobytes() + samples
+            np.array([len(codes), zlib.crc32(samples), *board], "<u4").tobytes() + samples
         )
         qemu = [
             *["qemu-system-arm", "-M", "mps2-an386", "-nodefaults", "-display", "none"],
@@ -43,15 +43,15 @@ def emulate(
         ]
         bridge = [sys.executable, "-m", "onebit", "bridge", "--json", "--timeout", "60"]
         bridge += [f"socket://127.0.0.1:{line.getsockname()[1]}", "--connect", controller.endpoint]
-        with subprocess.Popen(qemu, pass_fds=[line.fileno()], stderr=subprocess.PIPE) as board:
+        with subprocess.Popen(qemu, pass_fds=[line.fileno()], stderr=subprocess.PIPE) as emulator:
             try:
                 done = subprocess.run(bridge, capture_output=True, text=True, check=False)
                 if done.returncode:
-                    board.kill()
-                    sys.exit(done.stderr + board.communicate()[1].decode())
-                board.wait(10)
+                    emulator.kill()
+                    sys.exit(done.stderr + emulator.communicate()[1].decode())
+                emulator.wait(10)
             finally:
-                board.kill()
+                emulator.kill()
         counts = map(str.split, Path(folder, "counts").read_text().splitlines())
         return controller.result("qemu"), json.loads(done.stdout) | {k: int(v) for k, v in counts}
 
@@ -65,15 +65,25 @@ def main() -> None:
     parser.add_argument(
         "--rate", type=int, default=4000, help="SysTick interrupts per second, under a search."
     )
-    for name in ("--order", "--deadline", "--stages", "--resolution"):
+    for name in ("--order", "--deadline", "--stages"):
         parser.add_argument(name, type=int)
+    parser.add_argument("--bits-per-sample", type=float)
+    parser.add_argument("--noise", type=int, default=0, help="Counts to declare. None is added.")
+    parser.add_argument(
+        "--dac-weights", type=int, nargs="+", default=[], help="In counts, MSB first, for sar."
+    )
     options = vars(parser.parse_args())
     image, signal = options.pop("image"), onebit.read_signal(options.pop("input")).samples
     signal = signal.ravel()[: options.pop("samples")]
     codes = np.minimum(np.floor((signal - signal.min()) / (np.ptp(signal) or 1) * 4096), 4095)
     if not 2 <= (rate := options.pop("rate")) <= 10_000:
         parser.error("--rate must be from 2 to 10,000")
-    result, counts = emulate(image, codes, rate if options["method"] in SEARCHES else 0, options)
+    noise, weights = options.pop("noise"), options.pop("dac_weights")
+    if len(weights) > 24 or min([noise + 1, *weights]) < 1:
+        parser.error("give at most 24 --dac-weights, each above 0, and no negative --noise")
+    live = rate if options["method"] in SEARCHES else 0
+    board = [live, noise, len(weights), *weights, *[0] * (24 - len(weights))]
+    result, counts = emulate(image, codes, board, options)
 
     kept = np.flatnonzero(~np.isnan(result.estimate))
     n, errors = len(kept), result.estimate[kept] - codes[kept]
@@ -88,12 +98,13 @@ def main() -> None:
             print(f"{len(codes) - n:,} more went by while the ring was full, and are a gap")
         if worst * TICKS_PER_INSTRUCTION * rate > TIMER_HERTZ:
             sys.exit("the worst sample takes longer than the timer's period: lower --rate")
-        if wrong := np.count_nonzero(abs(errors) > 2048 / 2 ** (options["resolution"] or 12)):
-            sys.exit(f"{wrong:,} codes are wrong")
-        print("every code is right")
-    else:
+    if result.method not in SEARCHES or options["bits_per_sample"]:
         error = np.sqrt(np.mean(errors**2))
-        print(f"  rms error     {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
+        print(f"rms error {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
+    elif wrong := np.count_nonzero(abs(errors) > (weights or [1])[-1] / 2):
+        sys.exit(f"{wrong:,} codes are wrong")
+    else:
+        print("every code is right")
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ static uint8_t *put(uint8_t *out, unsigned tag, uint64_t value, unsigned count)
 }
 
 uint8_t *pack_map(uint8_t *out, unsigned pairs) { return put(out, 0x80 + pairs, 0, 0); }
-uint8_t *pack_list(uint8_t *out, unsigned items) { return put(out, 0x90 + items, 0, 0); }
+uint8_t *pack_list(uint8_t *out, unsigned items) { return items < 16 ? put(out, 0x90 + items, 0, 0) : put(out, 0xdc, items, 2); }
 uint8_t *pack_bin(uint8_t *out, uint16_t count) { return put(out, 0xc5, count, 2); }
 uint8_t *pack_bool(uint8_t *out, bool value) { return put(out, 0xc2 + value, 0, 0); }
 

@@ -36,8 +36,8 @@ typedef struct {
 void pack_read_fields(reader *in, const pack_field *fields, size_t count);
 
 /* Each writer returns the place after what it wrote. */
-uint8_t *pack_map(uint8_t *out, unsigned pairs);  /* up to 15 */
-uint8_t *pack_list(uint8_t *out, unsigned items); /* up to 15 */
+uint8_t *pack_map(uint8_t *out, unsigned pairs); /* up to 15 */
+uint8_t *pack_list(uint8_t *out, unsigned items);
 uint8_t *pack_text(uint8_t *out, const char *text);
 uint8_t *pack_bin(uint8_t *out, uint16_t count); /* only the head */
 uint8_t *pack_bool(uint8_t *out, bool value);

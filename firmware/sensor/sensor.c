@@ -8,7 +8,7 @@
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 484
+#define HELLO_BYTES 634
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
 static const sensor_config *config;
@@ -58,14 +58,28 @@ static uint32_t matrix_digest(void)
     return crc;
 }
 
+int64_t sensor_threshold(const sensor_config *of, uint32_t code)
+{
+    const uint32_t *weights = of->dac_weights;
+    int64_t steps = weights ? -(int64_t)weights[of->dac_bits - 1] : 2 * (int64_t)code - (INT64_C(1) << of->dac_bits);
+    for (unsigned i = of->dac_bits; weights && i--; code >>= 1)
+        steps += (2 * (int64_t)(code & 1) - 1) * weights[i];
+    return steps * of->dac_step;
+}
+
 static uint8_t *put_datasheet(uint8_t *out)
 {
-    int64_t lowest = -((int64_t)config->dac_step << (config->dac_bits - 1));
     out = pack_map(pack_text(out, "datasheet"), 3);
     out = pack_real(pack_text(out, "noise"), config->noise, config->shift);
     out = pack_bool(pack_text(out, "analogue"), config->noise > 0);
-    out = put_number(pack_map(pack_text(out, "dac"), 3), "bits", config->dac_bits);
-    out = pack_real(pack_text(out, "low"), lowest, config->shift);
+    out = put_number(pack_map(pack_text(out, "dac"), config->dac_weights ? 5 : 3), "bits", config->dac_bits);
+    if (config->dac_weights) {
+        out = pack_text(pack_list(pack_text(out, "required"), 1), "weights");
+        out = pack_list(pack_text(out, "weights"), config->dac_bits);
+        for (unsigned i = 0; i < config->dac_bits; i++)
+            out = pack_number(out, config->dac_weights[i]);
+    }
+    out = pack_real(pack_text(out, "low"), sensor_threshold(config, 0), config->shift + 1u);
     return pack_real(pack_text(out, "step"), config->dac_step, config->shift);
 }
 

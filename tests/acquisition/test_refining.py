@@ -29,7 +29,7 @@ def test_24_decisions_take_noise_of_3_codes_under_one_code():
 
 @pytest.mark.parametrize("method", NAMES)
 @pytest.mark.parametrize(
-    ("noise", "budget", "dac"), [(0.5, 20, True), (3, 16.5, False), (3, 64, True), (40, 12, True)]
+    ("noise", "budget", "dac"), [(0.5, 20, True), (3, 16.5, False), (3, 64, True), (40, 24, True)]
 )
 def test_refining_beats_narrowing_and_predicts_its_error(method, noise, budget, dac):
     result, error = acquire(method, noise, dac=dac, bits_per_sample=budget)

@@ -133,6 +133,24 @@ def test_the_sensor_offers_and_follows_the_later_keys(c_sensor, start, monkeypat
     assert np.array_equal(result.estimate, python.estimate)
 
 
+REDUNDANT = [1700, 1000, 590, 340, 200, 115, 66, 38, 21, 12, 6, 3, 2, 1, 1, 1]
+
+
+def test_the_sensor_is_a_redundant_sar_as_pythons_is(c_sensor, start, monkeypatch):
+    monkeypatch.setenv("ONEBIT_WEIGHTS", ",".join(map(str, REDUNDANT)))
+    codes, half = hard_codes(1500, 12, 5), (sum(REDUNDANT) + 1) / 2
+    with (
+        onebit.serve(method="sar", logs="logs") as controller,
+        wired(c_sensor, start, codes, 16, controller.endpoint, more=TWELVE_BITS),
+    ):
+        result = controller.result("firmware", timeout=100)
+    dac = onebit.FrontEnd(dac_weights=REDUNDANT, dac_range=(-half, half))
+    python = onebit.acquire(codes, method="sar", front_end=dac, input_range=(0, 4096), log="log")
+    assert np.array_equal(logged_decisions("logs/firmware.oblog"), logged_decisions("log"))
+    assert np.array_equal(result.estimate, python.estimate)
+    assert np.abs(result.estimate - codes).max() <= 0.5
+
+
 def voiced(seconds):
     """At 8 kHz, and about as hard as speech: 7.5 decisions per sample."""
     t, rng = np.arange(8000 * seconds), np.random.default_rng(0)
