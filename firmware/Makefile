@@ -26,9 +26,9 @@ cortex-m: $(SOURCES) | $(OUT)
 	$(M0) -o $(OUT)/sensor-m0.o $(CORE)
 	arm-none-eabi-size $(OUT)/sensor-m0.o
 
-# The search library likewise, with what it needs of libgcc.
+# The three searches likewise, with what they need of libgcc.
 search-m0: $(SOURCES) | $(OUT)
-	$(M0) -o $(OUT)/search-m0.o $(SEARCH) -lgcc
+	$(M0) -o $(OUT)/search-m0.o $(filter-out %/tracker.c,$(SEARCH)) -lgcc
 	arm-none-eabi-size $(OUT)/search-m0.o
 
 $(OUT)/mps2.elf: $(SOURCES) $(wildcard qemu/*.c) qemu/link.ld | $(OUT)

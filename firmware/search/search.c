@@ -87,7 +87,7 @@ search_result search_convert(search *state)
             cell = at_the_median(&in, cell);
         else if (kind == SEARCH_LSB_FIRST)
             cell = from_the_last_code(&in, cell);
-        if (left <= 24) { /* either side must still be bisected in the decisions that are left */
+        if (kind != SEARCH_SAR && left <= 24) { /* either side must still be bisected in time */
             int32_t side = INT32_C(1) << (left - 1);
             cell = least(most(cell, in.high - side), in.low + side);
         }
@@ -99,13 +99,13 @@ search_result search_convert(search *state)
     }
 
     int32_t up = state->up, estimate = (in.low * step + least(in.high * step, span)) << (up - 1);
-    for (int32_t k = 0; settings->noise && k < left; k++, count++, bit <<= 1) { /* spare decisions refine */
+    for (uint32_t by = 2; settings->noise && left; by++, left--, count++, bit <<= 1) { /* spare decisions refine */
         int32_t level = least(most(((estimate >> (up - 1)) + 1) >> 1, 1), span - 1), sign = -1;
         search_set_dac(first_code + (uint32_t)level * settings->stride);
         if (search_read_comparator())
             sign = 1, decisions |= bit;
         int32_t push = most((int32_t)(3 * settings->noise >> 1) + sign * ((level << up) - estimate), 0);
-        estimate = least(most(estimate + sign * divide(push, k + 2), 0), span << up);
+        estimate = least(most(estimate + sign * divide(push, (int32_t)by), 0), span << up);
     }
 
     state->last = estimate;
