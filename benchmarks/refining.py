@@ -21,7 +21,7 @@ def voting_sar(codes: Vector, votes: list[int], rng: np.random.Generator) -> Vec
         weight = 2 ** (BITS - 1 - bit)
         above = codes + rng.normal(0, NOISE, (count, len(codes))) >= low + weight
         low += weight * (above.sum(axis=0) > count // 2)
-    return low + weight / 2
+    return np.asarray(low + 2.0 ** (BITS - 1 - len(votes)))
 
 
 def rms(errors: Vector) -> float:

@@ -84,7 +84,7 @@ class Latch:
         assert self._spice.stdout
         self._spice.stdin.write("\n".join([*commands, "echo finished\n"]).encode())
         self._spice.stdin.flush()
-        said = []
+        said: list[str] = []
         for line in map(bytes.decode, self._spice.stdout):
             if line.rstrip().endswith("finished") and "echo" not in line:
                 return said

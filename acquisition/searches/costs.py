@@ -6,20 +6,24 @@ from protocol.declaration import Datasheet, Declaration
 from protocol.errors import OnebitError
 from protocol.search_settings import SearchSettings
 
-# Of the C library on an emulated Cortex-M4: for each sample, and for each decision.
+# Of the C library on an emulated Cortex-M4: for each sample, and for each decision. A test holds
+# them to QEMU's count. A tight deadline adds about 10 to a decision, so these lie between the two.
 INSTRUCTIONS = {
-    "sar": (40, 30),
-    "lsb-first": (60, 45),
+    "sar": (105, 30),
+    "lsb-first": (105, 45),
+    "predictive": (255, 48),
     "tracking": (20, 70),
-    "predictive": (250, 47),
 }
 PER_ORDER = 51  # for each sample, and each stage of the predictor
+PACING = 165  # for each sample whose step follows a budget
+REFINING = 42  # for each decision instead, when most of them refine
 
 
 def instructions(search: SearchSettings) -> tuple[int, int]:
     """For each sample, and for each decision. Those of a user's own search are not known."""
     per_sample, per_decision = INSTRUCTIONS.get(search.name, (0, 0))
-    return per_sample + PER_ORDER * search.order, per_decision
+    per_sample += PER_ORDER * search.order + PACING * bool(search.rate)
+    return per_sample, REFINING if search.noise else per_decision
 
 
 def seconds(datasheet: Datasheet, search: SearchSettings) -> tuple[float, float]:

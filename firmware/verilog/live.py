@@ -39,9 +39,10 @@ class Logic:
     """An own search that the simulated logic runs."""
 
     def __init__(self, cells: int) -> None:
-        if cells != 2 ** (bits := len(cocotb.top.dac)):
+        logic: Any = cocotb.top
+        if cells != 2 ** (bits := len(logic.dac)):
             raise onebit.OnebitError(f"the logic has {2**bits} cells, but the range has {cells}")
-        clock(cocotb.top, reset=1)
+        clock(logic, reset=1)
 
     def convert(self, above: Callable[[int], bool]) -> int:
         busy, dac, code = clock(cocotb.top, start=1)
@@ -51,12 +52,12 @@ class Logic:
 
 
 @cocotb.test()
-async def convert_a_signal(_: Any) -> None:
+async def convert_a_signal(logic: Any) -> None:
     job = json.loads(os.environ["LIVE_JOB"])
-    if missing := [port for port in PORTS if not hasattr(cocotb.top, port)]:
+    if missing := [port for port in PORTS if not hasattr(logic, port)]:
         raise onebit.OnebitError(f"{job['top']} lacks the ports {', '.join(missing)}")
     signal, name = onebit.read_signal(job["input"]), job["implements"]
-    options = {"front_end": job["front_end"], "resolution": len(cocotb.top.dac)}
+    options = {"front_end": job["front_end"], "resolution": len(logic.dac)}
     method = Logic if name == "own" else type("Logic", (Logic,), {"implements": name})
     result = await bridge(onebit.acquire)(signal, method=method, log=job["log"], **options)
     error = np.sqrt(np.mean((result.estimate - signal.samples) ** 2))

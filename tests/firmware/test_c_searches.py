@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.searches import NAMES
+from acquisition.searches import NAMES, costs
 from protocol import records
+from protocol.search_settings import RATE_UNIT, SearchSettings
 from tests.firmware.wire import wired
 from tests.support import ROOT, free_endpoint, has_grown, read_records, wait_until
 
@@ -252,6 +253,27 @@ def test_an_emulated_cortex_m4_runs_a_search_and_the_papers_loop(tool):
     assert 300 < int(re.search(r"instructions +(\d+)", said)[1]) <= 2000
     said = make(tool, "qemu", *needs, arguments="--method ssr --samples 32 --stages 10")
     assert float(re.search(r"rms error +([\d.]+)", said)[1]) < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "arguments", "settings"),
+    [
+        ("sar", "--dac-weights " + " ".join(map(str, REDUNDANT)), {}),
+        ("lsb-first", "", {}),
+        ("lsb-first", "--bits-per-sample 6", {"rate": 6 * RATE_UNIT}),
+        ("predictive", "--order 1", {"order": 1}),
+        ("predictive", "--order 32 --deadline 16", {"order": 32}),
+        ("sar", "--bits-per-sample 24 --noise 3", {"noise": 1}),
+    ],
+)
+def test_the_stated_instructions_are_qemus_count(tool, name, arguments, settings):
+    needs = "arm-none-eabi-gcc", "qemu-system-arm"
+    said = make(tool, "qemu", *needs, arguments=f"--method {name} {arguments}")
+    decisions, counted = map(float, re.findall(r"(?:decisions|instructions) +([\d.]+)", said))
+    search = SearchSettings(name=name, span=4096, step=1, stretch=1, **settings)
+    per_sample, per_decision = costs.instructions(search)
+    assert per_sample + per_decision * decisions == pytest.approx(counted, rel=0.15)
 
 
 @pytest.mark.slow

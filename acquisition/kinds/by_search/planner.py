@@ -118,12 +118,13 @@ class SearchPlanner:
         )
         if (dac := sensor.datasheet.dac) and dac.weights and self._name != NAMES[SAR]:
             raise OnebitError(f"{self._name} needs binary `dac_weights`: use method sar")
-        deadline = self._deadline(sensor, search)
+        paced = options.bits_per_sample if self._name != NAMES[SAR] else None
+        rate = math.floor(min(paced or 0, 64) * RATE_UNIT)
+        deadline = self._deadline(sensor, replace(search, rate=rate))
         search = replace(search, step=self._step(sensor, search, deadline), deadline=deadline)
         if "noise" in (hello.search_keys or ()) and (refined := _refining(options, sensor, search)):
             search = refined
-        elif options.bits_per_sample and self._name != NAMES[SAR]:
-            rate = math.floor(min(options.bits_per_sample, 64) * RATE_UNIT)
+        elif rate:
             search = replace(search, rate=rate, length=sensor.shape[0] if sensor.shape else 0)
             anchor = -(-span // 2**RESOLUTION) if "anchor" in (hello.search_keys or ()) else None
             search = replace(search, step=_worthwhile_step(search), anchor=anchor)
@@ -187,7 +188,8 @@ def _refining(
     if 2 * noise < search.step - 1e-9 or not _LEAST_NOISE <= fine <= MOST_NOISE:
         return None
     step = math.floor(_CELL_IN_NOISES * noise + 1e-9)
-    decisions = math.floor(min(options.bits_per_sample, search.deadline or 64, 64))
+    room = costs.room(sensor, replace(search, noise=fine))
+    decisions = math.floor(min(options.bits_per_sample, search.deadline or 64, room, 64))
     if decisions < ((search.span - 1) // step).bit_length() + _LEAST_SPARE:
         return None
     return replace(search, step=step, deadline=decisions, noise=fine)
