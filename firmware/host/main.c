@@ -161,7 +161,7 @@ int main(int count, char **words)
 
     static uint32_t weights[24];
     char *listed = getenv("ONEBIT_WEIGHTS");
-    for (uint8_t i = 0; listed && i < 24; config.dac_weights = weights, config.dac_bits = ++i)
+    for (uint8_t i = 0; listed && i < 24; sensor_use_weights(weights), config.dac_bits = ++i)
         weights[i] = (uint32_t)argument(strsep(&listed, ","), "each of ONEBIT_WEIGHTS", 1, 1 << 24);
     if (listed) {
         fputs("ONEBIT_WEIGHTS may list at most 24 weights\n", stderr);

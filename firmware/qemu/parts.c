@@ -33,7 +33,7 @@ sensor_config parts_start(void)
                              .dac_step = 1, .noise = recording.noise, .rate = recording.rate,
                              .length = recording.rate ? 0 : recording.length, .identity = recording.checksum};
     if (recording.bits)
-        config.dac_bits = (uint8_t)recording.bits, config.dac_weights = recording.weights;
+        config.dac_bits = (uint8_t)recording.bits, sensor_use_weights(recording.weights);
     next = playing = 0;
     return config;
 }

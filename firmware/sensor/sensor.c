@@ -14,6 +14,7 @@
 static const sensor_config *config;
 static const sensor_extension *searches;
 static uint64_t (*count_lost)(void);
+static const uint32_t *weights;
 static bool searching, anew;
 static uint8_t inbox[SENSOR_MAX_MESSAGE];
 
@@ -60,7 +61,6 @@ static uint32_t matrix_digest(void)
 
 int64_t sensor_threshold(const sensor_config *of, uint32_t code)
 {
-    const uint32_t *weights = of->dac_weights;
     int64_t steps = weights ? -(int64_t)weights[of->dac_bits - 1] : 2 * (int64_t)code - (INT64_C(1) << of->dac_bits);
     for (unsigned i = of->dac_bits; weights && i--; code >>= 1)
         steps += (2 * (int64_t)(code & 1) - 1) * weights[i];
@@ -72,12 +72,12 @@ static uint8_t *put_datasheet(uint8_t *out)
     out = pack_map(pack_text(out, "datasheet"), 3);
     out = pack_real(pack_text(out, "noise"), config->noise, config->shift);
     out = pack_bool(pack_text(out, "analogue"), config->noise > 0);
-    out = put_number(pack_map(pack_text(out, "dac"), config->dac_weights ? 5 : 3), "bits", config->dac_bits);
-    if (config->dac_weights) {
+    out = put_number(pack_map(pack_text(out, "dac"), weights ? 5 : 3), "bits", config->dac_bits);
+    if (weights) {
         out = pack_text(pack_list(pack_text(out, "required"), 1), "weights");
         out = pack_list(pack_text(out, "weights"), config->dac_bits);
         for (unsigned i = 0; i < config->dac_bits; i++)
-            out = pack_number(out, config->dac_weights[i]);
+            out = pack_number(out, weights[i]);
     }
     out = pack_real(pack_text(out, "low"), sensor_threshold(config, 0), config->shift + 1u);
     return pack_real(pack_text(out, "step"), config->dac_step, config->shift);
@@ -280,6 +280,7 @@ static sensor_status answer(const request *asked)
 void sensor_extend(const sensor_extension *extension) { searches = extension; }
 void sensor_count_lost(uint64_t (*lost)(void)) { count_lost = lost; }
 void sensor_begin_anew(void) { anew = true; }
+void sensor_use_weights(const uint32_t *design) { weights = design; }
 
 void sensor_start(const sensor_config *settings)
 {

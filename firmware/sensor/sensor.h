@@ -20,13 +20,7 @@ typedef struct {
     uint32_t rate;     /* samples a second, or 0 */
     uint64_t length;   /* of a recording, or 0 for a live source */
     uint32_t identity; /* a recording's checksum, or a number that differs at each live start */
-    /* NULL for a binary DAC. Otherwise dac_bits weights, up to 24, in steps and MSB first. A code is
-     * then a pattern of bits, and the controller runs only sar, as a redundant converter. */
-    const uint32_t *dac_weights;
 } sensor_config;
-
-/* Twice the threshold that a code stands for, in 2^-shift counts about the centre of the range. */
-int64_t sensor_threshold(const sensor_config *config, uint32_t code);
 
 typedef enum { SENSOR_RUNNING, SENSOR_DONE, SENSOR_REFUSED } sensor_status;
 
@@ -37,6 +31,13 @@ void sensor_count_lost(uint64_t (*lost)(void));
 
 /* Likewise: begin a new log at this start, rather than resume an unfinished one of this name. */
 void sensor_begin_anew(void);
+
+/* Likewise, for a DAC that is not binary: its dac_bits weights, up to 24, in steps and MSB first.
+ * A code is then a pattern of bits, and the controller runs only sar, as a redundant converter. */
+void sensor_use_weights(const uint32_t *weights);
+
+/* Twice the threshold that a code stands for, in 2^-shift counts about the centre of the range. */
+int64_t sensor_threshold(const sensor_config *config, uint32_t code);
 
 void sensor_start(const sensor_config *config);
 
