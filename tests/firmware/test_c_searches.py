@@ -88,6 +88,12 @@ def check_library(c_sensor, codes, bits, live=False, noise=0, **options):
     assert np.array_equal(np.frombuffer(done.stdout, "u1") == ord("1"), logged_decisions("log") > 0)
 
 
+def test_a_port_that_lists_only_the_first_settings_builds(tool):
+    settings = "search_settings old = {SEARCH_SAR, 4096, 1, 0, 1, 0, 0, 0, 0};"
+    Path("port.c").write_text(f'#include "search.h"\n{settings}')
+    tool("cc", "-Wall", "-Wextra", "-Werror", f"-I{ROOT}/firmware/search", "-c", "port.c")
+
+
 def test_the_library_fits_a_cortex_m0_without_heap_or_floating_point(tool):
     out, gcc = Path.cwd(), "arm-none-eabi-gcc"
     sizes = tool("make", "-s", "-C", ROOT / "firmware", f"OUT={out}", "search-m0", needs=[gcc])
