@@ -28,11 +28,13 @@ def test_every_flag_and_variable():
     parameters = list(parameters_of(typer.main.get_command(app)))
     flags = {flag for p in parameters for flag in (*p.opts, *p.secondary_opts)}
     shown = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", TEXT))
-    in_c = set(re.findall(r"--[a-z-]+", "".join(map(read, (ROOT / "firmware").rglob("*.c")))))
+    firmware = "".join(read(p) for p in ROOT.glob("firmware/*/*") if p.suffix in (".c", ".py"))
+    in_firmware = set(re.findall(r"--[a-z-]+", firmware))
     assert len(shown) > 50
-    assert shown - OF_OTHER_PROGRAMS - in_c <= flags | {"--help"}
+    assert shown - OF_OTHER_PROGRAMS - in_firmware <= flags | {"--help"}
     variables = {p.envvar for p in parameters}
     variables |= set(re.findall(r"ONEBIT_\w+", read(ROOT / "docker-compose.yml")))
+    variables |= set(re.findall(r'getenv\("(\w+)', firmware))
     assert set(re.findall(r"ONEBIT_\w+", TEXT)) <= variables
 
 
