@@ -41,6 +41,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed-dev  ## every figure in docs/results.md; ONLY=name runs one part
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ONLY)
 
 options.env: $(VENV)/installed acquisition/faults.py acquisition/options.py acquisition/sensor/front_end.py

@@ -22,6 +22,8 @@ PARTS = (
     "converters",
     "front_end",
     "calibration",
+    "bit_weights",
+    "sine_faults",
     "honesty",
     "defaults",
     "files",

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import onebit
 from benchmarks.conventional import sar
-from onebit.bench.sine.plot import draw_spectrum
+from onebit.bench.sine.spectrum import draw_spectrum
 from tests.support import cli_json
 
 TIME = np.arange(8000)
@@ -157,7 +157,9 @@ def test_the_command_passes_on_warnings_and_its_frequency():
 
 def test_the_plot_of_a_short_record_shows_nothing_near_the_sine():
     figures = onebit.sine_figures(sar(wave(3.03, 0.9, 64), (-1, 1), 10), 2)
-    draw_spectrum(axes := Figure().subplots(), figures)
+    draw_spectrum(
+        axes := Figure().subplots(), figures.samples, figures.frequency, figures.harmonics
+    )
     spectrum, _, harmonics = (line.get_ydata() for line in axes.lines)
     assert len(harmonics) == 9
     assert max(*spectrum, *harmonics) < -60

@@ -69,7 +69,7 @@ def diagnose(
     except OnebitError as error:
         causes = [each.sentence for each in sorted(digital, reverse=True)]
         raise OnebitError("; ".join(causes) if causes else str(error)) from None
-    if figures.sndr_db < 0 and not digital:
+    if figures.sndr_db < 0 and not (digital or given):
         raise OnebitError("the record has no sine that stands out from its noise")
     if digital:  # they change the sine's amplitude, so clipping is left to the findings
         figures = replace(figures, warnings=[w for w in figures.warnings if w != figures.clipping])

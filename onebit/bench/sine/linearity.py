@@ -58,7 +58,7 @@ def linearity_of(
             advice += ", at a frequency that is no simple fraction of the rate"
         return None, (
             f"the record is too short for INL, DNL and missing codes, since a code's width would "
-            f"be uncertain by {worst:.2g} steps: {advice}"
+            f"be uncertain by {worst:.2f} steps: {advice}"
         )
     lowest, angles = codes.min(), np.cumsum(gaps)
     below = np.cumsum(np.bincount(codes - lowest))[:-1]

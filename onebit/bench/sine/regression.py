@@ -86,10 +86,8 @@ def regress(
     spread = np.eye(width) - np.outer(weights, gradient)  # of an error, by the scaling
     noise = max(power, (design.min() / scale) ** 2 / 12)
     chance = _chance(noise, fitted.sum(), levels) * inverse[:width, :width] * scale**2
-    # Comparator noise σ biases a weight w by about σ²w/(σ² + w²), and more if bits are correlated.
-    excess, size = noise * scale**2 - design.min() ** 2 / 12, np.maximum(abs(weights), design)
-    crowding = np.sqrt(abs(np.diag(inverse)[:width]) * fitted.sum() / 4)
-    bias = measured * crowding * excess * size / (excess + size**2) / 2
+    crowding = np.sqrt(abs(np.diag(inverse)[:width]) * fitted.sum() / 4)  # 1 for independent bits
+    bias = measured * crowding * _bias(weights, design, noise * scale**2)
     # Harmonics that are too small to fit may still leak.
     leak = scale * spread @ (_solve(gram, np.hstack([basis, *left_out]))[0] - terms)[:width] / 2
     variance = abs(np.diag(spread @ chance @ spread.T)) + leak**2
@@ -140,6 +138,18 @@ def _chance(noise: float, count: float, levels: float) -> float:
     is in the sine's own harmonics.
     """
     return float(noise * (max(1, count / levels / 2) + count * np.sqrt(noise) / 4))
+
+
+def _bias(weights: Samples, design: Samples, noise: float) -> Samples:
+    """About how far the weights of least error lie from the true ones, mostly in the low bits.
+
+    Comparator noise σ moves a weight w by about σ²w/(σ² + w²). A weight that is no whole number of
+    steps makes the codes at its carries uneven, which moves it too.
+    """
+    excess, sizes = max(noise - design.min() ** 2 / 12, 0), np.maximum(abs(weights), design / 2)
+    steps = sizes / sizes.min()
+    uneven = np.sum(abs(steps - steps.round()) / steps) * sizes.min() / steps
+    return np.asarray(np.hypot(excess * sizes / (excess + sizes**2), uneven) / 2)
 
 
 def _centred(gram: Samples, width: int) -> Samples:
