@@ -66,12 +66,12 @@ def scores(seed: int, harmonic: float) -> list[float]:
         nominal_weights=part.design,
         harmonic_order=3 if harmonic else 1,
     )
-    seconds, found = zip(
+    fits = (
         timed(lambda: fit_bit_weights(bits, part.design).weights),
         timed(lambda: theirs()["weight"]),
         timed(lambda: theirs(freq=first)["weight"]),
-        strict=True,
     )
+    seconds, found = [fit[0] for fit in fits], [fit[1] for fit in fits]
     other = part.bits(tone(LENGTH, second, 0.9))
     records = (other @ weights for weights in (part.design, part.weights, *found))
     return [*(onebit.sine_figures(x, np.ptp(x), second).sndr_db for x in records), *seconds]
@@ -141,7 +141,7 @@ def command_rows() -> Iterator[list[str]]:
     yield from map(command_row, sorted((SHARED.parent / "captures").glob("*_sine.csv")))
     with TemporaryDirectory() as folder:
         capture = Path(folder, "million.csv")
-        np.savetxt(capture, Converter.seeded(4).bits(tone(10**6, 0.1234567)), "%d", ",")
+        np.savetxt(capture, Converter.seeded(4).bits(tone(10**6, 0.1414214)), "%d", ",")
         yield command_row(capture, "--plot", Path(folder, "million.png"))
 
 

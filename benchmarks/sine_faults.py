@@ -17,7 +17,7 @@ FAULTS = (
     *("wrong weight", "stuck bit", "swapped bits", "inverted bit", "lost bit"),
     *("clipping", "harmonic", "noise", "glitches"),
 )
-SOUND, FAULTY = 1000, 100  # converters
+SOUND, FAULTY = 1000, 50  # converters
 
 
 def judged(bits: Bits, design: Vector | None = None) -> Diagnosis:

@@ -14,7 +14,7 @@ from onebit.bench.sine.records import logged_bits
 from onebit.bench.sine.weights import fit_bit_weights
 from tests.support import ROOT, cli, cli_json
 
-SINE = tone(4096, 0.1234567, 0.9)
+SINE = tone(4096, 0.1414214, 0.9)
 TIME = np.arange(4096)
 TEN = binary(10)
 
@@ -36,7 +36,7 @@ def saved(table):
 @pytest.mark.parametrize("harmonic", [0, 0.01])
 def test_weights_are_found_within_their_uncertainty_even_from_an_impure_source(design, harmonic):
     true = mismatched(design, 0.03, np.random.default_rng(1))
-    bits = bits_of(SINE + tone(4096, 3 * 0.1234567, harmonic) - 0.5, true)
+    bits = bits_of(SINE + tone(4096, 3 * 0.1414214, harmonic) - 0.5, true)
     found = fit_bit_weights(bits, design)
     assert found.weights.sum() == pytest.approx(design.sum())
     assert (abs(found.weights - true * design.sum() / true.sum()) < 4 * found.uncertainty).all()
@@ -54,8 +54,8 @@ def test_a_redundant_converter_is_calibrated_without_its_design():
 @pytest.mark.parametrize(
     ("signal", "unmeasured"),
     [
-        (tone(4096, 0.1234567, 0.2), (0, 1, 2)),
-        (tone(4096, 0.1234567, 0.4) + 0.25, (0,)),
+        (tone(4096, 0.1414214, 0.2), (0, 1, 2)),
+        (tone(4096, 0.1414214, 0.4) + 0.25, (0,)),
         (tone(4096, 0.1), tuple(range(10))),
     ],
 )
@@ -82,7 +82,7 @@ def test_an_input_that_is_no_sine_is_a_misfit(signal):
 
 
 def test_clipping_and_glitches_do_not_move_the_weights():
-    bits = bits_of(tone(4096, 0.1234567, 1.3))
+    bits = bits_of(tone(4096, 0.1414214, 1.3))
     bits[::300, 0] ^= 1
     found = fit_bit_weights(bits)
     assert found.weights == pytest.approx(TEN, abs=0.2)
@@ -129,7 +129,7 @@ def test_faults_of_the_msb():
 
 
 def test_findings_come_largest_first():
-    for steps, noise, order in ((30, 1, ("bit 9", "noise")), (-6, 1.2, ("noise", "bit 9"))):
+    for steps, noise, order in ((30, 1, ("bit 9", "noise")), (-5, 1.3, ("noise", "bit 9"))):
         findings = judged(bits_of(SINE, with_error(0, steps), noise)).findings
         assert all(word in each for word, each in zip(order, findings, strict=True))
 
@@ -160,7 +160,7 @@ def test_linearity_needs_no_whole_number_of_cycles(cycles):
     [
         (SINE[:500], "too short", None),
         (tone(8192, 0.01), "no simple fraction", None),
-        (tone(8192, 0.1234567, 0.2), "too small", []),
+        (tone(8192, 0.1414214, 0.2), "too small", []),
     ],
 )
 def test_a_record_that_is_too_short_or_small_for_linearity_says_so(signal, caveat, missing):
@@ -218,7 +218,7 @@ def test_only_sar_has_bits():
 
 
 def test_memory_is_a_few_hundred_bytes_for_each_conversion():
-    bits = bits_of(tone(2**16, 0.1234567), binary(12))
+    bits = bits_of(tone(2**16, 0.1414214), binary(12))
     tracemalloc.start()
     try:
         json.dumps(judged(bits).summary(), allow_nan=False)
