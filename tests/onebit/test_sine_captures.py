@@ -124,8 +124,8 @@ def test_faults_of_the_msb():
     stuck[:, 0], swapped[:, [0, 5]] = 1, swapped[:, [5, 0]]
     assert judged(stuck).findings == ["bit 9 (the MSB) is stuck at 1"]
     assert judged(swapped).findings == ["bits 9 and 4 are swapped"]
-    with pytest.raises(onebit.OnebitError, match="reverse order"):
-        judged(bits_of(SINE)[:, ::-1])
+    (reversed_order,) = judged(bits_of(SINE)[:, ::-1]).findings
+    assert "reverse order" in reversed_order
 
 
 def test_findings_come_largest_first():

@@ -63,12 +63,8 @@ def diagnose(
     explained = sum(each.power for each in stuck)
     found = [*digital, *find.analogue_faults(codes, design, fit, explained, weights.misfit)]
     progress(3, 5, "fitting the harmonics")
-    try:
-        # Wrong bits make tones of their own, which may be larger than the sine.
-        figures = given or figures_of(samples, full_scale, fit.frequency if digital else None)
-    except OnebitError as error:
-        causes = [each.sentence for each in sorted(digital, reverse=True)]
-        raise OnebitError("; ".join(causes) if causes else str(error)) from None
+    # Wrong bits make tones of their own, which may be larger than the sine.
+    figures = given or figures_of(samples, full_scale, fit.frequency if digital else None, True)
     if figures.sndr_db < 0 and not (digital or given):
         raise OnebitError("the record has no sine that stands out from its noise")
     if digital:  # they change the sine's amplitude, so clipping is left to the findings
@@ -79,15 +75,13 @@ def diagnose(
     if linearity and not digital and (missing := linearity.missing_codes):
         sentence = f"missing codes: {len(missing):,}, of which the lowest is {missing[0]:,}"
         found.append(find.Finding(len(missing) / len(linearity.codes), sentence))
-    sentences = [slip] * bool(slip) + [each.sentence for each in sorted(found, reverse=True)]
+    sentences = ([slip] if slip else []) + [each.sentence for each in sorted(found, reverse=True)]
     warnings += filter(None, [caveat, None if weights.misfit in sentences else weights.misfit])
     if record.is_raw and weights.unmeasured:
         names = find.name_bits(weights.unmeasured, len(design))
-        warnings.append(f"this record cannot measure {names}, so the design's weights stand there")
+        warnings.append(f"the record cannot measure {names}, so the design's weights are kept")
     raw = weights if record.is_raw else None
-    return Diagnosis(
-        figures, list(filter(None, sentences)), warnings, (bits, design), linearity, raw
-    )
+    return Diagnosis(figures, sentences, warnings, (bits, design), linearity, raw)
 
 
 def _findings_without_codes(figures: SineFigures) -> list[str]:

@@ -109,8 +109,13 @@ def sine_figures(
     return figures_of(record, full_scale, frequency)
 
 
-def figures_of(record: Samples, full_scale: float, frequency: float | None) -> SineFigures:
-    """`sine_figures` for an estimate by the loop, whose errors may take it beyond the range."""
+def figures_of(
+    record: Samples, full_scale: float, frequency: float | None, is_exact: bool = False
+) -> SineFigures:
+    """`sine_figures` for an estimate by the loop, whose errors may take it beyond the range.
+
+    A `frequency` that `is_exact` is taken for the sine's, however small the tone there.
+    """
     length = len(record)
     if record.ndim != 1 or length < SHORTEST or np.ptp(record) == 0:
         raise OnebitError(f"a sine test needs one channel of at least {SHORTEST} samples that vary")
@@ -118,7 +123,7 @@ def figures_of(record: Samples, full_scale: float, frequency: float | None) -> S
         check_cycles(frequency, length)
     unit = float(np.ptp(record))
     scaled = (record - record.mean()) / unit
-    tones = _sine_and_spurs(scaled, frequency)
+    tones = [frequency] if frequency and is_exact else _sine_and_spurs(scaled, frequency)
     check_cycles(tones[0], length)
     resolved, hidden = sort_harmonics(tones[0], length)
     if len(hidden) == len(HARMONICS):

@@ -70,7 +70,9 @@ def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Find
             errors[pair] = (weights - design)[pair]
             yield finding(errors, f"{name_bits(pair, width)} are swapped")
             weights[pair], spread[pair] = weights[pair[::-1]], spread[pair[::-1]]
-    errors = weight_errors(weights, spread, design) * (not is_no_sine(fit, design))
+    if is_no_sine(fit, design) or (abs(weights - design) <= _SURE * spread).all():
+        return
+    errors = weight_errors(weights, spread, design)
     errors[abs(errors) <= np.maximum(_TOLERANCE * design.min(), _SURE * spread)] = 0
     if wrong := sorted(np.flatnonzero(errors).tolist(), key=lambda column: -abs(errors[column])):
         sizes = ", ".join(f"{errors[column]:+.1f}" for column in wrong)
@@ -115,7 +117,7 @@ def analogue_faults(
             f"{is_glitch.sum():,} of {length:,} conversions are glitches, up to "
             f"{abs(fit.rest[is_glitch]).max():.0f} steps off; the first is {is_glitch.argmax():,}",
         )
-    power = sum(size**2 for size in fit.harmonics.values()) / 2
+    power = fit.distortion**2
     if power > (_TOLERANCE * step) ** 2 / 2 + _SURE * step**2 / fit.levels + 2 * explained:
         yield Finding(power, harmonics_sentence(fit.harmonics, fit.amplitude))
     if misfit and not explained:

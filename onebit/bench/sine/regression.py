@@ -23,7 +23,7 @@ Mask = NDArray[np.bool_]
 _CHUNK, _MOST_STEPS = 4096, 8
 _RIDGE = 1e-6  # in conversions; it keeps columns that move together solvable
 _FEWEST = 4  # conversions that must tell a bit from the others
-_LEVELS_PER_BIT = 3  # the distinct levels of the sine that each unknown weight needs
+_LEVELS_PER_TERM = 3  # the distinct levels of the sine that each unknown needs
 _SIGNIFICANT = 16  # times what chance would explain: a harmonic that explains more is fitted
 
 
@@ -52,9 +52,9 @@ class Regression:
         return float(self.rest[self.fitted].std())
 
     @property
-    def impurity(self) -> float:
-        """The same, with the harmonics."""
-        return float(np.sqrt(self.noise**2 + sum(x**2 for x in self.harmonics.values()) / 2))
+    def distortion(self) -> float:
+        """The rms of the harmonics."""
+        return float(np.sqrt(sum(size**2 for size in self.harmonics.values()) / 2))
 
 
 def weigh(bits: Bits, weights: Samples) -> Samples:
@@ -70,11 +70,12 @@ def regress(
     orders = sort_harmonics(frequency, length)[0]
     gaps = phase_gaps(length, frequency, phase)
     levels = float(np.pi**2 / (gaps @ gaps))
+    codes = len(np.unique(weigh(bits, design)[fitted]))
     for _ in range(_MOST_STEPS):
         sine = frequency, phase
         chunks = (each[fitted[part]] for part, each in _columns(bits, orders, *sine))
         gram = np.asarray(sum(each.T @ each for each in chunks))
-        measured, basis, left_out = _choose_terms(gram, design, levels)
+        measured, basis, left_out = _choose_terms(gram, design, levels, codes)
         terms, inverse, power = _solve(gram, basis)
         turn, slide = np.arctan(terms[width + 1]), np.clip(terms[width + 2], -1, 1)
         phase, frequency = phase + turn, frequency + slide / (2 * np.pi * length)
@@ -159,7 +160,7 @@ def _centred(gram: Samples, width: int) -> Samples:
 
 
 def _choose_terms(
-    gram: Samples, design: Samples, levels: float
+    gram: Samples, design: Samples, levels: float, codes: int
 ) -> tuple[Mask, Samples, list[Samples]]:
     """The bits that the record can separate, a basis of the terms to fit, and other harmonics."""
     width, each = len(design), np.eye(len(gram) - 1)
@@ -168,12 +169,13 @@ def _choose_terms(
     # past the bit's threshold to give so many. Within the noise, chance has picked them.
     telling = 1 / np.diag(np.linalg.inv(_centred(gram, width) + _RIDGE * np.eye(width)))
     reach = (np.pi * telling / count) ** 2 / 2
-    measured = (telling >= _FEWEST) & (reach**2 > power) & (levels >= _LEVELS_PER_BIT * width)
+    measured = (telling >= _FEWEST) & (reach**2 > power)
+    measured &= levels >= _LEVELS_PER_TERM * width and codes >= 2 * measured.sum()
     # The other bits form one column, with the design's weights.
     together = each[:, :width] @ np.where(measured, 0, design / design.max())
     basis = np.column_stack([each[:, :width][:, measured], together, each[:, width : width + 3]])
     pairs = [each[:, at : at + 2] for at in range(width + 3, len(each), 2)]
-    while pairs and levels >= _LEVELS_PER_BIT * width:
+    while pairs and levels >= _LEVELS_PER_TERM * basis.shape[1]:
         powers = [_solve(gram, np.hstack([basis, pair]))[2] for pair in pairs]
         explained = count * (_solve(gram, basis)[2] - min(powers))
         if explained < _SIGNIFICANT * _chance(min(powers), count, levels):

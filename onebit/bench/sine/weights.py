@@ -16,7 +16,7 @@ _MOST_BITS = 32
 _OUTLIER = 5  # standard deviations
 _SIGMA_PER_MEDIAN = 1.48  # of the magnitude of Gaussian noise
 _WILD = 1 / 16  # of the amplitude: a larger error is a glitch, and no gap between two weights
-_IMPURE = 0.03  # of the amplitude: with larger harmonics or errors, the input is no sine
+_IMPURE, _DROWNED = 0.03, 0.1  # of the amplitude: with more harmonics, or noise, it is no sine
 _COLOURED = 4  # times the power of the spectrum's floor: an error this large is not noise
 
 
@@ -74,7 +74,8 @@ def clean_fit(bits: Bits, design: Samples, frequency: float | None = None) -> Re
         # Miswired bits can hide the sine. The true MSB's column then has the largest tone.
         column = max(bits.T, key=lambda each: abs(np.fft.rfft(each - each.mean())).max())
         other = _first_fit(bits, design, inside, column.astype(float), None)
-        fit = other if 2 * other.noise / other.amplitude < fit.noise / fit.amplitude else fit
+        if other.measured.any() and 2 * other.noise / other.amplitude < fit.noise / fit.amplitude:
+            fit = other
     for _ in range(3):
         sigma = max(_SIGMA_PER_MEDIAN * float(np.median(abs(fit.rest[inside]))), design.min() / 3)
         near = inside & (abs(fit.rest) < _OUTLIER * sigma)
@@ -113,7 +114,8 @@ def step_of(fit: Regression, design: Samples) -> float:
 def is_no_sine(fit: Regression, design: Samples) -> bool:
     """Whether the input is so far from a sine that the weights mean nothing."""
     step = step_of(fit, design)
-    return fit.impurity > max(step, _IMPURE * fit.amplitude) or fit.amplitude < step
+    error = max(fit.distortion / _IMPURE, fit.noise / _DROWNED)
+    return fit.amplitude < step or (error > fit.amplitude and max(fit.distortion, fit.noise) > step)
 
 
 def _misfit(fit: Regression, design: Samples, inside: Mask) -> str | None:
@@ -122,7 +124,7 @@ def _misfit(fit: Regression, design: Samples, inside: Mask) -> str | None:
     floor = np.median(abs(np.fft.rfft(rest)) ** 2) / (np.log(2) * len(rest))
     wild = np.mean(inside & (abs(fit.rest) > max(_WILD * fit.amplitude, _OUTLIER * fit.noise)))
     if is_no_sine(fit, design):
-        ratio = decibels(fit.amplitude / np.sqrt(2), fit.impurity)
+        ratio = decibels(fit.amplitude / np.sqrt(2), np.hypot(fit.noise, fit.distortion))
         cause = f"the best sine is only {ratio:.0f} dB above the rest"
     elif wild > _IMPURE:
         cause = f"{wild:.0%} of the conversions are far from the sine"
