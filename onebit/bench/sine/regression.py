@@ -68,11 +68,10 @@ def regress(
     """Fit the conversions in `fitted`, from a frequency within a fraction of a bin."""
     length, width = bits.shape
     orders = sort_harmonics(frequency, length)[0]
-    gaps = phase_gaps(length, frequency, phase)
-    levels = float(np.pi**2 / (gaps @ gaps))
     codes = len(np.unique(weigh(bits, design)[fitted]))
     for _ in range(_MOST_STEPS):
         sine = frequency, phase
+        levels = float(np.pi**2 / np.sum(phase_gaps(length, *sine) ** 2))
         chunks = (each[fitted[part]] for part, each in _columns(bits, orders, *sine))
         gram = np.asarray(sum(each.T @ each for each in chunks))
         measured, basis, left_out = _choose_terms(gram, design, levels, codes)
