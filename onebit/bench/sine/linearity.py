@@ -60,6 +60,8 @@ def linearity_of(
             f"the record is too short for INL, DNL and missing codes, since a code's width would "
             f"be uncertain by {worst:.2f} steps: {advice}"
         )
+    middle, reach = int(np.median(codes)), round(2 * amplitude) + _FEWEST_CODES
+    codes = codes.clip(middle - reach, middle + reach)  # a glitch must not widen the histogram
     lowest, angles = codes.min(), np.cumsum(gaps)
     below = np.cumsum(np.bincount(codes - lowest))[:-1]
     levels = -amplitude * np.cos(_mirrored(angles, below))

@@ -24,7 +24,7 @@ _COLOURED = 4  # times the power of the spectrum's floor: an error this large is
 class BitWeights:
     """The weights, MSB first, in the design's steps. Only their ratios are measured."""
 
-    weights: Samples  # the measured ones add up to the design's
+    weights: Samples  # if all are measured, they add up to the design's
     uncertainty: Samples  # one standard deviation; infinite for an unmeasured weight
     unmeasured: tuple[int, ...]  # the indices of those that keep the design's values
     sndr_db: float  # with the design's weights
