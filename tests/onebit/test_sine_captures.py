@@ -193,7 +193,9 @@ def test_simulated_parts_get_the_same_diagnosis():
 
 def test_the_printed_result_and_the_picture():
     done = cli("sine", saved(bits_of(SINE, with_error(0, -4))), "--plot", "out.png")
-    assert re.search(r"finding +the weight of bit 9 \(the MSB\) is wrong by -4.0 steps", done.stdout)
+    assert re.search(
+        r"finding +the weight of bit 9 \(the MSB\) is wrong by -4.0 steps", done.stdout
+    )
     assert re.search(r"calibrated SNDR +59\.\d dB", done.stdout)
     assert Path("out.png").stat().st_size > 50_000
 
