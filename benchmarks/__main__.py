@@ -27,6 +27,7 @@ PARTS = (
     "honesty",
     "defaults",
     "files",
+    "memory",
 )
 
 for name in sys.argv[1:] or PARTS:

@@ -114,3 +114,13 @@ def test_an_export_is_never_silently_inconsistent(vectors):
     assert not (vectors / "samples.hex").exists()
     Path("log").write_bytes(Path("log").read_bytes()[:-30])
     assert "unfinished" in cli("export", "log").stderr
+
+
+def test_an_export_too_large_to_use_is_refused_before_anything_is_written():
+    onebit.acquire(np.arange(2**16) % 100, method="linear", bits_per_sample=9, log="log")
+    refused = cli("export", "log")
+    assert refused.returncode == 2
+    message = " ".join(refused.stderr.split())
+    assert "about 0.51 GB: 589,824 decisions" in message and "--frames" in message
+    assert not Path("vectors").exists()
+    assert cli_json("export", "log", "--frames", "5:6")["decisions"] == 576
