@@ -39,7 +39,7 @@ class Plan(ABC):
     notes: tuple[Trouble, ...] = field(default=(), kw_only=True)
 
     finest: ClassVar[str]  # in words, what limits the accuracy on ideal parts
-    has_guesses: ClassVar[bool] = False  # its steps say what was expected of each sample
+    holds: ClassVar[bool] = True  # False if the input moves on between a block's decisions
 
     # What it is.
 
@@ -57,6 +57,11 @@ class Plan(ABC):
     def taps(self) -> int:
         """The entries of A that each decision applies."""
         return 0
+
+    @property
+    def finest_step(self) -> float | None:
+        """The spacing of its results in the signal's unit, if they lie on a grid."""
+        return None
 
     @property
     @abstractmethod

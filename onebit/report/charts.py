@@ -1,125 +1,85 @@
-"""The report's figures: their order, and those of a 1-D signal."""
+"""The report's charts of one signal: their order, and its waveforms and spectra."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from onebit.files.recording import Recording
+from onebit.report.courses import follow_frames
 from onebit.report.decoded import DecodedLog
-from onebit.report.figures import (
-    GREY,
-    Chart,
-    add_line,
-    coloured,
-    new_figure,
-    unit_of,
-)
-from onebit.report.following import GUESSES
+from onebit.report.figures import GREY, POINTS, Chart, coloured, marks_of, points_for
 from onebit.report.images import image_charts
 from onebit.report.reducing import difference, extremes, picked, spectrum
-from onebit.report.stages import convergence, thresholds
-
-_POINTS = 24_000
-_EXTREMES = " A signal this long shows only the extremes of each short stretch."
+from onebit.report.samples import SampleCosts, histogram, misses, thresholds_of_samples
+from onebit.report.stages import snr_by_decisions, thresholds_of_frames
 
 
 def charts(logs: list[DecodedLog]) -> Iterator[Chart]:
-    """Every figure that these logs allow."""
-    waves = [one for one in logs if one.result.estimate.ndim == 1]
-    if waves:
-        yield from _waveforms(waves)
-    for one in logs:
-        if one.result.estimate.ndim == 2:
+    """Every chart that these logs of one signal allow. The first is the estimate."""
+    courses = {one: follow_frames(one) for one in logs if one.plan.taps}
+    costs = {one: SampleCosts(one) for one in logs if not one.plan.taps}
+    if logs[0].is_image:
+        for one in logs:
             yield from image_charts(one)
-    if projections := [one for one in logs if one.courses]:
-        yield convergence(projections)
-        yield from map(thresholds, projections)
-    if any(one.guessing for one in logs):
-        yield from _searches(logs)
-    yield _spending(logs)
-    if waves:
-        yield _spectra(waves)
+    else:
+        along = [*_waveforms(logs, costs), _spending(logs, costs), misses(logs, costs)]
+        for chart in filter(lambda chart: chart.traces, along):
+            chart.marks = marks_of(logs)
+            yield chart
+    yield from (thresholds_of_samples(one, costs[one]) for one in costs)
+    yield from (thresholds_of_frames(one, courses[one]) for one in courses if courses[one])
+    last = [snr_by_decisions(logs, courses), histogram(logs, costs), _spectra(logs)]
+    yield from (chart for chart in last if chart.traces)
 
 
-def _waveforms(logs: list[DecodedLog]) -> Iterator[Chart]:
-    timed, points = all(one.result.rate for one in logs), _POINTS // (2 + len(logs))
-    x, unit = "time (s)" if timed else "sample", unit_of(logs[0])
-    waves, errors = new_figure(x, f"value ({unit})"), new_figure(x, f"error ({unit})")
+def _waveforms(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> list[Chart]:
+    is_cut, unit = any(points_for(one) < one.estimate.shape[0] for one in logs), logs[0].unit
+    cut = " A signal this long shows only the extremes of each short stretch." * is_cut
+    usage = "Drag to zoom, and click to choose a sample. Frames that the text names are shaded."
+    waves = Chart("Estimate", usage + cut, None, f"value ({unit})")
+    errors = Chart("Error", f"The estimate less the signal.{cut}", None, f"error ({unit})")
     for one, label, colour in coloured(logs):
-        first, keep = one.result.first_sample, extremes(one.estimate, points)
-        rate = (timed and one.result.rate) or 1
+        first, keep = one.result.first_sample, extremes(one.estimate, points_for(one))
         if one.truth is not None:
             if one is logs[0]:
-                add_line(
-                    waves, (first + keep) / rate, picked(one.truth, keep), "signal", GREY, width=5
-                )
-            worst = extremes(error := difference(one.estimate, one.truth), points)
-            add_line(errors, (first + worst) / rate, picked(error, worst), f"{label}error", colour)
-        add_line(
-            waves, (first + keep) / rate, picked(one.estimate, keep), f"{label}estimate", colour
-        )
-    cut = _EXTREMES if any(len(one.result.estimate) > points for one in logs) else ""
-    yield Chart("Estimate", f"With a mouse, drag to zoom and double-click to go back.{cut}", waves)
-    if errors.data:
-        yield Chart("Error", f"The estimate less the signal.{cut}", errors)
+                name = "reference" if one.has("other_reference") else "signal"
+                waves.line(first + keep, picked(one.truth, keep), name, GREY)
+            worst = extremes(error := difference(one.estimate, one.truth), points_for(one))
+            errors.line(first + worst, picked(error, worst), f"{label}error", colour)
+        waves.line(first + keep, picked(one.estimate, keep), f"{label}estimate", colour)
+        if (cost := costs.get(one)) and not np.isnan(cost.guesses).all():
+            guesses = cost.places, cost.guesses
+            waves.line(*guesses, f"{label}guess", colour, "dot", visible="legendonly")
+    return [waves, errors]
 
 
-def _searches(logs: list[DecodedLog]) -> Iterator[Chart]:
-    timed = all(one.result.rate for one in logs)
-    x, unit = "time (s)" if timed else "sample", unit_of(logs[0])
-    guesses, costs = (
-        new_figure(x, f"value ({unit})"),
-        new_figure(x, "decisions per sample", rangemode="tozero"),
-    )
-    counts = new_figure("decisions on one sample", "share of the samples (%)")
+def _spending(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> Chart:
+    chart = Chart("Decisions per sample", "", None, "decisions per sample", {"rangemode": "tozero"})
     for one, label, colour in coloured(logs):
-        if (course := one.guessing) is None:
-            continue
-        first, rate = one.result.first_sample, (timed and one.result.rate) or 1
-        times = (first + course.places) / rate
-        if not guesses.data:
-            values = picked(one.truth or one.estimate, course.places)
-            add_line(guesses, times, values, "signal" if one.truth else "estimate", GREY, width=5)
-        add_line(guesses, times, course.guesses, f"{label}guess", colour)
-        times = (first + course.firsts) / rate
-        add_line(costs, times, course.mean, f"{label}mean", colour)
-        add_line(costs, times, course.worst, f"{label}worst", colour, dash="dot")
-        values = np.flatnonzero(course.histogram).astype(float)
-        shares = 100 * course.histogram[course.histogram > 0] / course.histogram.sum()
-        counts.add_bar(x=values, y=shares, name=label[:-2], marker_color=colour)
-    cut = _EXTREMES if any(len(one.result.estimate) > GUESSES for one in logs) else ""
-    yield Chart("Guess", f"What the search expected of each sample, before deciding.{cut}", guesses)
-    yield Chart("Decisions per sample", "The mean and the worst over each short stretch.", costs)
-    yield Chart("Their histogram", "A deadline cuts off its tail.", counts)
-
-
-def _spending(logs: list[DecodedLog]) -> Chart:
-    figure = new_figure("frame", "decisions", rangemode="tozero")
-    for one, label, colour in coloured(logs):
-        spent = one.result.frame_decisions
-        keep = extremes(Recording.of(spent.astype(float)), 4000)
-        figure.add_scatter(
-            x=one.header.first_frame + keep,
-            y=spent[keep],
-            name=label + "decisions",
-            line={"color": colour, "shape": "hvh", "width": 1.3},
-            marker_size=4,
-        )
-    is_cut = any(len(one.result.frame_decisions) > 4000 for one in logs)
-    return Chart("Decisions for each frame", _EXTREMES if is_cut else "", figure)
+        if cost := costs.get(one):
+            name = "each sample" if cost.width == 1 else f"the most in {cost.width:,} samples"
+            chart.line(cost.places, cost.counts, label + name, colour)
+        if not cost or cost.width > 1:
+            mean = one.result.frame_decisions / np.where(one.frame_sizes, one.frame_sizes, np.nan)
+            keep = extremes(Recording.of(mean), POINTS)
+            keep = keep[one.frame_sizes[keep] > 0]
+            ends = one.frame_starts[keep, None] + np.outer(one.frame_sizes[keep] - 1, [0, 1])
+            level = ends.astype(int).ravel(), np.repeat(mean[keep], 2)
+            chart.line(*level, f"{label}mean of a frame", "black" if cost else colour)
+    return chart
 
 
 def _spectra(logs: list[DecodedLog]) -> Chart:
-    timed = all(one.result.rate for one in logs)
-    per = "/Hz" if timed else " per cycle/sample"
-    x = "frequency (Hz)" if timed else "frequency (cycles per sample)"
-    figure = new_figure(x, "power density (dB)")
-    for one, label, colour in coloured(logs):
-        parts = {"estimate": (one.estimate, one.moments.mean, "solid")}
+    rate = logs[0].result.rate
+    caption = f"0 dB is 1 ({logs[0].unit})²{'/Hz' if rate else ' per cycle/sample'}."
+    if logs[0].truth:
+        caption += " The error includes its mean: an offset raises the dot at frequency 0."
+    x = "frequency (Hz)" if rate else "frequency (cycles per sample)"
+    chart = Chart("Spectrum", caption, x, "power density (dB)")
+    for one, label, colour in coloured([one for one in logs if not one.is_image]):
+        chart.line(*spectrum(one.estimate, one.moments.mean, rate or 1), f"{label}estimate", colour)
         if one.truth is not None:
-            parts["error"] = (difference(one.estimate, one.truth), 0.0, "dot")
-        for name, (values, mean, dash) in parts.items():
-            frequencies, power = spectrum(values, mean, (timed and one.result.rate) or 1)
-            level = 10 * np.log10(np.maximum(power, 1e-300))
-            add_line(figure, frequencies, level, label + name, colour, dash=dash)
-    return Chart("Spectrum", f"0 dB is 1 ({unit_of(logs[0])})²{per}.", figure)
+            frequencies, level = spectrum(difference(one.estimate, one.truth), 0, rate or 1)
+            chart.line(frequencies, level, f"{label}error", colour, "dot", opacity=0.7)
+            chart.dots([0], level[:1], f"{label}error at 0", colour, 9)
+    return chart

@@ -1,82 +1,131 @@
-"""Go through a decoded log's steps again, for the figures that show the method at work."""
+"""`report --follow`: a page on the latest samples of logs that are growing."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import threading
+from collections import deque
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
-
-from acquisition.planning.plan import Plan
-from acquisition.planning.step import Step
-from acquisition.sensor.source import Samples
+from acquisition.decoder import Decoder
+from acquisition.estimation.outcome import Outcome
+from acquisition.estimation.totals import Totals
+from acquisition.kinds.choice import read_plan
+from acquisition.log.follower import Follower
+from acquisition.log.walk import Entries
+from onebit.feedback.monitoring import Notify, finishing_on_signal
 from onebit.files.recording import Recording
-from onebit.report.reducing import extremes
-from reconstruction.arrays import Indices
+from onebit.report.decoded import DecodedLog, measured, method_for
+from onebit.report.page import write_page
+from onebit.report.writing import check_page, write_report
+from onebit.results.estimate import Estimate
+from onebit.results.result import Collector, Result
+from onebit.results.scoring import reference_troubles
+from onebit.results.summary import summarise
+from protocol.errors import OnebitError
+from protocol.log_format import Damage
+from protocol.log_reader import LogReader
+from protocol.records import Record
+from reconstruction.parallel import one_blas_thread
 
-GUESSES, _STRETCHES = 6000, 1200
-
-
-@dataclass
-class Course:
-    """How one frame went, stage by stage."""
-
-    radius: float
-    frame: Samples  # the true one, or else the final estimate; centred
-    spent: list[float] = field(default_factory=list)  # decisions per sample so far
-    predicted: list[float] = field(default_factory=list)
-    true: list[float] = field(default_factory=list)  # empty without a reference
-    misses: list[Samples] = field(default_factory=list)  # each threshold less its projection
-    signs: list[Samples] = field(default_factory=list)
+_LATEST = {1: 2**14, 2: 2**18}  # the samples of a waveform and of an image that a page shows
+_REFRESH_SECONDS = 2.0
 
 
-def follow_frames(
-    plan: Plan, steps: Iterable[Step], signal: Recording, is_true: bool
-) -> dict[int, Course]:
-    """The course of each frame of these solved steps, against the truth or the estimate."""
-    sensor, courses = plan.header.sensor, dict[int, Course]()
-    for step in steps:
-        assert step.estimates is not None
-        assert step.errors is not None
-        if (course := courses.get(int(step.frames[0]))) is None:
-            top, *left = np.unravel_index(step.starts[0] - signal.first_sample, signal.shape)
-            frame = signal.read(int(top), int(top) + step.extent[0])
-            frame = frame[:, left[0] :][:, : step.extent[1]] if left else frame
-            course = Course(sensor.radius(frame.size), frame.ravel() - sensor.centre)
-            courses[int(step.frames[0])] = course
-        course.spent.append((step.blocks[0] + 1) * step.counts[0] / course.frame.size)
-        course.predicted.append(float(step.errors[0]))
-        if is_true:
-            error = step.estimates[0] - sensor.centre - course.frame
-            course.true.append(float(np.linalg.norm(error)))
-        thresholds = sensor.applied(step.thresholds)[None]
-        rows = step.matrix()
-        if plan.correction:
-            rows = plan.correction.rows(rows, None)
-            thresholds = plan.correction.effective(thresholds, step.rows[0], step.decisions[None])
-        held = rows.reshape(-1, *plan.held)[(slice(None), *map(slice, step.extent))]
-        course.misses.append(thresholds[0] - held.reshape(len(rows), -1) @ course.frame)
-        course.signs.append(step.decisions.astype(float))
-    return courses
+class Tail:
+    """The latest batches of one log. One thread decodes each of them once; another shows them."""
+
+    def __init__(
+        self, log: Path, truth: Recording | None, timeout: float | None, notify: Notify
+    ) -> None:
+        self.log, self.truth, self._lock = log, truth, threading.Lock()
+        self.follower = Follower(float("inf") if timeout is None else timeout, notify)
+        self._outcomes, self._entries = deque[Outcome](), deque[Record | Damage]()
+        self.samples, self.is_whole, self._complete = 0, False, False
+
+    def run(self, method: object) -> None:
+        """Decode to the log's end, or until the follower stops."""
+        self.follower.await_log(self.log)
+        method, notes = method_for(self.log, method)
+        with LogReader(self.log) as reader:
+            self._plan = plan = read_plan(reader, method)
+            decoder, header = Decoder(plan), plan.header
+            decoder.totals.notes += [*notes, *reference_troubles(self.truth, header.sensor)]
+            for outcome in decoder.outcomes(self._kept(self.follower.entries(reader, header))):
+                if outcome.decisions.any():
+                    self._keep(outcome, decoder.totals)
+            decoder.settle()
+            # The follower stops short of the end of a file that goes on in another part.
+            self.is_whole = decoder.end is not None and reader.position == reader.size
+        self._troubles, self._complete = decoder.totals.troubles, decoder.complete
+
+    def _kept(self, entries: Entries) -> Entries:
+        for entry in entries:
+            if hasattr(entry, "frame"):
+                with self._lock:
+                    self._entries.append(entry)
+            yield entry
+
+    def _keep(self, outcome: Outcome, totals: Totals) -> None:
+        header, outcomes = self._plan.header, self._outcomes
+        oldest = int(outcome.record.starts[-1]) - _LATEST[len(header.sensor.frame)]
+        with self._lock:
+            outcomes.append(outcome)
+            while int(outcomes[0].record.starts[-1]) <= oldest:
+                outcomes.popleft()
+            # The steps of a frame may depend on the records of the batches before it.
+            needed = outcomes[0].record.frame - 2 * header.settings.batch
+            while getattr(self._entries[0], "frame", 0) < needed:
+                self._entries.popleft()
+            self._troubles, self.samples = totals.troubles, totals.samples
+
+    def latest(self) -> DecodedLog:
+        """The figures of the latest batches, with the warnings of the whole log."""
+        with self._lock:
+            outcomes, entries, troubles = list(self._outcomes), list(self._entries), self._troubles
+        collector, totals = Collector(Estimate(self._plan.header, from_start=False)), Totals()
+        for outcome in outcomes:
+            collector.put(outcome)
+            totals.add(outcome)
+        collector.settle(0)
+        result = collector.result(summarise(self._plan, totals, self._complete))
+        estimate = replace(Recording.of(result.estimate), first_sample=result.first_sample)
+        figures = replace(result, troubles=troubles), collector, estimate, self.truth
+        return measured(self.log, self._plan, lambda: entries, *figures)
 
 
-class Guessing:
-    """What a method that guesses each sample expected, and what each cost."""
+def follow_report(tails: list[Tail], page: Path, method: object) -> list[Result]:
+    """Keep `page` current until each log ends, or has not grown for its timeout.
 
-    def __init__(self, steps: Iterable[Step], signal: Recording) -> None:
-        length = signal.shape[0]
-        self.places: Indices = extremes(signal, GUESSES)  # of the samples whose guesses are kept
-        self.guesses = np.full(len(self.places), np.nan)
-        self.firsts = np.arange(0, length, width := max(8, length // _STRETCHES))  # of stretches
-        self.worst = np.full(len(self.firsts), np.nan)
-        self.histogram = np.zeros(1, np.int64)  # samples, by their decisions
-        spent, samples = np.zeros((2, len(self.firsts)))
-        for step in steps:
-            assert step.guesses is not None
-            at = step.starts - signal.first_sample
-            own = slice(*np.searchsorted(self.places, [at[0], at[-1] + 1]))
-            self.guesses[own] = step.guesses[self.places[own] - at[0]]
-            np.fmax.at(self.worst, at // width, step.counts.astype(float))
-            spent += np.bincount(at // width, step.counts, len(spent))
-            samples += np.bincount(at // width, minlength=len(spent))
-            more = np.bincount(step.counts, minlength=len(self.histogram))
-            self.histogram = more + np.pad(self.histogram, (0, len(more) - len(self.histogram)))
-        self.mean = spent / np.where(samples, samples, np.nan)
+    Logs that ended in their first file then get the report on their whole length.
+    """
+    logs, shown = [tail.log for tail in tails], [0] * len(tails)
+    check_page(page, *logs)
+
+    def stop() -> bool:
+        return all(tail.follower.stop() for tail in tails)
+
+    def show(state: str, is_live: bool) -> list[Result]:
+        latest = [tail.latest() for tail in tails if tail.samples]
+        status = f"{state} {max(tail.samples for tail in tails):,} samples. The warnings are of "
+        status += f"them all, and the rest is of the last {max(o.moments.count for o in latest):,}."
+        write_page(page, latest, status, is_live)
+        return [one.result for one in latest]
+
+    with one_blas_thread(), finishing_on_signal(stop), ThreadPoolExecutor(len(tails)) as threads:
+        jobs = [threads.submit(tail.run, method) for tail in tails]
+        try:
+            while (found := wait(jobs, _REFRESH_SECONDS, FIRST_EXCEPTION)).not_done:
+                for job in found.done:
+                    job.result()
+                if shown != (counts := [tail.samples for tail in tails]):
+                    show("Following the log, which has", is_live=True)
+                    shown = counts
+        finally:
+            stop()
+        for tail, job in zip(tails, jobs, strict=True):
+            job.result()
+            if not tail.samples:
+                raise OnebitError(f"nothing can be decoded from {tail.log}: it has no decisions")
+        if not all(tail.is_whole for tail in tails):
+            return show("Stopped following the log, at", is_live=False)
+    return write_report(logs, page, reference=tails[0].truth, method=method)

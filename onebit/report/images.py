@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 
 from onebit.report.decoded import DecodedLog
-from onebit.report.figures import (
-    Chart,
-    new_figure,
-    safe,
-    unit_of,
-)
+from onebit.report.figures import Chart, marks_of, predicted, safe
 from onebit.report.reducing import block_maxima, difference, slices
 
 _PIXELS = 512  # along a side
@@ -19,57 +14,47 @@ _PIXELS = 512  # along a side
 
 def image_charts(one: DecodedLog) -> Iterator[Chart]:
     """The estimate, each tile's decisions and error, and with a reference each pixel's error."""
-    estimate, unit = one.estimate, unit_of(one)
+    estimate, unit = one.estimate, one.unit
     step = -(-max(estimate.shape) // _PIXELS)
     strips = slices(estimate.shape[0], step, estimate.shape[1])
 
     def chart(title: str, caption: str, bar: str, scale: str, values: dict[str, Any]) -> Chart:
-        figure = new_figure(
-            "column (pixels)",
-            "row (pixels)",
-            autorange="reversed",
-            scaleanchor="x",
-            constrain="domain",
-        )
-        colorbar = {"exponentformat": "e", "thickness": 12, "title": {"text": bar, "side": "right"}}
-        figure.add_heatmap(colorscale=scale, colorbar=colorbar, **values)
-        figure.update_layout(height=420, xaxis_constrain="domain")
-        return Chart(title, f"{safe(one.label)}. {caption}", figure)
+        rows = {"autorange": "reversed", "scaleanchor": "x", "constrain": "domain"}
+        title_of_bar = {"text": safe(bar), "side": "right"}
+        colorbar = {"exponentformat": "e", "thickness": 12, "title": title_of_bar}
+        trace = {"type": "heatmap", "colorscale": scale, "colorbar": colorbar, **values}
+        axes = "column (pixels)", "row (pixels)"
+        return Chart(title, f"{one.label}. {caption}", *axes, rows, [trace], marks_of([one]))
 
-    thinned = [estimate.read(*strip)[::step, ::step].astype(np.float32) for strip in strips]
+    thinned = [estimate.read(*strip)[::step, ::step].copy() for strip in strips]
     pixels = {"z": np.vstack(thinned), "dx": step, "dy": step}
     cut = f"It shows one pixel in {step * step}." if step > 1 else "With a mouse, drag to zoom."
-    yield chart("Estimate", cut, f"value ({unit})", "gray", pixels)
+    yield chart("Estimate", cut, f"value ({unit})", "Greys", pixels)
     spent = _by_tile(one, one.result.frame_decisions, "decisions")
     yield chart(
         "Tiles", "The decisions spent on each.", "decisions", "Viridis", spent | {"zmin": 0}
     )
-    kind, errors = (
-        "predicted" if one.truth is None else "true",
-        _by_tile(one, one.frame_rms, "rms error"),
-    )
-    caption = (
-        f"The {kind} error of each. Point at one for its number; the worst is {one.worst_frame}."
-    )
-    yield chart("Error per tile", caption, f"rms error ({unit})", "Magma", errors)
+    errors = _by_tile(one, one.frame_rms, "rms error")
+    caption = f"The {'true error' if one.truth else predicted(one, 'error')} of each."
+    yield chart("Error per tile", caption, f"rms error ({unit})", "Hot", errors)
     if one.truth is not None:
         error = difference(estimate, one.truth)
         parts = [block_maxima(np.abs(error.read(*strip)), step) for strip in strips]
-        largest = np.vstack(parts).astype(np.float32)
+        largest = np.vstack(parts)
         grid = {"z": largest, "dx": step, "dy": step, "x0": (step - 1) / 2, "y0": (step - 1) / 2}
         caption = f"The largest in each {step}×{step} pixels." if step > 1 else "Of each pixel."
-        yield chart("Error map", caption, f"size of the error ({unit})", "Magma", grid)
+        yield chart("Error map", caption, f"size of the error ({unit})", "Hot", grid)
 
 
 def _by_tile(one: DecodedLog, values: Any, what: str) -> dict[str, Any]:
-    (height, width), (rows, columns) = one.result.estimate.shape, one.header.sensor.frame
+    (height, width), (rows, columns) = one.result.estimate.shape, one.plan.header.sensor.frame
     across = -(-width // columns)
-    tiles = np.full(across * -(-height // rows), np.nan, np.float32)
-    part = tiles[one.header.first_frame :][: len(values)]
+    tiles = np.full(across * -(-height // rows), np.nan)
+    part = tiles[one.frames[0] :][: len(values)]
     part[:] = np.where(np.isinf(values), np.nan, values)[: len(part)]
     return {
         "z": tiles.reshape(-1, across),
-        "customdata": np.arange(len(tiles), dtype=np.int32).reshape(-1, across),
+        "customdata": np.arange(len(tiles)).reshape(-1, across),
         "hovertemplate": f"tile %{{customdata}}<br>{what} %{{z:.4~g}}<extra></extra>",
         "x0": (columns - 1) / 2,
         "dx": columns,

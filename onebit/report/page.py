@@ -1,153 +1,114 @@
 """The report as one HTML page, with Plotly's script and any sound inside it."""
 
-import base64
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-import soundfile
 from plotly.offline import get_plotlyjs
 
-from onebit.feedback.text import spell_budget, spell_calibration
+from onebit.files.paths import replacing
 from onebit.report.charts import charts
+from onebit.report.comparing import by_signal, verdict
 from onebit.report.decoded import DecodedLog
 from onebit.report.figures import Chart, safe
-from onebit.results.scoring import decibels
+from onebit.report.packing import data_scripts
+from onebit.report.places import Place, places_of
+from onebit.report.sound import players
+from onebit.report.wording import answer, facts
+from reconstruction.parallel import one_blas_thread
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; }
-body { margin: 0 auto; max-width: 1240px; padding: 12px; }
-h1, li, p { overflow-wrap: anywhere; }
-h2 { font-size: 1.1em; margin: 1.2em 0 0; }
-p { color: #57606a; margin: .2em 0; }
-main { display: grid; gap: 0 28px; }
-main { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)); }
-section { min-width: 0; }
-table { border-collapse: collapse; }
-th, td { border-bottom: 1px solid #d8dee4; padding: 2px 18px 2px 0; text-align: left; }
-.warnings { background: #fff4d6; margin: .6em 0; padding: .5em 1.6em; }
-audio, select { font: inherit; max-width: 100%; }
-.answer { color: inherit; font-size: 1.1em; margin: .5em 0; }
-.facts { overflow-x: auto; }
-.number { white-space: nowrap; }
-"""
-# Plotly takes a touch for a drag. Kept from it, a swipe scrolls the page, and a tap still points.
-_SCRIPT = """
-addEventListener("touchstart", event => event.stopPropagation(), {capture: true, passive: true});
-addEventListener("change", ({target}) => {
-  const chart = document.getElementById(target.dataset.chart);
-  const each = chart.data.length / target.length;
-  const visible = chart.data.map((_, i) => Math.floor(i / each) === target.selectedIndex);
-  Plotly.restyle(chart, {visible});
-});
-"""
 _NUMBER = re.compile(r"(?<![\w&#])[-−]?\d[\d,.×]*(?:e[-+]?\d+)?(?: (?:dB|Hz|V)\b)?")
-_LIMITS = {
-    "clipping": "clipping",
-    "noise": "the comparator's noise",
-    "dac_bits": "the DAC's resolution",
-    "flip": "flipped decisions",
-    "matrix": "what the matrix never measures",
-}
-_APPLIED = ("offset", "hysteresis", "droop", "bow")
-_AUDIBLE_HZ, _PLAYED_SAMPLES = (4000, 192_000), 60 * 48_000
+_PLAYED_SAMPLES = 60 * 48_000  # of all the estimates together
+_PLACES_NAMED = 4  # after one warning
+_ZOOM = '<button name="in">Zoom in</button> <button name="all">Show all</button>'
+_SAMPLE = '<label>Sample <input type="number" autocomplete="off"></label> <output></output>'
+_LIVE = '<label><input type="checkbox" id="live" checked autocomplete="off"> Keep current</label>'
 
 
-def render(logs: list[DecodedLog]) -> str:
-    """One log, or several side by side."""
-    title = safe(", ".join(dict.fromkeys(one.header.sensor.name for one in logs)))
-    warnings = "".join(
-        f"<li>{_text(f'{one.label}: {text}')}</li>" for one in logs for text in one.result.warnings
+def write_page(
+    page: Path, decoded: list[DecodedLog], status: str = "", is_live: bool = False
+) -> None:
+    """One log, or several. A live page has no sound, and keeps reading its own file."""
+    signals = by_signal(decoded)
+    logs = [(one, index) for index, own in enumerate(signals) for one in own]
+    title = safe(", ".join(dict.fromkeys(one.plan.header.sensor.name for one in decoded)))
+    body = [f'<p class="status">{_text(status)} {_LIVE * is_live}</p>'] if status else []
+    body += [f'<p class="verdict">{_text(verdict(own))}</p>' for own in signals if len(own) > 1]
+    for one, index in logs:
+        body.append(f'<p class="answer"><b>{safe(one.label)}</b>: {_said(answer(one), index)}</p>')
+    if warnings := "".join(item for one, index in logs for item in _warnings(one, index)):
+        body.append(f'<ul class="warnings">{warnings}</ul>')
+    body.append(_table([one for one, _ in logs]))
+    with one_blas_thread():
+        drawn = [list(charts(own)) for own in signals]
+    for index, own in enumerate(signals):
+        sound = "" if is_live else "".join(players(own, _PLAYED_SAMPLES // len(logs)))
+        first, *rest = map(_section, drawn[index])
+        inside = f'{sound}<div class="charts">{first}{"".join(rest)}</div>'
+        if len(signals) > 1:
+            names = safe(", ".join(one.name for one in own))
+            more = f'<summary>More on {names}</summary>{sound}<div class="charts">{"".join(rest)}'
+            inside = f"<h2>{names}</h2>{first}<details>{more}</div></details>"
+        body.append(f'<article id="signal-{index}">{inside}</article>')
+    style, script = (
+        files(__package__).joinpath(f"page.{end}").read_text("utf-8") for end in ("css", "js")
     )
-    sections = "".join(_section(f"chart-{i}", chart) for i, chart in enumerate(charts(logs)))
-    return (
+    html = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>onebit: {title}</title><style>{_STYLE}</style>'
-        f"<script>{get_plotlyjs()}</script><script>{_SCRIPT}</script></head><body><h1>{title}</h1>"
-        + "".join(map(_answer, logs))
-        + (f'<ul class="warnings">{warnings}</ul>' if warnings else "")
-        + _table(logs)
-        + "".join(_player(one, _PLAYED_SAMPLES // len(logs)) for one in logs)
-        + f"<main>{sections}</main></body></html>"
+        f'<link rel="icon" href="data:,"><title>onebit: {title}</title><style>{style}</style>'
+        f'<script>if (name !== "onebit-next") {{\n{get_plotlyjs()}\n}}</script>'
+        f"<script>{script}</script></head><body><main><h1>{title}</h1>{''.join(body)}"
+        f"{data_scripts(list(map(_signal, signals, drawn)))}</main></body></html>"
     )
+    with replacing(page) as partial:
+        partial.write_text(html, "utf-8", "replace")
+
+
+def _signal(logs: list[DecodedLog], drawn: list[Chart]) -> dict[str, Any]:
+    """For page.js. Signals with the same `axis` zoom together."""
+    first, rate = min(one.result.first_sample for one in logs), logs[0].result.rate
+    last = max(one.result.first_sample + one.estimate.shape[0] for one in logs) - 1
+    axis = logs[0].name if logs[0].is_image else f"{first} to {last} at {rate}"
+    own = [vars(chart) | {"y": safe(chart.y)} for chart in drawn]
+    return {"axis": axis, "span": [first, last], "rate": rate, "charts": own}
 
 
 def _text(text: str) -> str:
     """Escaped, with each number kept on one line."""
-    return _unbroken(safe(text))
+    return _NUMBER.sub(lambda found: f'<span class="number">{found[0]}</span>', safe(text))
 
 
-def _unbroken(html: str) -> str:
-    return _NUMBER.sub(lambda found: f'<span class="number">{found[0]}</span>', html)
-
-
-def _section(name: str, chart: Chart) -> str:
-    config = {"displayModeBar": False, "responsive": True}
-    figure = chart.figure.to_html(
-        full_html=False, include_plotlyjs=False, div_id=name, config=config
+def _said(parts: Iterable[str | Place], signal: int) -> str:
+    """Each place is a link to the charts."""
+    link = '<a href="#signal-{}" data-at="[{}, {}]">{}</a>'.format
+    return "".join(
+        _text(part) if isinstance(part, str) else link(signal, *part.at, _text(part.text))
+        for part in parts
     )
-    options = "".join(f"<option>{choice}</option>" for choice in chart.choices)
-    menu = f'<label>Show <select data-chart="{name}" autocomplete="off">{options}</select></label>'
-    head = f"<h2>{chart.title}</h2><p>{_unbroken(chart.caption)}</p>"
-    return f"<section>{head}{menu if options else ''}{figure}</section>"
 
 
-def _answer(one: DecodedLog) -> str:
-    """The method, the SNR, the decisions, the worst frame, and what limits the accuracy."""
-    result, unit = one.result, one.result.unit or "signal units"
-    snr = one.scores.get("snr_db")
-    if not (one.scores or np.isinf(result.predicted_error).any()):
-        snr = decibels(one.moments.deviation, result.predicted_rms_error)
-    cause, worst = result.limited_by, np.nanmax(one.frame_rms)
-    limit = _LIMITS.get(cause, f"the front end's {cause}".replace("dac_", "DAC ").replace("_", " "))
-    if one.is_unexplained and cause != "clipping":
-        limit = "something that the error budget lacks"
-    elif cause == "decisions":
-        limit = one.plan.finest
-    kind = "" if one.scores else "predicted "
-    figure = "An unknown SNR" if snr is None else f"{snr:.1f} dB {kind}SNR"
-    error = f"a {kind or 'true '}rms error of {worst:.2g} {unit}"
-    text = (
-        f"{figure} from {result.decisions:,} decisions, or "
-        f"{result.decisions_per_sample:.3g} per sample. The worst {one.noun} is {one.worst_frame}, "
-        f"with {'an unknown error' if np.isinf(worst) else error}. "
-        f"The accuracy is limited by {limit}{', but see the warnings' if result.warnings else ''}."
-    )
-    return f'<p class="answer"><b>{safe(one.label)}</b>: {_text(text)}</p>'
+def _warnings(one: DecodedLog, signal: int) -> Iterator[str]:
+    for trouble in one.result.troubles:
+        places = places_of(one, trouble.frames)
+        links = [_said([place], signal) for place in places[:_PLACES_NAMED]]
+        where = f" ({'; '.join(links + ['…'] * (len(places) > len(links)))})" if links else ""
+        yield f"<li>{_text(f'{one.label}: {trouble}')}{where}</li>"
 
 
-def _facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
-    result, sensor, unit = one.result, one.header.sensor, one.result.unit or "signal units"
-    yield "method", result.method
-    yield "log", one.name
-    yield (
-        "samples",
-        f"{one.moments.count:,}" + (f" at {result.rate:,.10g} Hz" if result.rate else ""),
-    )
-    yield one.noun, "×".join(map(str, sensor.frame)) + " samples"
-    if one.plan.taps:
-        yield f"r, the bound on a {one.noun}'s norm", f"{sensor.radius(sensor.size):,.4g} {unit}"
-    if "snr_without_offset_db" in one.scores:
-        yield "SNR without the offset", f"{one.scores['snr_without_offset_db']:.1f} dB"
-    if "psnr_db" in one.scores:
-        yield "PSNR", f"{one.scores['psnr_db']:.1f} dB"
-    if one.scores:
-        yield "rms error", f"{one.scores['rms_error']:.3g} {unit}"
-    if np.isfinite(error := result.predicted_rms_error):
-        others = ", in frames that are not clipped" if result.limited_by == "clipping" else ""
-        yield "predicted rms error", f"{error:.3g} {unit}{others}"
-    if len(result.error_budget) > 1:
-        yield "error budget", f"{spell_budget(result.error_budget, '')} ({unit})"
-    if part := one.header.settings.calibration:
-        yield "calibration applied", spell_calibration({k: getattr(part, k) for k in _APPLIED})
-    if result.calibration:
-        yield "faults found", spell_calibration(result.calibration)
+def _section(chart: Chart) -> str:
+    controls = _ZOOM if chart.x is None else _SAMPLE if chart.samples else ""
+    if chart.choices:
+        options = "".join(f"<option>{text}</option>" for text, _ in chart.choices)
+        controls = f'<label>Show <select autocomplete="off">{options}</select></label>'
+    head = f"<h3>{chart.title}</h3><p>{_text(chart.caption)}</p>"
+    return f'<section>{head}<div>{controls}</div><div class="plot"></div></section>'
 
 
 def _table(logs: list[DecodedLog]) -> str:
-    columns = [dict(_facts(one)) for one in logs]
+    columns = [dict(facts(one)) for one in logs]
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = (
         f"<tr><th>{label}</th>"
@@ -156,21 +117,3 @@ def _table(logs: list[DecodedLog]) -> str:
         for label in labels
     )
     return f'<div class="facts"><table>{"".join(rows)}</table></div>'
-
-
-def _player(one: DecodedLog, most: int) -> str:
-    (length, *more), rate = one.estimate.shape, round(one.result.rate or 0)
-    if more or not _AUDIBLE_HZ[0] <= rate <= _AUDIBLE_HZ[1]:
-        return ""
-    length, data, mean = min(length, most), io.BytesIO(), one.moments.mean
-    # One large write overflows the encoder's stack.
-    parts = [(start, min(start + 2**14, length)) for start in range(0, length, 2**14)]
-    peak = max(np.abs(np.nan_to_num(one.estimate.read(*part) - mean)).max() for part in parts)
-    with soundfile.SoundFile(data, "w", rate, 1, "VORBIS", format="OGG") as file:
-        for part in parts:
-            file.write(np.nan_to_num(one.estimate.read(*part) - mean) * 0.9 / (peak or 1))
-    encoded = base64.b64encode(data.getvalue()).decode()
-    return (
-        f"<p>{safe(one.label)}: {length / rate:.3g} s of the estimate, compressed</p>"
-        f'<audio controls src="data:audio/ogg;base64,{encoded}"></audio>'
-    )

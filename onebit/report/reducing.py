@@ -44,16 +44,16 @@ def picked(values: Recording, indices: Indices) -> Samples:
 
 
 def spectrum(values: Recording, level: float, rate: float) -> tuple[Samples, Samples]:
-    """Welch's frequencies and power density. Missing samples count as `level`."""
+    """Welch's frequencies and power density in dB, about `level`. Missing samples count as that."""
     total = values.shape[0]
     length = min(total, 4096, max(64, total // 4))
     power, count = np.zeros(length // 2 + 1), 0
     for start, stop in slices(total, length):
         if stop - start >= length:
             part = np.nan_to_num(values.read(start, stop) - level)
-            frequencies, density = signal.welch(part, rate, "blackmanharris", length)
+            frequencies, density = signal.welch(part, rate, "blackmanharris", length, detrend=False)
             power, count = power + density * len(part), count + len(part)
-    return frequencies, power / count
+    return frequencies, 10 * np.log10(np.maximum(power / count, 1e-300))
 
 
 def block_maxima(values: Samples, step: int) -> Samples:

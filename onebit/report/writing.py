@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from onebit.files.opening import open_reference
-from onebit.files.paths import as_path, check_target, replacing
+from onebit.files.paths import as_path, check_target
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def write_report(
     Parameters
     ----------
     logs : path, or list of paths
-        Several are compared.
+        Those of one signal are compared. Each other signal gets charts of its own.
     out : path
         The .html file.
     reference : array, Signal or path, optional
@@ -48,8 +48,8 @@ def write_report(
     True
     """
     # These are slow to import, and `run` seldom needs them.
-    from onebit.report.decoded import decode_for_report, told_apart
-    from onebit.report.page import render
+    from onebit.report.decoded import decode_for_report
+    from onebit.report.page import write_page
 
     paths = [as_path(log, "a log") for log in (logs if isinstance(logs, list | tuple) else [logs])]
     if not paths:
@@ -59,9 +59,8 @@ def write_report(
     # The results' estimates are mapped from the scratch files, which lasts beyond their deletion.
     with open_reference(reference) as truth, TemporaryDirectory(prefix="onebit-") as scratch:
         files = (Path(scratch, f"{index}.npy") for index in range(len(paths)))
-        decoded = told_apart([decode_for_report(log, truth, method, next(files)) for log in paths])
-        with replacing(page) as partial:
-            partial.write_text(render(decoded), "utf-8", "replace")
+        decoded = [decode_for_report(log, truth, method, next(files)) for log in paths]
+        write_page(page, decoded)
     return [one.result for one in decoded]
 
 

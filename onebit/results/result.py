@@ -80,6 +80,11 @@ class Collector:
         """See `Estimate.settle`."""
         self._estimate.settle(length)
 
+    @property
+    def first_frame(self) -> int:
+        """The frame with which each array of figures begins."""
+        return self._first or 0
+
     def frame_starts(self) -> Samples:
         """Each frame's first index in the flattened signal; NaN if it is missing."""
         return self._of_frames(2, np.nan)

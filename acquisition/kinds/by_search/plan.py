@@ -21,7 +21,11 @@ from acquisition.searches import costs
 class SearchPlan(Search):
     """See `Plan`. Following a search is quick, so it is always done here, and steps are solved."""
 
-    finest, has_guesses = "the search's step", True
+    finest = "the search's step"
+
+    @property
+    def finest_step(self) -> float:
+        return self.search.step * self.grid.size
 
     @property
     def constants(self) -> dict[str, int]:

@@ -7,7 +7,7 @@ import typer
 
 import onebit
 from onebit.cli.console import notice
-from onebit.cli.parameters import Reference, flag
+from onebit.cli.parameters import Reference, Timeout, flag
 from onebit.feedback.text import printable
 from onebit.files.paths import check_ours
 from onebit.files.reading import InputOptions
@@ -20,16 +20,24 @@ def command(
     out: Annotated[Path | None, flag("The .html file. By default, beside the first log.")] = None,
     reference: Reference = None,
     method: Annotated[str | None, flag("As for decode: your own, or another.")] = None,
+    follow: Annotated[bool, flag("Keep the page current as the log grows.", "--follow")] = False,
+    timeout: Timeout = None,
     reading: InputOptions,
 ) -> None:
     """Show what the loop did, in one HTML page that needs no network."""
     from onebit.files.opening import open_reference
+    from onebit.report.following import Tail, follow_report
 
     page = out or logs[0].parent / f"{logs[0].stem}.html"
     if out is None:
         check_ours(page, b"<title>onebit: ", "out")
     with open_reference(reference, reading) as truth:
-        results = onebit.write_report(logs, page, reference=truth, method=load(method))
+        if follow:
+            notice(f"keeping {page} current: open it in a browser. Ctrl-C stops")
+            tails = [Tail(log, truth, timeout, notice) for log in logs]
+            results = follow_report(tails, page, load(method))
+        else:
+            results = onebit.write_report(logs, page, reference=truth, method=load(method))
     print(printable(str(page)))
     for log, result in zip(logs, results, strict=True):
         for warning in result.warnings:
