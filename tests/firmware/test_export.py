@@ -124,3 +124,7 @@ def test_an_export_too_large_to_use_is_refused_before_anything_is_written():
     assert "about 0.51 GB: 589,824 decisions" in message and "--frames" in message
     assert not Path("vectors").exists()
     assert cli_json("export", "log", "--frames", "5:6")["decisions"] == 576
+
+
+def test_the_codes_of_projections_take_the_smallest_c_type_that_holds_them(vectors):
+    assert "uint16_t onebit_codes[198]" in (vectors / "vectors.h").read_text()

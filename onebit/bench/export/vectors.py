@@ -113,8 +113,9 @@ def _arrays(step: Step, sensor: Declaration) -> Iterator[tuple[str, NDArray[Any]
     yield "frames", step.for_each_decision(step.frames)
     yield "blocks", step.for_each_decision(step.blocks)
     yield "lasts", np.isin(np.arange(1, len(step.rows) + 1), np.cumsum(step.counts), kind="table")
-    if sensor.datasheet.dac:
-        yield "codes", step.thresholds.astype(np.uint32)
+    if dac := sensor.datasheet.dac:
+        kind = np.promote_types(step.thresholds.dtype, np.min_scalar_type(2**dac.bits - 1))
+        yield "codes", step.thresholds.astype(kind)
     else:
         yield "thresholds", step.thresholds
     yield "decisions", step.decisions > 0
