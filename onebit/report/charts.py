@@ -35,7 +35,7 @@ def charts(logs: list[DecodedLog]) -> Iterator[Chart]:
 def _waveforms(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> list[Chart]:
     is_cut, unit = any(points_for(one) < one.estimate.shape[0] for one in logs), logs[0].unit
     cut = " A signal this long shows only the extremes of each short stretch." * is_cut
-    usage = "Drag to zoom, and click to choose a sample. Frames that the text names are shaded."
+    usage = "Drag to zoom; click to choose a sample. Frames named above are shaded."
     waves = Chart("Estimate", usage + cut, None, f"value ({unit})")
     errors = Chart("Error", f"The estimate less the signal.{cut}", None, f"error ({unit})")
     for one, label, colour in coloured(logs):

@@ -10,7 +10,7 @@ from onebit.report.decoded import DecodedLog
 from onebit.report.places import place_of, places_of, worst_frames
 
 COLOURS = ("#1f6fb5", "#d9731a", "#2a9148", "#9356c2", "#c23b3b", "#178f9c")
-GREY, AMBER = "#b9bec6", "#e3b000"
+GREY, _AMBER, _PINK = "#b9bec6", "#e3b000", "#ff5fa2"
 EVERY_SAMPLE = 2**17  # a signal up to this long is kept whole
 POINTS = 8000  # of a longer one, in each trace
 
@@ -68,8 +68,8 @@ def marks_of(logs: list[DecodedLog]) -> list[dict[str, Any]]:
     marks = []
     for one, _, colour in coloured(logs):
         for trouble in one.result.troubles:
-            marks += [vars(at) | {"colour": AMBER} for at in places_of(one, trouble.frames)]
+            marks += [vars(at) | {"colour": _AMBER} for at in places_of(one, trouble.frames)]
         if len(worst := worst_frames(one)) == 1 < len(one.frames):
-            label = f"{one.noun} {worst[0]}"
+            label, colour = f"{one.noun} {worst[0]}", _PINK if one.is_image else colour
             marks.append(vars(place_of(one, worst[0])) | {"colour": colour, "label": label})
     return marks

@@ -32,18 +32,18 @@ def image_charts(one: DecodedLog) -> Iterator[Chart]:
     yield chart("Estimate", cut, f"value ({unit})", "Greys", pixels)
     spent = _by_tile(one, one.result.frame_decisions, "decisions")
     yield chart(
-        "Tiles", "The decisions spent on each.", "decisions", "Viridis", spent | {"zmin": 0}
+        "Tiles", "The decisions spent on each.", "decisions", "Viridis", spent | {"zmin": 0, "zmax": int(one.result.frame_decisions.max())}
     )
     errors = _by_tile(one, one.frame_rms, "rms error")
     caption = f"The {'true error' if one.truth else predicted(one, 'error')} of each."
-    yield chart("Error per tile", caption, f"rms error ({unit})", "Hot", errors)
+    yield chart("Error per tile", caption, f"rms error ({unit})", "Viridis", errors)
     if one.truth is not None:
         error = difference(estimate, one.truth)
         parts = [block_maxima(np.abs(error.read(*strip)), step) for strip in strips]
         largest = np.vstack(parts)
         grid = {"z": largest, "dx": step, "dy": step, "x0": (step - 1) / 2, "y0": (step - 1) / 2}
         caption = f"The largest in each {step}×{step} pixels." if step > 1 else "Of each pixel."
-        yield chart("Error map", caption, f"size of the error ({unit})", "Hot", grid)
+        yield chart("Error map", caption, f"size of the error ({unit})", "Viridis", grid)
 
 
 def _by_tile(one: DecodedLog, values: Any, what: str) -> dict[str, Any]:

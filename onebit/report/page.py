@@ -104,7 +104,8 @@ def _section(chart: Chart) -> str:
         options = "".join(f"<option>{text}</option>" for text, _ in chart.choices)
         controls = f'<label>Show <select autocomplete="off">{options}</select></label>'
     head = f"<h3>{chart.title}</h3><p>{_text(chart.caption)}</p>"
-    return f'<section>{head}<div>{controls}</div><div class="plot"></div></section>'
+    kind = "plot image" if "scaleanchor" in chart.y_axis else "plot"
+    return f'<section>{head}<div>{controls}</div><div class="{kind}"></div></section>'
 
 
 def _table(logs: list[DecodedLog]) -> str:

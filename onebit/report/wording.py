@@ -4,16 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from acquisition.faults import in_words
 from onebit.feedback.text import spell_budget, spell_calibration
 from onebit.report.decoded import DecodedLog
 from onebit.report.figures import predicted
 from onebit.report.places import Place, place_of, worst_frames
-
-_APPLIED = ("offset", "hysteresis", "droop", "bow")
-
-
-def in_words(cause: str) -> str:
-    return cause
+from protocol.measured_part import FIGURES
 
 
 def answer(one: DecodedLog) -> Iterator[str | Place]:
@@ -22,7 +18,7 @@ def answer(one: DecodedLog) -> Iterator[str | Place]:
     yield "An unknown SNR" if one.snr is None else f"{one.snr:.1f} dB {kind}"
     yield f" from {result.decisions:,} decisions, or {result.decisions_per_sample:.3g} per sample. "
     yield from _worst(one)
-    cause = "clipping" if result.limited_by == "clipping" else _cause(one, result.limited_by)
+    cause = _cause(one, result.limited_by)
     if one.has("unexplained") and cause != "clipping":
         yield "The error is far above its prediction, for a cause that the log does not show."
     elif one.has("no_datasheet"):
@@ -36,15 +32,13 @@ def answer(one: DecodedLog) -> Iterator[str | Place]:
 def _worst(one: DecodedLog) -> Iterator[str | Place]:
     worst, rms, noun = worst_frames(one), np.nanmax(one.frame_rms), one.noun
     kind = "true rms error" if one.truth else predicted(one, "rms error")
-    if len(worst) == 1 < len(one.frames):
-        yield f"{noun.capitalize()} {worst[0]} (" if np.isinf(rms) else ""
-        yield "" if np.isinf(rms) else f"The worst {noun} is {worst[0]} ("
+    if np.isinf(rms):
+        yield f"The error is unknown in {len(worst):,} of {len(one.frames):,} {noun}s, "
+        yield "where the signal may be clipped. "
+    elif len(worst) == 1 < len(one.frames):
+        yield f"The worst {noun} is {worst[0]} ("
         yield place_of(one, worst[0])
-        known = f"), with a {kind} of {rms:.2g} {one.unit}. "
-        yield ") may be clipped, so its error is unknown. " if np.isinf(rms) else known
-    elif np.isinf(rms):
-        yield f"The error is unknown where the signal may be clipped: in {len(worst):,} of "
-        yield f"{len(one.frames):,} {noun}s. "
+        yield f"), with a {kind} of {rms:.2g} {one.unit}. "
     elif len(worst) == np.count_nonzero(one.frame_sizes):
         yield f"Every {noun} has a {kind} of {rms:.2g} {one.unit}. "
     else:
@@ -79,6 +73,6 @@ def facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
         budget = {f"{_cause(one, cause)}:": rms for cause, rms in result.error_budget.items()}
         yield "error budget", f"{spell_budget(budget, '')} ({unit}){ideal}"
     if part := one.plan.header.settings.calibration:
-        yield "calibration applied", spell_calibration({k: getattr(part, k) for k in _APPLIED})
+        yield "calibration applied", spell_calibration({k: getattr(part, k) for k in FIGURES})
     if result.calibration:
         yield "faults found", spell_calibration(result.calibration)

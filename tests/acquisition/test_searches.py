@@ -342,4 +342,4 @@ def test_export_replay_and_the_report_show_a_search():
     stages = list(onebit.replay_stages("log", range(1, 3)))
     assert np.array_equal(np.concatenate([stage.thresholds for stage in stages]), vectors["codes"])
     onebit.write_report("log", "a.html", reference=ECG)
-    assert "Their histogram" in Path("a.html").read_text()
+    assert "Histogram of the decisions" in Path("a.html").read_text()

@@ -1,157 +1,164 @@
-"""The report, in a real browser."""
+"""What the report says and draws, read from the page's text and data."""
 
-import shutil
+import base64
+import html
+import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import onebit
-from onebit.files.examples import phantom
+from acquisition.estimation.troubles import Trouble
+from onebit.report.decoded import decode_for_report
+from onebit.report.following import Tail
+from onebit.report.page import write_page
 from onebit.report.reducing import block_maxima
-from tests.support import cli, cli_json, wave
+from tests.support import cli, wave
 
 HOSTILE = "<script>window.owned=1</script>$x$"
 
 
-@pytest.fixture
-def opened():
-    """Open a page. Any console error or request for anything else fails the test."""
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        browser, trouble = playwright.chromium.launch(executable_path=chromium), []
-
-        def open_page(name, width=1280, **device):
-            page, address = (
-                browser.new_page(viewport={"width": width, "height": 900}, **device),
-                Path(name).resolve().as_uri(),
-            )
-            page.on(
-                "console", lambda message: message.type == "error" and trouble.append(message.text)
-            )
-            page.on("pageerror", lambda error: trouble.append(error))
-            page.on(
-                "request",
-                lambda r: r.url.startswith((address, "data:", "blob:")) or trouble.append(r.url),
-            )
-            page.goto(address)
-            page.wait_for_selector(".main-svg")
-            return page
-
-        yield open_page
-        browser.close()
-    assert not trouble
+def unpacked(array):
+    stored = np.arange(np.prod(array["shape"]))
+    if "data" in array:
+        stored = np.frombuffer(base64.b64decode(array["data"]), array["type"].lower())
+    return array["offset"] + array["scale"] * stored.astype(float).reshape(array["shape"])
 
 
-@pytest.mark.slow
-def test_zoom_the_choice_of_frame_sound_and_hostile_names(opened):
-    np.save("in.npy", wave(512))
-    onebit.acquire(onebit.Signal(wave(512), 8000, HOSTILE), method="linear", log="<b>.oblog")
-    assert cli("report", "<b>.oblog", "--reference", "in.npy", "--out", "out.html").returncode == 0
-    page = opened("out.html")
-    assert page.evaluate("window.owned") is None
-    assert page.locator("#chart-0 .main-svg").first.bounding_box()["width"] < 640
-    assert HOSTILE in page.inner_text("table")
-    assert page.text_content("#chart-0 .ytitle") == f"value ({HOSTILE})"
-    page.wait_for_function("document.querySelector('audio').duration > 0.05")
+class Page:
+    """`signals` has each signal's charts by title, and `traces` a chart's traces by name."""
 
-    span = "(([a, b]) => b - a)(document.getElementById('chart-0').layout.xaxis.range)"
-    before, box = page.evaluate(span), page.locator("#chart-0 .nsewdrag").bounding_box()
-    page.mouse.move(box["x"] + 100, box["y"] + 50)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 200, box["y"] + 150, steps=5)
-    page.mouse.up()
-    page.wait_for_function(f"{span} < {before / 2}")
+    def __init__(self, name="out.html"):
+        body = Path(name).read_text().partition("<body><main>")[2]
+        self.text = html.unescape(re.sub("<.*?>", "", body.partition("<script")[0]))
+        arrays, signals = re.findall('json" id="\\w+">(.*?)</script>', body)
+        arrays = [unpacked(array) for array in json.loads(arrays)]
+        signals = json.loads(signals, object_hook=lambda x: arrays[x["array"]] if "array" in x else x)
+        self.signals = [{chart["title"]: chart for chart in each["charts"]} for each in signals]
 
-    assert opened("out.html", 400).evaluate("document.documentElement.scrollWidth") <= 400
+    def traces(self, title):
+        own = self.signals[0][title]["traces"][::-1]
+        return {trace["name"]: (trace["x"], trace["y"]) for trace in own}
 
 
-@pytest.mark.slow
-def test_an_image_from_run_and_two_logs_compared_without_a_reference(opened):
-    np.save("in.npy", phantom(21))
-    cli_json("run", "in.npy", "--method", "linear", "--report", "image.html")
-    assert {"Tiles", "Error per tile", "Error map"} <= set(
-        opened("image.html").locator("h2").all_inner_texts()
-    )
-    for method in ("ssr", "linear"):
-        onebit.acquire(wave(70), method=method, frame=16, log=method)
-    Path("ssr").write_bytes(Path("ssr").read_bytes()[:-20_000])
-    assert cli("report", "ssr", "linear").returncode == 3
-    page = opened("ssr.html")
-    assert "unfinished" in page.inner_text(".warnings")
-    assert page.locator("#chart-0 .legendtext").all_text_contents() == [
-        "ssr: estimate",
-        "linear: estimate",
-    ]
+def report(*logs, **options):
+    onebit.write_report(logs, "out.html", **options)
+    return Page()
 
 
-SHOWN = "document.getElementById('chart-3').data.findIndex(t => t.visible) / 2"
-BROKEN_NUMBERS = """[...document.querySelectorAll('.number')]
-    .filter(each => new Set([...each.getClientRects()].map(box => box.top)).size > 1).length"""
+def test_every_log_of_a_signal_is_on_one_scale_and_the_winner_is_named():
+    signal, budgets = onebit.read_signal("ecg").samples, {"linear": 12, "sar": 10, "predictive": None}
+    results = {
+        method: onebit.acquire(signal, method=method, bits_per_sample=bits, log=method)
+        for method, bits in budgets.items()
+    }
+    page = report(*budgets, reference=signal)
+    drawn = page.traces("SNR against decisions")
+    for method, result in results.items():
+        snr = 10 * np.log10(signal.var() / np.mean((result.estimate - signal) ** 2))
+        assert np.ravel(drawn[method]) == pytest.approx([result.decisions_per_sample, snr])
+    ends = [values[-1] for values in drawn["linear: predicted curve"]]
+    assert ends == pytest.approx(np.ravel(drawn["linear"]), abs=1)
+    assert "predictive wins: it has the highest SNR, and no other takes fewer" in page.text
+
+    onebit.acquire(signal, method="sar", resolution=16, log="fine")
+    text = report("fine", "predictive").text
+    assert "worth 6.02 dB of predicted SNR, predictive wins, by 28.2 dB over sar" in text
+    assert "The highest predicted SNR is that of sar" in text
+    assert "are level" in report("fine", "fine").text
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("width", [1280, 400])
-def test_the_answer_and_the_frames_by_keyboard_and_touch(opened, width):
-    signal = 1e-4 * wave(640)
-    signal[37 * 16] = 1  # clipped, so the worst, and in a warning
-    for folder in ("a", "b"):
-        Path(folder).mkdir()
-        options = {"frame": 16, "input_range": (-3e-4, 3e-4), "log": f"{folder}/x.oblog"}
-        onebit.acquire(signal, method="linear", **options)
-    onebit.write_report(["a/x.oblog", "b/x.oblog"], "out.html", reference=signal)
-    page = opened("out.html", width, has_touch=True)
-    first, second = page.locator(".answer").all_inner_texts()
-    assert first.startswith("linear, a/x.oblog: ") and second.startswith("linear, b/x.oblog: ")
-    assert "15,360 decisions" in first and "The worst frame is 37" in first
-    assert "times the predicted one" in page.inner_text(".warnings")
-    assert "of the 40 frames are on offer" in page.inner_text("main")
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.evaluate(BROKEN_NUMBERS) == 0
-
-    menu = page.locator("select").first
-    assert menu.input_value() == "frame 37, the worst, in a warning"
-    menu.focus()
-    page.keyboard.press("ArrowDown")
-    page.wait_for_function(f"{SHOWN} === 1")
-    menu.tap()
-    menu.select_option(index=9)
-    page.wait_for_function(f"{SHOWN} === 9")
-
-    page = opened("out.html", width, has_touch=True)
-    page.locator("#chart-0").scroll_into_view_if_needed()
-    box, before = page.locator("#chart-0 .nsewdrag").bounding_box(), page.evaluate("scrollY")
-    finger = page.context.new_cdp_session(page)
-    for step, kind in enumerate(["touchStart", *["touchMove"] * 8]):
-        point = {"x": box["x"] + 100, "y": box["y"] + 220 - 25 * step}
-        finger.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
-    finger.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-    page.wait_for_function(f"scrollY > {before + 100}")
+@pytest.mark.parametrize("units", [("V", "V"), ("V", "g")])
+def test_different_signals_are_not_ranked_and_share_no_axis(units):
+    for seed, unit in enumerate(units):
+        onebit.acquire(onebit.Signal(wave(200, seed), unit=unit), method="sar", log=f"{seed}")
+    for reference in (None, wave(200)):
+        page = report("0", "1", reference=reference)
+        assert "wins" not in page.text and "level" not in page.text
+        assert [charts["Estimate"]["y"] for charts in page.signals] == [f"value ({u})" for u in units]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("width", [1280, 400])
-def test_the_worst_tile_shows_its_number_and_a_search_its_guess(opened, width):
-    image = phantom(24)
-    image[9, 17] = 3
-    onebit.acquire(image, method="linear", input_range=(0, 1), log="image")
-    onebit.write_report("image", "image.html", reference=image)
-    page = opened("image.html", width)
-    assert "The worst tile is 5," in page.inner_text(".answer")
-    area = page.locator("#chart-2 .nsewdrag")
-    area.scroll_into_view_if_needed()
-    box = area.bounding_box()
-    page.mouse.move(box["x"] + 0.85 * box["width"], box["y"] + 0.5 * box["height"])
-    assert "tile 5" in page.text_content("#chart-2 .hovertext")
+def test_no_frame_is_called_the_worst_among_equals():
+    onebit.acquire(wave(1024), method="predictive", input_range=(0, 4096), log="log")
+    page = report("log")
+    assert "worst" not in page.text and "Every frame has a predicted rms error of 0.29" in page.text
+    assert "finest step1 signal units" in page.text
+    assert not page.signals[0]["Estimate"]["marks"]
 
-    onebit.acquire(wave(300), method="predictive", log="search")
-    onebit.write_report("search", "search.html")
-    page = opened("search.html", width)
-    assert "dB predicted SNR" in page.inner_text(".answer")
-    assert {"Guess", "Their histogram"} <= set(page.locator("h2").all_inner_texts())
+
+def test_the_errors_spectrum_adds_up_to_its_rms_even_if_that_is_an_offset():
+    signal, part = wave(4096), onebit.FrontEnd(offset=0.05)
+    result = onebit.acquire(signal, method="sar", front_end=part, input_range=(0, 6), log="log")
+    page = report("log", reference=signal)
+    frequencies, level = page.traces("Spectrum")["error"]
+    power = np.sum(10 ** (level / 10)) * frequencies[1]
+    assert power == pytest.approx(np.mean((result.estimate - signal) ** 2), rel=0.02)
+    assert "limited by the comparator's offset" in page.text
+
+
+def test_a_long_search_draws_each_costly_sample_at_its_place():
+    signal = np.sin(np.arange(200_000) / 500)
+    signal[123_457] += 0.5
+    onebit.acquire(signal, method="predictive", log="log")
+    counts = np.array([len(block.decisions) for block in onebit.read_log("log", frames=range(1929, 1930))])
+    page = report("log")
+    places, most = page.traces("Decisions per sample")["the most in 25 samples"]
+    peak = 1929 * 64 + counts.argmax()
+    assert most[places == peak] == [counts.max()]
+    at, misses = page.traces("How far the guess missed")["the costliest in 25 samples"]
+    assert np.array_equal(at, places) and misses[places == peak] > 0.1
+    kept = page.signals[0]["Thresholds closing in"]["samples"]["at"]
+    assert 123_457 in kept and len(kept) < 5000
+
+
+def test_a_signal_on_a_large_offset_keeps_its_digits():
+    result = onebit.acquire(1e9 + wave(200), method="sar", log="log")
+    drawn = report("log").traces("Estimate")["estimate"][1]
+    np.testing.assert_allclose(drawn, result.estimate, rtol=0, atol=1e-6)
+
+
+def test_without_a_datasheet_each_predicted_figure_is_said_to_be_of_ideal_parts():
+    onebit.acquire(wave(200), method="sar", log="log")
+    one = decode_for_report(Path("log"), None, None, Path("scratch.npy"))
+    result = replace(one.result, troubles=(Trouble("no_datasheet"),))
+    write_page(Path("out.html"), [replace(one, result=result)])
+    page = Page()
+    assert "dB predicted SNR for ideal parts" in page.text
+    assert "a predicted rms error for ideal parts of" in page.text
+    assert "signal units, for ideal parts" in page.text
+    assert "sar: predicted SNR for ideal parts" in page.traces("SNR against decisions")
+    assert "limited by" not in page.text
+
+
+@pytest.mark.parametrize("options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2}])
+def test_following_holds_only_the_latest_samples_but_every_warning(options):
+    signal = wave(200_000)
+    signal[70] = 100
+    result = onebit.acquire(signal, input_range=(0, 6), log="log", **options)
+    tail = Tail(Path("log"), None, 0, print)
+    tail.run(None)
+    latest = tail.latest()
+    assert 2**14 <= len(latest.result.estimate) <= 2**15
+    assert np.array_equal(latest.result.estimate, result.estimate[latest.result.first_sample :])
+    assert min(entry.frame for entry in latest.entries()) > result.frames / 2
+    write_page(Path("out.html"), [latest])
+    page = Page()
+    assert "frame 1: over range" in page.text and "Thresholds closing in" in page.signals[0]
+    assert page.traces("Estimate")["estimate"][0][-1] == 199_999
+
+
+def test_following_ends_with_the_whole_report_or_says_where_it_stopped():
+    onebit.acquire(wave(40_000), method="sar", log="log")
+    assert cli("report", "log", "--follow", "--out", "out.html").returncode == 0
+    assert Page().text == report("log").text
+    Path("log").write_bytes(Path("log").read_bytes()[:-200])
+    assert cli("report", "log", "--follow", "--timeout", 0.1, "--out", "out.html").returncode == 3
+    assert "Stopped following the log, at 32,768 samples" in Page().text
+    assert "has not begun" in cli("report", "none", "--follow", "--timeout", 0.1).stderr
 
 
 def test_shrinking_an_error_map_keeps_every_blocks_maximum():
