@@ -17,7 +17,7 @@ function unpack({offset, scale, shape, type, data}) {
 function inView(trace, [low, high], rate) {
   const {x, y} = trace, start = Math.max(0, x.findLastIndex(at => at <= low));
   const stop = x.findIndex(at => at >= high) + 1 || x.length, kept = [];
-  for (let i = start, width = Math.ceil((stop - start) / STRETCHES); i < stop; i += width) {
+  for (let i = start, width = Math.floor((stop - start) / STRETCHES) || 1; i < stop; i += width) {
     let least = i, most = i;
     for (let k = i; k < Math.min(i + width, stop); k++) {
       if (y[k] < y[least]) least = k;

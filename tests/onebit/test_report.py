@@ -104,7 +104,7 @@ def test_a_long_search_draws_each_costly_sample_at_its_place():
     signal = np.sin(np.arange(200_000) / 500)
     signal[123_457] += 0.5
     onebit.acquire(signal, method="predictive", log="log")
-    counts = np.array([len(block.decisions) for block in onebit.read_log("log", frames=range(1929, 1930))])
+    counts = np.array([len(block.bits) for block in onebit.read_log("log") if block.frame == 1929])
     page = report("log")
     places, most = page.traces("Decisions per sample")["the most in 25 samples"]
     peak = 1929 * 64 + counts.argmax()
@@ -134,7 +134,7 @@ def test_without_a_datasheet_each_predicted_figure_is_said_to_be_of_ideal_parts(
     assert "limited by" not in page.text
 
 
-@pytest.mark.parametrize("options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2}])
+@pytest.mark.parametrize("options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2, "batch": 128}])
 def test_following_holds_only_the_latest_samples_but_every_warning(options):
     signal = wave(200_000)
     signal[70] = 100

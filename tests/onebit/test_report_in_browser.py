@@ -124,13 +124,13 @@ def test_a_search_shows_each_samples_cost_miss_and_thresholds(opened, width):
     costs, missed, closing = (
         section(page, title) for title in ("Decisions per sample", "guess missed", "closing in")
     )
-    counts = [len(block.decisions) for block in blocks]
+    counts = [len(block.bits) for block in blocks]
     assert traces(costs)["each sample"]["y"] == counts
     assert closing.locator("output").inner_text() == "Sample 186 took 16 decisions."
 
     def check_thresholds(sample):
         drawn, block = traces(closing), blocks[sample]
-        for name, own in (("input above", block.decisions > 0), ("input below", block.decisions < 0)):
+        for name, own in (("input above", block.bits > 0), ("input below", block.bits < 0)):
             np.testing.assert_allclose(drawn[name]["y"], block.thresholds[own], atol=1e-4)
         assert drawn["signal"]["y"][0] == ecg.samples[sample]
 
