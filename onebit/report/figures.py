@@ -26,6 +26,7 @@ class Chart:
     y_axis: dict[str, Any] = field(default_factory=dict)
     traces: list[dict[str, Any]] = field(default_factory=list)
     marks: list[dict[str, Any]] = field(default_factory=list)
+    x_axis: dict[str, Any] = field(default_factory=dict)
     choices: list[tuple[str, tuple[int, int]]] | None = None  # a menu: each `Place.at`, in words
     samples: dict[str, Any] | None = None  # the decisions of each, to choose from
 

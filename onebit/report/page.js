@@ -74,7 +74,7 @@ function draw(chart) {
   if (chart.section.closest("details:not([open])")) return;
   const {axis, plot} = chart, along = !chart.x, rate = along && axis.rate || 1, view = axis.view ?? axis.span;
   const look = {automargin: true, exponentformat: "e", showline: true, showgrid: false, zeroline: false, ticks: "outside"};
-  const xaxis = {...look, title: {text: chart.x ?? (axis.rate ? "time (s)" : "sample")}, constrain: "domain"};
+  const xaxis = {...look, title: {text: chart.x ?? (axis.rate ? "time (s)" : "sample")}, constrain: "domain", ...chart.x_axis};
   const yaxis = {...look, title: {text: chart.y}, fixedrange: along, ...chart.y_axis};
   let traces = chart.traces;
   if (along) {

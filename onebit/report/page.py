@@ -105,7 +105,7 @@ def _section(chart: Chart) -> str:
         controls = f'<label>Show <select autocomplete="off">{options}</select></label>'
     head = f"<h3>{chart.title}</h3><p>{_text(chart.caption)}</p>"
     kind = "plot image" if "scaleanchor" in chart.y_axis else "plot"
-    return f'<section>{head}<div>{controls}</div><div class="{kind}"></div></section>'
+    return f'<section aria-label="{chart.title}">{head}<div>{controls}</div><div class="{kind}"></div></section>'
 
 
 def _table(logs: list[DecodedLog]) -> str:

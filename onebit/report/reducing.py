@@ -53,7 +53,7 @@ def spectrum(values: Recording, level: float, rate: float) -> tuple[Samples, Sam
             part = np.nan_to_num(values.read(start, stop) - level)
             frequencies, density = signal.welch(part, rate, "blackmanharris", length, detrend=False)
             power, count = power + density * len(part), count + len(part)
-    return frequencies, 10 * np.log10(np.maximum(power / count, 1e-300))
+    return frequencies, 10 * np.log10(np.where(power, power / count, np.nan))
 
 
 def block_maxima(values: Samples, step: int) -> Samples:

@@ -10,7 +10,6 @@ from onebit.report.places import on_offer
 from onebit.report.reducing import picked
 
 _EVERY_DECISION = 2**21  # a log with up to this many keeps the thresholds of all its samples
-_COSTLIEST = 5  # frames that a longer log keeps too
 
 
 class SampleCosts:
@@ -23,8 +22,7 @@ class SampleCosts:
         self.counts, self.guesses = np.full((2, len(self.places)), np.nan)
         self.histogram = np.zeros(1, np.int64)  # samples, by their decisions
         self.is_whole = width == 1 and one.result.decisions <= _EVERY_DECISION
-        costliest = np.argsort(-one.result.frame_decisions, kind="stable")[:_COSTLIEST]
-        offered, kept = [*on_offer(one), *one.frames[0] + costliest], []
+        offered, kept = list(on_offer(one)), []
         for step in one.steps():
             guesses = np.full(len(step.counts), np.nan) if step.guesses is None else step.guesses
             stretches = (step.starts - first) // width
@@ -37,6 +35,7 @@ class SampleCosts:
             more = np.bincount(step.counts, minlength=len(self.histogram))
             self.histogram = more + np.pad(self.histogram, (0, len(more) - len(self.histogram)))
             keep = np.isin(step.frames, offered) | self.is_whole
+            keep[top] |= plan.holds and width > 1
             own = step.for_each_decision(keep)
             of_samples = step.starts[keep], step.counts[keep], guesses[keep]
             kept.append((*of_samples, step.thresholds[own], step.decisions[own] > 0))
@@ -62,7 +61,8 @@ def thresholds_of_samples(one: DecodedLog, costs: SampleCosts) -> Chart:
     caption = f"{one.label}. Type a sample's number, or click on it in a chart of the signal."
     if not costs.is_whole:
         caption += f" Of a log this long, only {len(kept['at']):,} samples are on offer."
-    samples = kept | {"holds": holds, "first": int(kept["at"][kept["counts"].argmax()])}
+    costliest = kept["at"][kept["counts"] == kept["counts"].max()]
+    samples = kept | {"holds": holds, "first": int(costliest[(len(costliest) - 1) // 2])}
     x = "decision" if holds else "sample"
     return Chart(title, caption, x, f"value ({one.unit})", samples=samples)
 
@@ -84,8 +84,7 @@ def histogram(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> C
     axes = "decisions on one sample", "share of the samples (%)"
     chart = Chart("Histogram of the decisions", "", *axes)
     for one, _, colour in coloured(logs):
-        if cost := costs.get(one):
-            counts = np.flatnonzero(cost.histogram)
+        if (cost := costs.get(one)) and len(counts := np.flatnonzero(cost.histogram)) > 1:
             shares = 100 * cost.histogram[counts] / cost.histogram.sum()
             chart.line(counts, shares, one.label, colour, type="bar")
     return chart

@@ -39,8 +39,11 @@ def snr_by_decisions(logs: list[DecodedLog], courses: dict[DecodedLog, dict[int,
             name = f"{one.label}: {predicted(one, 'curve')}"
             chart.line(*_snr_curve(curves, size), name, colour, "dash")
     if chart.traces:
-        most = max(one.result.decisions_per_sample for one in logs)
-        chart.line([0, most], [0, DB_PER_DECISION * most], "", "black", "dot", showlegend=False)
+        spent = [one.result.decisions_per_sample for one in logs]
+        chart.x_axis = {"type": "log", "minorloglabels": "complete"} if max(spent) > 4 * min(spent) else {}
+        most = min(max(spent), max(1, *((one.snr or 0) / DB_PER_DECISION for one in logs)))
+        x = np.linspace(most / 20, most)
+        chart.line(x, DB_PER_DECISION * x, "", "black", "dot", showlegend=False)
     return chart
 
 

@@ -112,7 +112,7 @@ def test_a_long_search_draws_each_costly_sample_at_its_place():
     at, misses = page.traces("How far the guess missed")["the costliest in 25 samples"]
     assert np.array_equal(at, places) and misses[places == peak] > 0.1
     kept = page.signals[0]["Thresholds closing in"]["samples"]["at"]
-    assert 123_457 in kept and len(kept) < 5000
+    assert np.isin(places, kept).all() and len(kept) < 10_000
 
 
 def test_a_signal_on_a_large_offset_keeps_its_digits():
