@@ -27,7 +27,7 @@ function inView(trace, [low, high], rate) {
   }
   return {
     ...trace, x: kept.map(i => x[i] / rate), y: kept.map(i => y[i]), customdata: kept.map(i => x[i]),
-    mode: high - low < 100 ? "lines+markers" : "lines", hovertemplate: "sample %{customdata:,}<br>%{y:.6~g}",
+    mode: high - low < 100 ? "lines+markers" : "lines", hovertemplate: "sample %{customdata:,}: %{y:.6~g}<extra></extra>",
   };
 }
 
@@ -83,7 +83,8 @@ function draw(chart) {
   } else if (chart.samples) traces = sampleTraces(chart);
   else if (chart.choices) traces = traces.slice(2 * chart.section.querySelector("select").selectedIndex).slice(0, 2);
   const legend = {orientation: "h", y: 1, yanchor: "bottom", uirevision: 1}, margin = {l: 60, r: 10, t: 30, b: 10};
-  const layout = {xaxis, yaxis, legend, margin, showlegend: true, shapes: shapes(chart, rate)}, isNew = !plot.data;
+  const hover = along && {hovermode: "x", hoverdistance: -1}, isNew = !plot.data;
+  const layout = {xaxis, yaxis, legend, margin, ...hover, showlegend: true, shapes: shapes(chart, rate)};
   Plotly.react(plot, traces, layout, {displayModeBar: false, responsive: true, doubleClick: "autosize", showTips: false});
   if (!along || !isNew) return;
   plot.on("plotly_click", ({points}) => change(axis, {chosen: points[0].customdata}));
