@@ -42,7 +42,7 @@ function sampleTraces({samples, axis, section}) {
   const through = own => ({x: own.map(dot => dot.x), y: own.map(dot => dot.y)});
   const other = at[i] === wanted ? "" : `Sample ${wanted} is not on offer. `;
   section.querySelector("output").value = `${other}Sample ${at[i]} took ${counts[i]} decisions.`;
-  if (document.activeElement !== section.querySelector("input")) section.querySelector("input").value = at[i];
+  section.querySelector("input").value = wanted;
   return [
     ...Object.keys(COLOURS).filter(name => samples[name] && (holds || name !== "guess")).map(name => ({
       x: holds ? [0.5, counts[i] + 0.5] : shown.map(k => at[k]), y: (holds ? [i, i] : shown).map(k => samples[name][k]),
