@@ -39,7 +39,6 @@ class Plan(ABC):
     notes: tuple[Trouble, ...] = field(default=(), kw_only=True)
 
     finest: ClassVar[str]  # in words, what limits the accuracy on ideal parts
-    holds: ClassVar[bool] = True  # False if the input moves on between a block's decisions
 
     # What it is.
 

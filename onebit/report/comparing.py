@@ -43,7 +43,7 @@ def verdict(logs: list[DecodedLog]) -> str:
     best, second, *_ = sorted(merit, key=merit.__getitem__, reverse=True)
     lead, highest = merit[best] - merit[second], max(snr, key=snr.__getitem__)
     kind = "SNR" if logs[0].scores else "predicted SNR"
-    if not logs[0].scores and any(one.has("no_datasheet") for one in logs):
+    if not logs[0].scores and any(one.result.assumes_ideal_parts for one in logs):
         kind += " of ideal parts"
     if lead >= _LEVEL_DB and snr[best] == snr[highest] and spent[best] == min(spent.values()):
         return f"{best} wins: it has the highest {kind}, and no other takes fewer decisions."

@@ -61,7 +61,7 @@ def points_for(one: DecodedLog) -> int:
 
 def predicted(one: DecodedLog, figure: str) -> str:
     """The name of a predicted figure."""
-    return f"predicted {figure}" + " for ideal parts" * one.has("no_datasheet")
+    return f"predicted {figure}" + " for ideal parts" * one.result.assumes_ideal_parts
 
 
 def marks_of(logs: list[DecodedLog]) -> list[dict[str, Any]]:

@@ -21,9 +21,8 @@ def answer(one: DecodedLog) -> Iterator[str | Place]:
     cause = _cause(one, result.limited_by)
     if one.has("unexplained") and cause != "clipping":
         yield "The error is far above its prediction, for a cause that the log does not show."
-    elif one.has("no_datasheet"):
-        yield "The log has no datasheet, so what limits the accuracy is unknown. "
-        yield f"With ideal parts it would be {cause}."
+    elif result.assumes_ideal_parts:
+        yield "The log has no datasheet, so what limits the accuracy is unknown."
     else:
         but = ", but see the warnings" if result.warnings else ""
         yield f"The accuracy {'is' if one.scores else 'should be'} limited by {cause}{but}."
@@ -52,7 +51,7 @@ def _cause(one: DecodedLog, cause: str) -> str:
 def facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
     """The rows of its column in the table."""
     result, sensor, unit = one.result, one.plan.header.sensor, one.unit
-    ideal = ", for ideal parts" * one.has("no_datasheet")
+    ideal = ", for ideal parts" * result.assumes_ideal_parts
     yield "method", result.method
     yield "log", one.name
     rate = f" at {result.rate:,.10g} Hz" if result.rate else ""
@@ -73,6 +72,7 @@ def facts(one: DecodedLog) -> Iterator[tuple[str, str]]:
         budget = {f"{_cause(one, cause)}:": rms for cause, rms in result.error_budget.items()}
         yield "error budget", f"{spell_budget(budget, '')} ({unit}){ideal}"
     if part := one.plan.header.settings.calibration:
-        yield "calibration applied", spell_calibration({k: getattr(part, k) for k in FIGURES})
+        figures = spell_calibration({name: getattr(part, name) for name in FIGURES})
+        yield "calibration applied", figures if part.bit_weights is None else "the bit weights"
     if result.calibration:
         yield "faults found", spell_calibration(result.calibration)

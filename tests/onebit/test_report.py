@@ -122,16 +122,14 @@ def test_a_signal_on_a_large_offset_keeps_its_digits():
 
 
 def test_without_a_datasheet_each_predicted_figure_is_said_to_be_of_ideal_parts():
-    onebit.acquire(wave(200), method="sar", log="log")
-    one = decode_for_report(Path("log"), None, None, Path("scratch.npy"))
-    result = replace(one.result, troubles=(Trouble("no_datasheet"),))
-    write_page(Path("out.html"), [replace(one, result=result)])
-    page = Page()
+    np.savez("bench.npz", decisions=[1, 0, 0, 1] * 100)
+    onebit.import_capture("bench.npz", "log", method="sar", resolution=2, input_range=(0, 4))
+    page = report("log")
     assert "dB predicted SNR for ideal parts" in page.text
     assert "a predicted rms error for ideal parts of" in page.text
     assert "signal units, for ideal parts" in page.text
     assert "sar: predicted SNR for ideal parts" in page.traces("SNR against decisions")
-    assert "limited by" not in page.text
+    assert "limited by" not in page.text and "what limits the accuracy is unknown" in page.text
 
 
 @pytest.mark.parametrize("options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2, "batch": 128}])
