@@ -32,7 +32,11 @@ def image_charts(one: DecodedLog) -> Iterator[Chart]:
     yield chart("Estimate", cut, f"value ({unit})", "Greys", pixels)
     spent = _by_tile(one, one.result.frame_decisions, "decisions")
     yield chart(
-        "Tiles", "The decisions spent on each.", "decisions", "Viridis", spent | {"zmin": 0, "zmax": int(one.result.frame_decisions.max())}
+        "Tiles",
+        "The decisions spent on each.",
+        "decisions",
+        "Viridis",
+        spent | {"zmin": 0, "zmax": int(one.result.frame_decisions.max())},
     )
     errors = _by_tile(one, one.frame_rms, "rms error")
     caption = f"The {'true error' if one.truth else predicted(one, 'error')} of each."

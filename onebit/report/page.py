@@ -103,9 +103,9 @@ def _section(chart: Chart) -> str:
     if chart.choices:
         options = "".join(f"<option>{text}</option>" for text, _ in chart.choices)
         controls = f'<label>Show <select autocomplete="off">{options}</select></label>'
-    head = f"<h3>{chart.title}</h3><p>{_text(chart.caption)}</p>"
+    head = f"<h3>{chart.title}</h3><p>{_text(chart.caption)}</p><div>{controls}</div>"
     kind = "plot image" if "scaleanchor" in chart.y_axis else "plot"
-    return f'<section aria-label="{chart.title}">{head}<div>{controls}</div><div class="{kind}"></div></section>'
+    return f'<section aria-label="{chart.title}">{head}<div class="{kind}"></div></section>'
 
 
 def _table(logs: list[DecodedLog]) -> str:

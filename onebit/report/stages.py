@@ -40,7 +40,9 @@ def snr_by_decisions(logs: list[DecodedLog], courses: dict[DecodedLog, dict[int,
             chart.line(*_snr_curve(curves, size), name, colour, "dash")
     if chart.traces:
         spent = [one.result.decisions_per_sample for one in logs]
-        chart.x_axis = {"type": "log", "minorloglabels": "complete"} if max(spent) > 4 * min(spent) else {}
+        chart.x_axis = (
+            {"type": "log", "minorloglabels": "complete"} if max(spent) > 4 * min(spent) else {}
+        )
         most = min(max(spent), max(1, *((one.snr or 0) / DB_PER_DECISION for one in logs)))
         x = np.linspace(most / 20, most)
         chart.line(x, DB_PER_DECISION * x, "", "black", "dot", showlegend=False)

@@ -4,7 +4,6 @@ import base64
 import html
 import json
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,8 +11,6 @@ import numpy as np
 import pytest
 
 import onebit
-from acquisition.estimation.troubles import Trouble
-from onebit.report.decoded import decode_for_report
 from onebit.report.following import Tail
 from onebit.report.page import write_page
 from onebit.report.reducing import block_maxima
@@ -37,7 +34,9 @@ class Page:
         self.text = html.unescape(re.sub("<.*?>", "", body.partition("<script")[0]))
         arrays, signals = re.findall('json" id="\\w+">(.*?)</script>', body)
         arrays = [unpacked(array) for array in json.loads(arrays)]
-        signals = json.loads(signals, object_hook=lambda x: arrays[x["array"]] if "array" in x else x)
+        signals = json.loads(
+            signals, object_hook=lambda x: arrays[x["array"]] if "array" in x else x
+        )
         self.signals = [{chart["title"]: chart for chart in each["charts"]} for each in signals]
 
     def traces(self, title):
@@ -51,7 +50,10 @@ def report(*logs, **options):
 
 
 def test_every_log_of_a_signal_is_on_one_scale_and_the_winner_is_named():
-    signal, budgets = onebit.read_signal("ecg").samples, {"linear": 12, "sar": 10, "predictive": None}
+    signal, budgets = (
+        onebit.read_signal("ecg").samples,
+        {"linear": 12, "sar": 10, "predictive": None},
+    )
     results = {
         method: onebit.acquire(signal, method=method, bits_per_sample=bits, log=method)
         for method, bits in budgets.items()
@@ -79,7 +81,9 @@ def test_different_signals_are_not_ranked_and_share_no_axis(units):
     for reference in (None, wave(200)):
         page = report("0", "1", reference=reference)
         assert "wins" not in page.text and "level" not in page.text
-        assert [charts["Estimate"]["y"] for charts in page.signals] == [f"value ({u})" for u in units]
+        assert [charts["Estimate"]["y"] for charts in page.signals] == [
+            f"value ({u})" for u in units
+        ]
 
 
 def test_no_frame_is_called_the_worst_among_equals():
@@ -132,7 +136,9 @@ def test_without_a_datasheet_each_predicted_figure_is_said_to_be_of_ideal_parts(
     assert "limited by" not in page.text and "what limits the accuracy is unknown" in page.text
 
 
-@pytest.mark.parametrize("options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2, "batch": 128}])
+@pytest.mark.parametrize(
+    "options", [{"method": "predictive"}, {"method": "linear", "bits_per_sample": 2, "batch": 128}]
+)
 def test_following_holds_only_the_latest_samples_but_every_warning(options):
     signal = wave(200_000)
     signal[70] = 100

@@ -145,7 +145,8 @@ def test_a_search_shows_each_samples_cost_miss_and_thresholds(opened, width):
     costs.locator(".hovertext").wait_for()
     page.mouse.click(*point_at(costs, 0.5))
     page.wait_for_function("document.querySelector('input').value != 842")
-    assert 510 <= (chosen := int(closing.locator("input").input_value())) <= 523
+    chosen = int(closing.locator("input").input_value())
+    assert 510 <= chosen <= 523
     check_thresholds(chosen)
 
     closing.locator("input").fill("20")
