@@ -106,8 +106,8 @@ def follow_report(tails: list[Tail], page: Path, method: object) -> list[Result]
 
     def show(state: str, is_live: bool) -> list[Result]:
         latest = [tail.latest() for tail in tails if tail.samples]
-        status = f"{state} {max(tail.samples for tail in tails):,} samples. The warnings are of "
-        status += f"them all, and the rest is of the last {max(o.moments.count for o in latest):,}."
+        status = f"{state} {max(tail.samples for tail in tails):,} samples. Apart from the "
+        status += f"warnings, the page shows the last {max(one.moments.count for one in latest):,}."
         write_page(page, latest, status, is_live)
         return [one.result for one in latest]
 

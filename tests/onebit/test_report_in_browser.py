@@ -293,3 +293,5 @@ def test_an_open_page_follows_a_growing_log_until_the_reader_zooms(opened):
     page.locator(".status").wait_for(state="detached")
     assert "320,000 decisions" in page.inner_text(".answer")
     assert x_range(section(page, "Estimate")) == [0, 79_999]
+    costs, missed = (section(page, title) for title in ("Decisions per sample", "guess missed"))
+    assert costs.bounding_box()["y"] == missed.bounding_box()["y"]
