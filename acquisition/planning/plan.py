@@ -39,6 +39,7 @@ class Plan(ABC):
     notes: tuple[Trouble, ...] = field(default=(), kw_only=True)
 
     finest: ClassVar[str]  # in words, what limits the accuracy on ideal parts
+    has_guesses: ClassVar[bool] = False  # its steps say what was expected of each sample
 
     # What it is.
 

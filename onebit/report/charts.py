@@ -47,7 +47,7 @@ def _waveforms(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> 
             worst = extremes(error := difference(one.estimate, one.truth), points_for(one))
             errors.line(first + worst, picked(error, worst), f"{label}error", colour)
         waves.line(first + keep, picked(one.estimate, keep), f"{label}estimate", colour)
-        if (cost := costs.get(one)) and not np.isnan(cost.guesses).all():
+        if (cost := costs.get(one)) and one.plan.has_guesses:
             guesses = cost.places, cost.guesses
             waves.line(*guesses, f"{label}guess", colour, "dot", visible="legendonly")
     return [waves, errors]

@@ -62,8 +62,8 @@ function shapes({marks, axis, x: title}, rate) {
     x0: (x[0] - 0.5) / rate, x1: (x[1] + 0.5) / rate, line: {color: colour, width: y ? 2 : 0.5},
     ...y ? {y0: y[0] - 0.5, y1: y[1] + 0.5} : {yref: "paper", y0: 0, y1: 1, fillcolor: `${colour}22`, layer: "below"},
     ...label && {label: {
-      text: "<br>".repeat(labels++) + label, font: {color: colour, size: 12}, textposition: "top center",
-      yanchor: y?.[0] ? "bottom" : "top",
+      text: "<br>".repeat(labels++) + label, font: {color: colour, size: 12}, yanchor: y?.[0] ? "bottom" : "top",
+      textposition: `top ${y ? "center" : 2 * x[0] < axis.span[0] + axis.span[1] ? "left" : "right"}`,
     }},
   }));
   const at = axis.chosen / rate, line = {color: "#1c2128", width: 1, dash: "dot"};

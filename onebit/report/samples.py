@@ -24,7 +24,7 @@ class SampleCosts:
         self.is_whole = width == 1 and one.result.decisions <= _EVERY_DECISION
         offered, kept = list(on_offer(one)), []
         for step in one.steps():
-            guesses = np.full(len(step.counts), np.nan) if step.guesses is None else step.guesses
+            guesses = np.full(len(step.counts), step.guesses if plan.has_guesses else np.nan)
             stretches = (step.starts - first) // width
             order = np.lexsort((-step.counts, stretches))
             top = order[np.unique(stretches[order], return_index=True)[1]]
@@ -50,7 +50,7 @@ class SampleCosts:
             "decisions": 2 * indices + above,  # each with its threshold's index in `levels`
             "signal": one.truth and picked(one.truth, at - first),
             "estimate": picked(one.estimate, at - first),
-            "guess": None if np.isnan(guesses).all() else guesses,
+            "guess": guesses if plan.has_guesses else None,
         }
 
 
@@ -72,7 +72,7 @@ def misses(logs: list[DecodedLog], costs: dict[DecodedLog, SampleCosts]) -> Char
     caption = "The guess is a prediction, or else the sample before."
     chart = Chart("How far the guess missed", caption, None, f"distance ({logs[0].unit})")
     for one, label, colour in coloured(logs):
-        if (cost := costs.get(one)) and not np.isnan(cost.guesses).all():
+        if (cost := costs.get(one)) and one.plan.has_guesses:
             values = picked(one.estimate, cost.places - one.result.first_sample)
             name = "each sample" if cost.width == 1 else f"the costliest in {cost.width:,} samples"
             chart.line(cost.places, np.abs(values - cost.guesses), label + name, colour)

@@ -10,7 +10,6 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import onebit
-from acquisition.kinds.by_search.plan import SearchPlan
 from onebit.files.examples import phantom
 from tests.support import ONEBIT, cli, cli_json, wave
 
@@ -156,13 +155,13 @@ def test_a_search_shows_each_samples_cost_miss_and_thresholds(opened, width):
     assert x_range(costs) == [0, 1023]
 
 
-def test_without_a_hold_the_thresholds_of_many_samples_are_spread_in_time(opened, monkeypatch):
-    onebit.acquire(wave(200), method="sar", resolution=4, log="log")
-    monkeypatch.setattr(SearchPlan, "holds", False)
+def test_tracking_shows_the_thresholds_of_many_samples_spread_in_time(opened):
+    onebit.acquire(wave(200), method="tracking", bits_per_sample=4, log="log")
     onebit.write_report("log", "out.html", reference=wave(200))
     chart = section(page := opened("out.html"), "Thresholds following the signal")
     chart.locator("input").fill("100")
     page.keyboard.press("Enter")
+    assert not section(page, "guess missed").count()
     drawn = traces(chart)
     times = sorted(drawn["input above"]["x"] + drawn["input below"]["x"])
     assert times == np.arange(84, 117, 0.25).tolist()

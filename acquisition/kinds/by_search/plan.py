@@ -21,7 +21,7 @@ from acquisition.searches import costs
 class SearchPlan(Search):
     """See `Plan`. Following a search is quick, so it is always done here, and steps are solved."""
 
-    finest = "the search's step"
+    finest, has_guesses = "the search's step", True
 
     @property
     def finest_step(self) -> float:
