@@ -20,6 +20,7 @@ from acquisition.sensor.source import Samples
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Channel, Recording, listed, numbered, pick_channel
 from onebit.files.unpacking import is_fork, unzipped
+from protocol.encoding import decoded
 from protocol.errors import OnebitError
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
@@ -78,7 +79,7 @@ def _members(path: Path, stack: ExitStack) -> dict[str, IO[bytes]]:
 
 def _parse(file: IO[bytes]) -> _Meta:
     try:
-        whole = json.loads(file.read(_LARGEST_META))
+        whole = json.loads(decoded(file.read(_LARGEST_META)))
         fields, captures = whole["global"], whole.get("captures") or []
         if not (kind := _TYPE.fullmatch(fields["core:datatype"])):
             raise ValueError(f"unknown datatype {fields['core:datatype']!r:.30}")
