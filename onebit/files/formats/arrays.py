@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.files.formats.text.roles import COUNTER, TIMES, why_no_signal
-from onebit.files.formats.text.timing import rate_of, settle_rate
+from onebit.files.choice import COUNTER, TIMES, why_no_signal
 from onebit.files.recording import Channel, Recording, numbered, pick_channel
+from onebit.files.timing import rate_of, settle_rate
 from protocol.errors import OnebitError
 
 _MOST_CHANNELS, _ELONGATION = 8, 16

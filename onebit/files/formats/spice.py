@@ -9,9 +9,9 @@ from typing import BinaryIO
 import numpy as np
 
 from acquisition.sensor.source import Samples
-from onebit.files.formats.text.timing import settle_rate
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
+from onebit.files.timing import settle_rate
 from onebit.files.unpacking import scratch
 from protocol.errors import OnebitError
 

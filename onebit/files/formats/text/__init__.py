@@ -22,9 +22,9 @@ from acquisition.sensor.source import Samples
 from onebit.files.formats.text.flat import FlatRows, is_flat
 from onebit.files.formats.text.lines import Lines
 from onebit.files.formats.text.rows import Rows
-from onebit.files.formats.text.timing import settle_rate
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
+from onebit.files.timing import settle_rate
 from protocol.errors import OnebitError
 
 

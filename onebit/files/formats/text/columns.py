@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from acquisition.sensor.source import Samples
+from onebit.files.choice import ENOUGH_ROWS, TIMES, doubtful, numbered_columns
 from onebit.files.formats.text.headings import Headings, best_headings, plain_headings
 from onebit.files.formats.text.layout import ASK_FOR_RADIX, Layout
 from onebit.files.formats.text.lines import COMMENT, is_blank, split
-from onebit.files.formats.text.roles import ENOUGH_ROWS, TIMES, doubtful, numbered_columns
 from onebit.files.formats.text.spelling import BARE_HEX, unlabelled
 from onebit.files.formats.text.statements import find_statements, stated_rate, stated_units
-from onebit.files.formats.text.units import seconds_in
 from onebit.files.reading import InputOptions
 from onebit.files.recording import listed, pick_channel
+from onebit.files.units import seconds_in
 from protocol.errors import OnebitError
 
 _CODE = re.compile(r"(?i)[\da-f]{2,8}")

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from onebit.files.formats.text.layout import Layout, is_rule, radices
-from onebit.files.formats.text.units import is_unit, symbol
+from onebit.files.units import is_unit, symbol
 
 _WITH_UNIT = re.compile(
     r"(.+?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|(_|/ ?| in )([pnuµm]?[sVA]|min|h))"

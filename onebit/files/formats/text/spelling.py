@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from onebit.files.formats.text import cells
-from onebit.files.formats.text.units import PREFIXES, split_unit
+from onebit.files.units import PREFIXES, split_unit
 
 _LABELLED = re.compile(r"(?!.* \d\d?:\d\d$)>?([^\W\d][\w .\[\]()/-]*?) *[:=] *(.+)")
 _SUFFIXED = re.compile(r"(.*[\d.])( ?)([^\d\s.,+-][^\s,]*)")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import zip_longest
 
 from onebit.files.formats.text import cells
-from onebit.files.formats.text.units import PREFIXES, seconds_in, symbol
+from onebit.files.units import PREFIXES, seconds_in, symbol
 
 Statement = tuple[str, list[str]]  # a key, and what may be its values
 

@@ -11,7 +11,7 @@ import numpy as np
 from acquisition.sensor.source import Samples
 from onebit.files.formats.text.headings import Headings
 from onebit.files.formats.text.layout import Layout
-from onebit.files.formats.text.units import is_unit, seconds_in
+from onebit.files.units import is_unit, seconds_in
 
 _TIME = re.compile(
     r"(?i)(?:elapsed |relative )?(?:time ?(?:stamp)?|date ?(?:time)?|zeit|temps|tiempo|seconds?"
