@@ -1,10 +1,14 @@
 """Bytes to text: the one place that finds the encoding of a user's file."""
 
+from io import BufferedReader, TextIOWrapper
+from typing import TextIO
+
 from protocol.errors import OnebitError
 
 # Latin-1 stands for cp1252 too. Its control characters make UTF-8 that is misread easy to tell.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "latin_1"]
 _MOST_MESS = 1.0  # a table has far more digits and symbols than the prose that the default suits
+_SAMPLE_BYTES = 4096
 
 
 class NotTextError(OnebitError):
@@ -23,3 +27,11 @@ def encoding_of(data: bytes) -> str:
 def decoded(data: bytes) -> str:
     """Without a byte order mark."""
     return data.decode(encoding_of(data)).removeprefix("\ufeff")
+
+
+def opened_as_text(file: BufferedReader) -> TextIO:
+    """A file or a pipe, in the encoding of its first bytes."""
+    sample = file.peek(_SAMPLE_BYTES)[:_SAMPLE_BYTES]
+    while len(sample) > _SAMPLE_BYTES // 2 and (len(sample) % 2 or sample[-1] > 127):
+        sample = sample[:-1]  # so that no character is cut in two
+    return TextIOWrapper(file, encoding_of(sample), "replace")

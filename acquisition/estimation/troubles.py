@@ -29,6 +29,7 @@ WORDING = {
     "axis",
     "passed_over": "the column {cause} was passed over",
     "misfit": "the calibration's model does not fit: {cause}",
+    "of_capture": "the capture: {cause}",
     # Of some frames.
     "missing": "missing from the log, so the samples there are NaN",
     "short": "short of decisions that the log lacks, so less accurate than planned",

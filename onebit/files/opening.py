@@ -11,14 +11,15 @@ from pathlib import Path
 
 from acquisition.sensor.source import as_samples
 from onebit.feedback.monitoring import Notify, finishing_on_signal
+from onebit.files.codes import with_sign
 from onebit.files.examples import EXAMPLES
 from onebit.files.formats.foreign import WFDB, refuse_foreign
-from onebit.files.formats.text.lines import NotTextError
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
-from onebit.files.stream import StandardInput, Stream, open_stream
+from onebit.files.stream import NOT_TEXT, StandardInput, Stream, open_stream
 from onebit.files.unpacking import unpacked
+from protocol.encoding import NotTextError
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 
@@ -92,25 +93,39 @@ def open_reference(
 
 
 def _open_file(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
-    try:
-        if path.exists() and not (path.is_file() or path.is_dir()):
-            raise OnebitError("it is a pipe or a device, not a file: pipe it to the input -")
-        plain = unpacked(path, _head(path), stack) or path
-        read: Reader = import_module(f"onebit.files.formats.{_format_of(plain)}").read
+    with naming(path):
+        plain = plain_file(path, stack)
+        read: Reader = import_module(f"onebit.files.formats.{format_of(plain)}").read
         recording = read(plain, reading, stack)
         if prod(recording.shape) == 0:
             raise OnebitError("it holds no samples")
+        return with_sign(recording, reading.signed)
+
+
+def plain_file(path: Path, stack: ExitStack) -> Path:
+    """The file itself, or what it unpacks to."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise OnebitError("it is a pipe or a device, not a file: pipe it to the input -")
+    return unpacked(path, _head(path), stack) or path
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's name into the errors of reading it."""
+    try:
+        yield
     except FileNotFoundError:
         raise OnebitError(
             f"there is no file {path}. The examples are {' and '.join(EXAMPLES)}"
         ) from None
     except OSError as error:
         raise OnebitError(f"cannot read {path}: {error.strerror or error}") from None
+    except NotTextError:
+        hint = f". It may be {WFDB}" if path.suffix.lower() == ".dat" else ""
+        raise OnebitError(f"cannot read {path}: {NOT_TEXT}{hint}") from None
     except OnebitError as error:
-        is_wfdb = isinstance(error, NotTextError) and path.suffix.lower() == ".dat"
-        hint = f". It may be {WFDB}" if is_wfdb else ""
-        raise OnebitError(f"cannot read {path}: {error}{hint}") from None
-    return recording
+        error.args = (f"cannot read {path}: {error}",)
+        raise
 
 
 def _head(path: Path) -> bytes:
@@ -118,7 +133,8 @@ def _head(path: Path) -> bytes:
         return file.read(1024)
 
 
-def _format_of(path: Path) -> str:
+def format_of(path: Path) -> str:
+    """The name of the module that reads it."""
     head, suffix = _head(path), path.suffix.lower()
     if not head:
         raise OnebitError("it is empty")

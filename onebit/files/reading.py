@@ -22,6 +22,7 @@ class InputOptions:
     )
     decimal: str | None = option(None, str, "point or comma, for text that could have either.")
     radix: Any = option(None, str, "hex, binary or decimal, for codes in text that does not say.")
+    signed: bool | None = option(None, bool, "Whether codes are in two's complement.")
     raw: str | None = option(
         None, str, "With INPUT -, the type of binary samples: u8, s16, s32be, f32, …"
     )
@@ -30,6 +31,8 @@ class InputOptions:
         check_options(self)
         if self.decimal not in (None, "point", "comma"):
             raise OnebitError(f"decimal must be point or comma, not {self.decimal!r}")
+        if self.signed not in (None, True, False):
+            raise OnebitError(f"`signed` must be true or false, not {self.signed!r:.60}")
         if self.radix is not None and self.base is None:
             raise OnebitError(f"`radix` must be hex, binary or decimal, not {self.radix!r:.60}")
 

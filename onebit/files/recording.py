@@ -21,6 +21,8 @@ class Recording:
     channel: int = 0
     notices: Sequence[str] = ()
     first_sample: int = 0  # its index in the whole signal, if this is only a part
+    time_axis: str = ""  # the column that gave the rate
+    bits: int = 0  # in each code, if the file shows that
 
     @classmethod
     def of(cls, array: Samples) -> "Recording":
@@ -40,7 +42,7 @@ class Recording:
             parts.append(f"from channel {self.channels[0]}")
         if others := [name for i, name in enumerate(self.channels) if i != self.channel]:
             parts.append(f"from channel {self.channels[self.channel]} (others: {listed(others)})")
-        return " ".join(parts)
+        return " ".join(parts) + (f", timed by {self.time_axis}" if self.time_axis else "")
 
 
 def numbered(count: int) -> list[str]:
@@ -48,14 +50,14 @@ def numbered(count: int) -> list[str]:
     return [str(index) for index in range(count)]
 
 
-def pick_channel(names: Sequence[str], wanted: Channel) -> int:
-    """The channel with this name, or else this number, counted from 0."""
+def pick_channel(names: Sequence[str], wanted: Channel, count: int | None = None) -> int:
+    """The channel with this name, or else this number from 0. Only `count` of them have numbers."""
     if wanted is None:
         return 0
     folded = [name.casefold() for name in names]
     if isinstance(wanted, str) and wanted.casefold() in folded:
         return names.index(wanted) if wanted in names else folded.index(wanted.casefold())
-    if str(wanted).isdecimal() and int(wanted) < len(names):
+    if str(wanted).isdecimal() and int(wanted) < (len(names) if count is None else count):
         return int(wanted)
     short = str(wanted).casefold().strip("'")
     for index, name in enumerate(folded):  # data for data[11:0], and V for V(out)

@@ -36,6 +36,7 @@ def read_signal(
     rate: float | None = None,
     decimal: str | None = None,
     radix: str | int | None = None,
+    signed: bool | None = None,
 ) -> Signal:
     """Read one channel of a recording, or an image.
 
@@ -51,6 +52,8 @@ def read_signal(
         "point" or "comma", for text that could have either.
     radix : str, optional
         "hex", "binary" or "decimal", for codes in text that does not say.
+    signed : bool, optional
+        Whether codes are in two's complement. If it is not given, codes that wrap are refused.
 
     Returns
     -------
@@ -62,7 +65,8 @@ def read_signal(
     >>> onebit.read_signal("ecg").samples[:3]
     array([-86., -87., -87.])
     """
-    signal = read_all(path, InputOptions(channel=channel, rate=rate, decimal=decimal, radix=radix))
+    reading = InputOptions(channel=channel, rate=rate, decimal=decimal, radix=radix, signed=signed)
+    signal = read_all(path, reading)
     for text in signal.notices:
         logging.getLogger("onebit").warning("%s: %s", os.fspath(path), printable(text))
     return signal

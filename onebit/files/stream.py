@@ -14,17 +14,20 @@ from typing import Any
 import numpy as np
 
 from acquisition.sensor.source import Samples, check_finite
-from onebit.files.formats.text import rows_of
-from onebit.files.formats.text.flat import FlatRows
+from onebit.files.choice import choose, joined, roles_of
+from onebit.files.codes import are_unsigned, as_signed, refuse_wrap, wrapping_bits
+from onebit.files.formats.text import table_of
 from onebit.files.formats.text.lines import Lines
-from onebit.files.formats.text.rows import Rows
 from onebit.files.reading import InputOptions
+from onebit.files.table import Column, Table
 from protocol import limits
+from protocol.encoding import NotTextError, opened_as_text
 from protocol.errors import OnebitError
 
 # Once a frame has come down a pipe, more is awaited until a pause this long, or a second in all.
 _PAUSE_SECONDS, _GATHER_SECONDS = 0.1, 1.0
 _PIPE_BYTES = 2**16  # what a pipe holds
+NOT_TEXT = "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
 
 
 class Stream:
@@ -144,22 +147,41 @@ def open_stream(
     if reading.raw is not None:
         pump = _Pump(_raw(file, _raw_type(file, reading), notify))
         return Stream(pump, reading.rate, "", pump.is_ready)
-    rows = rows_of(Lines(file, live=True), reading)
-    table, first = rows.columns, rows.notices()
-    pump = _Pump(_chunks_of(rows, first, notify))
-    stream = Stream(
-        pump, reading.rate or table.stated_rate, table.units[table.chosen], pump.is_ready
-    )
-    stream.notices = first
+    try:
+        table = table_of(Lines(opened_as_text(file), live=True), reading)
+    except NotTextError:
+        raise OnebitError(f"cannot read standard input: {NOT_TEXT}") from None
+    choice = choose(table, roles_of(table.columns), reading.channel)
+    pump = _Pump(_chunks_of(table, choice.columns, _signed_bits(choice.columns, reading), notify))
+    stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready)
+    stream.notices = [*table.notices(), *choice.notices]
     return stream
 
 
+def _signed_bits(columns: list[Column], reading: InputOptions) -> int:
+    """The width of a word in two's complement, from the first rows alone; 0 if it is unsigned."""
+    head = columns[0].head
+    if reading.signed is False or (len(columns) == 1 and not are_unsigned(head)):
+        return 0
+    wrap = wrapping_bits(head)
+    if wrap and not reading.signed:
+        raise refuse_wrap(wrap)
+    bits = len(columns) if columns[1:] else wrap or columns[0].bits
+    if reading.signed and not bits:
+        raise OnebitError(
+            "`signed` needs the width of a live stream's codes: print them in hex with leading "
+            "zeros, or name their column like data[11:0]"
+        )
+    return bits if reading.signed else 0
+
+
 def _chunks_of(
-    rows: Rows | FlatRows, said: list[str], notify: Callable[[str], None]
+    table: Table, columns: list[Column], signed_bits: int, notify: Callable[[str], None]
 ) -> Iterator[Samples]:
-    while (values := rows.next_chunk()) is not None:
-        yield values[:, 0]
-    for text in rows.notices():
+    said = table.notices()
+    for values, _ in table.chunks(columns):
+        yield as_signed(joined(values), signed_bits) if signed_bits else joined(values)
+    for text in table.notices():
         if text not in said:
             notify(f"-: {text}")
 

@@ -19,7 +19,7 @@ from onebit.studies.sweeping import OPTIONS, listed
 from onebit.studies.trials import SINE
 from protocol.errors import OnebitError
 
-_READING = ("channel", "decimal", "radix")
+_READING = ("channel", "decimal", "radix", "signed")
 _WORDS = ("input", "fewest", "x")
 _LOADERS = {
     "method": plugins.load,

@@ -58,9 +58,9 @@ def test_a_search_needs_only_its_decisions():
         onebit.import_capture("whole.npz", "a", **options).estimate, result.estimate
     )
     np.savez("cut.npz", decisions=decisions[:-1])
-    with pytest.raises(onebit.OnebitError, match="ends inside a sample"):
-        onebit.import_capture("cut.npz", "b", **options)
-    assert not Path("b").exists()
+    cut = onebit.import_capture("cut.npz", "b", **options)
+    assert np.array_equal(cut.estimate, result.estimate[:-1])
+    assert "ends inside a conversion" in cut.warnings[-1]
 
 
 @pytest.mark.parametrize(
@@ -68,10 +68,11 @@ def test_a_search_needs_only_its_decisions():
     [
         ("threshold,decision\n0,1\n0,2\n", "line 3: decisions must be"),
         ("threshold,decision\n0,-1\n\n0,0\n", "line 4: decisions must be"),
-        ("threshold,decision\nnan,1\n", "line 2: thresholds must be finite"),
-        ("threshold,decision\n0,1,1\n", "line 2: it has 3 values"),
+        ("threshold,decision\nnan,1\n", "threshold.*line 2 has 'nan'"),
+        ("threshold,decision\n0,1,1\n", "line 2, .* more columns than its header"),
         ("threshold,decision\nx,1\n", "line 2"),
-        ("volts,bit\n0,1\n", "line 1: name each column"),
+        ("volts,bit\n0,1\n", "no column decision.* one of volts, bit"),
+        ("decision,Decision\n0,1\n", "name each column once"),
         ("frame,threshold,decision\n0,0,1\n2,0,1\n", "line 3: frames must rise"),
         ("code,decision\n3,1\n", "give the front end's DAC"),
         ("", "empty"),

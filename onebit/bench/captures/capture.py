@@ -1,37 +1,157 @@
-"""A capture's checked arrays, from CSV or .npz. Each has an entry for each decision."""
+"""A capture's checked values, in temporary files, so that its length takes no memory."""
 
-import csv
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from acquisition.sensor.source import Samples
+from onebit.bench.captures.columns import Wiring, check_unclocked, wire
+from onebit.bench.captures.tables import open_table
+from onebit.files.choice import INDEX, TIMES, roles_of, time_axis
+from onebit.files.opening import naming
+from onebit.files.reading import InputOptions
+from onebit.files.table import Rows, Spool, Table
+from onebit.files.timing import rate_of, settle_rate
 from protocol.errors import OnebitError
 
-# An array's name in .npz, and its column's in CSV.
-COLUMNS = {
-    "frames": "frame",
-    "blocks": "block",
-    "row_numbers": "row",
-    "codes": "code",
-    "thresholds": "threshold",
-    "decisions": "decision",
-}
+_KINDS = {"decisions": np.int8, "thresholds": float}  # the others are whole numbers
 
 
-@dataclass(frozen=True)
 class Capture:
-    """`decisions` are ±1. `lines` has each decision's line, if the file is text."""
+    """An entry for each decision, under the names in COLUMNS. `decisions` are ±1.
 
-    path: Path
-    arrays: dict[str, NDArray[Any]]
-    lines: list[int] | None = None
-    passed_over: tuple[str, ...] = ()  # the titles of other columns
+    If it `takes_codes`, a file that holds no decisions may give `codes` alone, for each conversion.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        reading: InputOptions,
+        stack: ExitStack,
+        *,
+        decision: object = None,
+        clock: object = None,
+        resolution: int | None = None,
+        takes_codes: bool = False,
+    ) -> None:
+        self.path, self._reading, self._low = path, reading, np.nan
+        self._lines, self._times = Spool(stack, np.uint32), Spool(stack)
+        with naming(path):
+            self._table, self._rows = open_table(path, reading, str(decision), stack)
+            table, roles = self._table, roles_of(self._table.columns)
+            wiring = wire(table, roles, decision, clock, resolution, takes_codes)
+            self.width, self.notices = wiring.width, wiring.notices
+            self._time, self._seconds, _ = time_axis(roles)
+            self._is_clocked = wiring.clock is not None
+            kinds = {name: _KINDS.get(name, np.int64) for name in ("decisions", *wiring.others)}
+            kinds = kinds if self.width else {"codes": float}
+            self.spools = {name: Spool(stack, kind) for name, kind in kinds.items()}
+            for rows in self._sampled(table, wiring):
+                self._take(rows, wiring)
+            if not (count := next(iter(self.spools.values())).count):
+                raise OnebitError("its clock has no such edges" if wiring.clock else "it is empty")
+            if not (wiring.clock or wiring.others or reading.rate) and self.width:
+                is_even = not self._time or self.rate() is not None
+                check_unclocked(table, wiring, bool(self._time or table.rate), is_even)
+        self.count = count
+        self.notices += table.notices()
+        used = {*wiring.data, *wiring.others.values(), wiring.clock}
+        unused = [c for c in table.columns if c not in used and roles[c] not in (TIMES, INDEX)]
+        names = [each.name.lower() for each in table.unread] + [each.name.lower() for each in unused]
+        self.passed_over = [name for name in names if name] if self._lines.count else []
+
+    def _sampled(self, table: Table, wiring: Wiring) -> Iterator[Rows]:
+        """The data, the other columns and the time: of every row, or of each edge of the clock."""
+        columns, clock = [*wiring.data, *wiring.others.values()], wiring.clock
+        first, level = 0, np.full(1, np.nan)
+        for values, lines in table.chunks([*columns, *([clock] if clock else [])], self._time):
+            if not self._time:  # the number of the row stands for it
+                values = np.column_stack([values, first + np.arange(len(values))])
+            first, kept = first + len(values), np.ones(len(values), bool)
+            if clock:
+                levels = np.append(level, values[:, -2].clip(0, 1))
+                kept, level = np.diff(levels) == (-1 if wiring.is_falling else 1), levels[-1:]
+            if not self._times.count and clock:  # a simulation's values are unknown at first
+                kept &= np.cumsum(kept & ~np.isnan(values[:, : len(wiring.data)]).any(axis=1)) > 0
+            yield Rows(values[kept], None if lines is None else lines[kept])
+
+    def _take(self, rows: Rows, wiring: Wiring) -> None:
+        """Check some rows, and keep them."""
+        values, first, data = rows.values, self._times.count, rows.values[:, : len(wiring.data)]
+
+        def require(good: Any, given: Any, name: str, rule: str) -> None:
+            if not good.all():
+                at = np.argwhere(~good)[0]
+                place = (
+                    f"{name}[{first + at[0]}]"
+                    if rows.lines is None
+                    else f"line {rows.lines[at[0]]}"
+                )
+                raise OnebitError(f"{place}: {name} {rule}, not {given[tuple(at)]:g}")
+
+        for (name, _), given in zip(
+            wiring.others.items(), values[:, len(wiring.data) :].T, strict=False
+        ):
+            require(np.abs(given) <= 1e100, given, name, "must be finite")
+            if name != "thresholds":
+                whole = (given == np.floor(given)) & (given >= 0) & (given < 2**53)
+                require(whole, given, name, "must be whole numbers from 0")
+            self.spools[name].append(given)
+        if not self.width:
+            require(np.abs(data) <= 1e100, data, "codes", "must be finite")
+            self.spools["codes"].append(data)
+        else:
+            if self.width > len(wiring.data):
+                fits = (data >= 0) & (data < 2**self.width) & (data == np.floor(data))
+                require(fits, data, "decisions", f"must be words of {self.width} bits")
+                data = data // 2.0 ** np.arange(self.width)[::-1] % 2
+            if np.isnan(self._low) and (lows := data[(data == 0) | (data == -1)]).size:
+                self._low = lows[0]
+            good = (data == 1) | (data == self._low)
+            require(good, data, "decisions", "must be all ±1, or all 0 and 1")
+            signs = np.where(data > 0, 1, -1)
+            if self._reading.signed and self.width > 1:
+                signs[:, 0] *= -1  # two's complement differs from a converter's bits in the MSB
+            self.spools["decisions"].append(signs)
+        self._times.append(values[:, -1])
+        if rows.lines is not None:
+            self._lines.append(rows.lines)
+
+    def rate(self, stride: int = 1) -> float | None:
+        """Conversions per second, where each takes `stride` rows; None if that is not known."""
+        table, count = self._table, self._times.count // stride
+
+        def times(start: int, stop: int) -> Samples:
+            return self._times.read(start * stride, stop * stride)[::stride]
+
+        if self._time:
+            stated = table.rate / stride if table.rate and not self._is_clocked else None
+            return settle_rate(times, count, table.last_digit(self._time), self._seconds, stated)[0]
+        per_row = rate_of(times, count) if table.rate else None
+        return float(f"{table.rate * per_row:.12g}") if table.rate and per_row else None
+
+    @cached_property
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """All of it in memory, with the `rows` of A if it has them."""
+        arrays = {name: spool.read(0, spool.count) for name, spool in self.spools.items()}
+        if (rows := self._rows) is not None:
+            if rows.dtype.kind not in "biuf" or len(rows.shape) != 2 or rows.shape[0] != self.count:
+                raise OnebitError(
+                    f"{self.path}: rows has shape {rows.shape} and type {rows.dtype}, but needs "
+                    f"a row of real numbers for each of {self.count:,} decisions"
+                )
+            arrays["rows"] = np.asarray(rows[:, :], float)
+            if not (finite := (np.abs(arrays["rows"]) <= 1e100).all(axis=1)).all():
+                raise OnebitError(f"{self.place('rows', int(finite.argmin()))}: it must be finite")
+        return arrays
 
     def require(self, good: Any, name: str, rule: str) -> None:
-        """Refuse the first entry that is not `good`, and say where it stands."""
+        """Refuse the first entry of `arrays` that is not `good`, and say where it stands."""
         if not good.all():
             at = int(good.argmin())
             value = self.arrays[name][at]
@@ -39,74 +159,5 @@ class Capture:
 
     def place(self, name: str, at: int) -> str:
         """The file, and where an entry stands in it."""
-        return f"{self.path}, " + (f"line {self.lines[at]}" if self.lines else f"{name}[{at}]")
-
-
-def read_capture(path: Path) -> Capture:
-    """Refuse shapes that disagree, and values that are not finite or not of their kind."""
-    try:
-        with path.open("rb") as file:
-            is_archive = file.read(2) == b"PK"
-        capture = _from_npz(path) if is_archive else _from_csv(path)
-    except OSError as error:
-        raise OnebitError(f"cannot read {path}: {error.strerror or error}") from None
-    arrays = capture.arrays
-    if "decisions" not in arrays or not arrays["decisions"].size:
-        raise OnebitError(f"{path} has no column `decision` or array `decisions`, or it is empty")
-    count = arrays["decisions"].size
-    for name, array in arrays.items():
-        if array.dtype.kind not in "biuf":
-            raise OnebitError(f"{path}: {name} must be real numbers, not {array.dtype}")
-        if array.ndim != 1 + (name == "rows") or len(array) != count:
-            raise OnebitError(
-                f"{path}: {name} has shape {array.shape}, but needs "
-                f"{'a row' if name == 'rows' else 'one number'} for each of {count:,} decisions"
-            )
-        array = arrays[name] = array.astype(float)
-        capture.require((abs(array) <= 1e100).reshape(count, -1).all(1), name, "must be finite")
-        if name not in ("rows", "thresholds", "decisions"):
-            whole = (array == np.floor(array)) & (array >= 0) & (array < 2**53)
-            capture.require(whole, name, "must be whole numbers from 0")
-            arrays[name] = array.astype(np.int64)
-    decisions = arrays["decisions"]
-    low = -1 if (decisions == -1).any() else 0
-    capture.require(np.isin(decisions, (low, 1)), "decisions", "must be all ±1, or all 0 and 1")
-    arrays["decisions"] = np.where(decisions > 0, 1, -1).astype(np.int8)
-    return capture
-
-
-def _from_npz(path: Path) -> Capture:
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            return Capture(
-                path, {n: np.asarray(archive[n]) for n in (*COLUMNS, "rows") if n in archive}
-            )
-    except Exception as error:  # zipfile, zlib and NumPy each have several kinds
-        raise OnebitError(f"{path} is not a whole .npz file of numbers: {error}") from None
-
-
-def _from_csv(path: Path) -> Capture:
-    names = {title: name for name, title in COLUMNS.items()} | {name: name for name in COLUMNS}
-    values, lines = list[list[float]](), list[int]()
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        start = file.read(4096)
-        file.seek(0)
-        reader = csv.reader(
-            file, delimiter=max(",;\t", key=start.lstrip().partition("\n")[0].count)
-        )
-        rows = (row for row in reader if "".join(row).strip())
-        try:
-            titles = [title.strip().lower() for title in next(rows, [])]
-            kept = {names[title]: i for i, title in enumerate(titles) if title in names}
-            if titles and not 0 < len(kept) == sum(title in names for title in titles):
-                raise ValueError(f"name each column once, from {', '.join(COLUMNS.values())}")
-            for row in rows:
-                if len(row) != len(titles):
-                    raise ValueError(f"it has {len(row)} values for {len(titles)} columns")
-                values.append([float(row[i]) for i in kept.values()])
-                lines.append(reader.line_num)
-        except (ValueError, csv.Error) as error:
-            raise OnebitError(f"{path}, line {reader.line_num}: {error}"[:400]) from None
-    table = np.array(values).reshape(len(values), len(kept))
-    others = tuple(title for title in titles if title and title not in names)
-    return Capture(path, dict(zip(kept, table.T, strict=True)), lines, others)
+        line = self._lines.read(at, at + 1)
+        return f"{self.path}, " + (f"line {line[0]}" if line.size else f"{name}[{at}]")

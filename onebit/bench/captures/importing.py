@@ -2,45 +2,65 @@
 
 import os
 import tempfile
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.troubles import Trouble
 from acquisition.kinds.choice import options_taken
-from onebit.bench.captures.bench import Playback, projection_records
-from onebit.bench.captures.capture import read_capture
+from acquisition.options import number
+from onebit.bench.captures.capture import Capture
 from onebit.bench.captures.checking import check_columns
+from onebit.bench.captures.conversions import ends_inside
 from onebit.bench.captures.exported import RECORDS_FILE, refilled
+from onebit.bench.captures.projections import projection_records
+from onebit.bench.captures.searching import write_search
+from onebit.bench.captures.tables import MOST_BITS
 from onebit.files.paths import as_path, check_new_log
-from onebit.logs.decoding import decode
-from onebit.loop.acquiring import acquire
+from onebit.files.reading import InputOptions
+from onebit.logs.decoding import Decoding, decode
+from onebit.results.estimate import Estimate
 from onebit.results.result import Result
+from onebit.results.summary import Summary
 from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
 from protocol.log_writer import LogWriter
 from protocol.records import Record
 from reconstruction.parallel import one_blas_thread
 
 _FIXED = {"measurements", "stages", "bits_per_sample", "target_error", "batch"}
+_READING = ("rate", "decimal", "radix", "signed")
+Decoded = TypeVar("Decoded", bound=Summary)
 
 
 def import_capture(
-    capture: str | os.PathLike[str], log: str | os.PathLike[str], **options: Any
+    capture: str | os.PathLike[str],
+    log: str | os.PathLike[str],
+    *,
+    decision: str | None = None,
+    clock: str | None = None,
+    **options: Any,
 ) -> Result:
     """Make a log from what a bench recorded, or from the files of `export_vectors`.
 
     Parameters
     ----------
     capture : path
-        CSV or .npz, with an entry for each decision; or an export's folder. docs/firmware.md names
-        the columns.
+        A row for each decision or for each conversion, in any file that `read_signal` takes, a VCD
+        dump or a sigrok session; or an export's folder. docs/firmware.md names the columns.
     log : path
         A new file. It is written only if the whole capture decodes.
+    decision : str, optional
+        The column of decisions, if it has another name; or several with commas, from the MSB down.
+    clock : str, optional
+        The column at whose rising edges the others are read. NAME:falling takes the other edges.
     **options
         Those of `acquire` that describe the bench: a range, `frame`, `matrix`, `front_end`, `rate`.
         For a search, also `method` and its settings. An export needs only your own `method`.
+        `decimal`, `radix` and `signed` are those of `read_signal`.
 
     Returns
     -------
@@ -54,37 +74,80 @@ def import_capture(
     >>> onebit.import_capture("bench.npz", "bench.oblog", **options).estimate
     array([2.5, 1.5])
     """
+    return _import(capture, log, decision, clock, options, decode)
+
+
+def import_to_disk(
+    capture: Path, log: Path, decision: str | None, clock: str | None, **options: Any
+) -> Summary:
+    """The same without the estimate, so that the capture's length takes no memory."""
+    return _import(capture, log, decision, clock, options, _summarise)
+
+
+def _import(
+    capture: object,
+    log: object,
+    decision: str | None,
+    clock: str | None,
+    options: dict[str, Any],
+    decoded: Callable[[Path, object], Decoded],
+) -> Decoded:
     path, target = as_path(capture, "`capture`"), as_path(log, "`log`")
     check_new_log(target)
-    found = read_capture(path := path / "vectors.npz" if path.is_dir() else path)
-    method, blank = options.get("method"), path.with_name(RECORDS_FILE)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        draft = Path(folder, target.name)
-        if path.stem == blank.stem and (blank.exists() or blank.with_suffix(".vh").exists()):
-            if not blank.exists():
-                raise OnebitError(f"{path} is part of a log: only a whole log's export imports")
-            if extra := options.keys() - {"method"}:
-                raise OnebitError(f"an export holds its own settings: leave `{min(extra)}` out")
-            _write(refilled(blank, found), draft)
-            check_columns(found, draft, method, is_export=True)
-        elif "matrix" not in options_taken(method or "bayes"):  # the decisions alone will do
-            acquire(playback := Playback(found), log=draft, **options)
-            check_columns(found, draft, method, is_export=False)
-            if playback.is_cut:
-                raise OnebitError(
-                    f"{path} ends inside a sample: it is cut short, or of other settings"
-                )
-        elif extra := options.keys() & (_FIXED if method in (None, "bayes") else {"method"}):
-            raise OnebitError(
-                f"the capture fixes the loop, and bayes reads it: leave `{min(extra)}` out"
-            )
-        else:
-            with one_blas_thread():
-                _write(projection_records(found, options), draft)
-        result = decode(draft, method=method)
+    reading = InputOptions(**{key: options[key] for key in _READING if key in options})
+    options = {key: x for key, x in options.items() if key not in _READING[1:] and x is not None}
+    if (resolution := options.get("resolution")) is not None:
+        resolution = number("resolution", resolution, int, 1, MOST_BITS)
+    with ExitStack() as stack:
+        path = path / "vectors.npz" if path.is_dir() else path
+        found = Capture(path, reading, stack, decision=decision, clock=clock, resolution=resolution)
+        folder = stack.enter_context(tempfile.TemporaryDirectory(dir=target.parent))
+        _write_log(found, draft := Path(folder, target.name), options)
+        result = decoded(draft, options.get("method"))
         draft.rename(target)
-    notes = (Trouble("passed_over", cause=title) for title in found.passed_over)
+    notes = [Trouble("passed_over", cause=title) for title in found.passed_over]
+    notes += [Trouble("of_capture", cause=notice) for notice in found.notices]
     return replace(result, troubles=(*result.troubles, *notes))
+
+
+def _write_log(capture: Capture, log: Path, options: dict[str, Any]) -> None:
+    """From an export, a search's decisions, or projections with their thresholds."""
+    path, method, blank = capture.path, options.get("method"), capture.path.with_name(RECORDS_FILE)
+    if path.stem == blank.stem and (blank.exists() or blank.with_suffix(".vh").exists()):
+        if not blank.exists():
+            raise OnebitError(f"{path} is part of a log: only a whole log's export imports")
+        if extra := options.keys() - {"method"}:
+            raise OnebitError(f"an export holds its own settings: leave `{min(extra)}` out")
+        _write(refilled(blank, capture), log)
+        check_columns(capture, log, method, is_export=True)
+        return
+    if capture.width > 1:  # a row for each conversion
+        in_steps = {} if "front_end" in options else {"input_range": (0, 2**capture.width)}
+        options = {"method": "sar", "rate": capture.rate(), **in_steps} | options
+    if "matrix" not in options_taken(options.get("method", "bayes")):  # the decisions alone will do
+        spare = write_search(capture, log, options)
+        check_columns(capture, log, method, is_export=False)
+        capture.notices += [ends_inside(spare)] if spare else []
+    elif capture.width > 1:
+        raise OnebitError(f"{path} has a conversion in each row: give `method` sar")
+    elif extra := options.keys() & (_FIXED if method in (None, "bayes") else {"method"}):
+        raise OnebitError(
+            f"the capture fixes the loop, and bayes reads it: leave `{min(extra)}` out"
+        )
+    else:
+        with one_blas_thread():
+            _write(projection_records(capture, options), log)
+
+
+def _summarise(log: Path, method: object) -> Summary:
+    with LogReader(log) as reader:
+        decoding = Decoding(reader, method, None)
+        return decoding.into(_Discarded(decoding.plan.header))
+
+
+class _Discarded(Estimate):
+    def put(self, outcome: Outcome) -> None:
+        """Nothing is kept."""
 
 
 def _write(records: Iterable[Record], path: Path) -> None:

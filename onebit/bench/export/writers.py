@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from onebit.bench.captures.capture import COLUMNS
+from onebit.bench.captures.tables import COLUMNS
 from onebit.bench.export.spool import Spool
 from onebit.bench.export.vectors import Vectors
 from protocol.errors import OnebitError
@@ -105,10 +105,8 @@ def _words(array: NDArray[Any]) -> Iterator[str]:
 
 def write_vcd(vectors: Vectors, folder: Path, decision_rate: float, scalar: bool) -> None:
     """A waveform: the threshold is set as the clock falls, and the decision read as it rises."""
-    try:
-        from vcd import VCDWriter
-    except ImportError:
-        raise OnebitError("a VCD file needs an extra: pip install '.[firmware]'") from None
+    from vcd import VCDWriter
+
     # The coarsest scale that is true to a part in a thousand, since sigrok expands every tick.
     half = 0.5 / decision_rate
     exponent = next(

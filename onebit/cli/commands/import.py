@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-import onebit
 from acquisition.options import ControllerOptions, SensorOptions
 from onebit.cli.console import report
 from onebit.cli.parameters import Faults, Json, flag
@@ -14,24 +13,37 @@ from onebit.loop.plugins import with_front_end, with_plugins
 
 def command(
     capture: Annotated[
-        Path, typer.Argument(metavar="CAPTURE", help="CSV or .npz, or the folder of an export.")
+        Path,
+        typer.Argument(
+            metavar="CAPTURE", help="A table, arrays, a VCD dump, a sigrok session, or an export."
+        ),
     ],
     *,
     log: Annotated[Path, flag("A new file for the log.")],
     rate: Annotated[float | None, flag("Samples per second.")] = None,
+    decision: Annotated[str | None, flag("The column of decisions; or several, MSB first.")] = None,
+    clock: Annotated[
+        str | None, flag("Read at this column's rising edges, or NAME:falling.")
+    ] = None,
+    decimal: Annotated[str | None, flag("point or comma, for text that could have either.")] = None,
+    radix: Annotated[str | None, flag("hex or binary, for bare words of bits in text.")] = None,
+    signed: Annotated[bool, flag("The bits are in two's complement.", "--signed")] = False,
     as_json: Json = False,
     control: ControllerOptions,
     sensing: SensorOptions,
     faults: Faults,
 ) -> None:
     """Make a log from a bench's thresholds and decisions; for a search, from its decisions."""
-    options = vars(with_plugins(control)) | vars(with_front_end(sensing, faults)) | {"rate": rate}
+    from onebit.bench.captures.importing import import_to_disk
+
+    options = vars(with_plugins(control)) | vars(with_front_end(sensing, faults))
+    options |= {"rate": rate, "decimal": decimal, "radix": radix, "signed": signed}
     defaults = vars(ControllerOptions()) | vars(SensorOptions())
     given = {
         name: value
         for name, value in options.items()
         if value is not None and not (isinstance(value, str | int) and value == defaults.get(name))
     }
-    result = onebit.import_capture(capture, log, **given)
+    result = import_to_disk(capture, log, decision, clock, **given)
     fields = ("method", "decisions", "predicted_rms_error", "warnings")
     report({"log": str(log), **{name: getattr(result, name) for name in fields}}, as_json)

@@ -34,6 +34,7 @@ def command(
     channel: Annotated[str | None, flag("A channel's name, or its number from 0.")] = None,
     decimal: Annotated[str | None, flag("point or comma, for text that could have either.")] = None,
     radix: Annotated[str | None, flag("hex, binary or decimal, for bare codes in text.")] = None,
+    signed: Annotated[bool | None, flag("Whether codes are in two's complement.")] = None,
     as_json: Json = False,
     sensing: Annotated[dict[str, Any], SensorOptions, MANY],
     control: Annotated[dict[str, Any], ControllerOptions, MANY],
@@ -51,7 +52,7 @@ def command(
     own = {"trials": trials, "reach": reach, "enob": enob, "fewest": fewest, "x": x}
     request = gather(
         source,
-        own | {"channel": channel, "decimal": decimal, "radix": radix},
+        own | {"channel": channel, "decimal": decimal, "radix": radix, "signed": signed},
         control | sensing | faults,
     )
     with progress("sweep") as advance:

@@ -1,7 +1,7 @@
 """Channels of an array, and the choice among a file's named arrays."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -9,13 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from acquisition.sensor.source import Samples
-from onebit.files.choice import COUNTER, TIMES, why_no_signal
+from acquisition.sensor.source import Samples, chunks
+from onebit.files.choice import (
+    BITS,
+    COUNTER,
+    ENOUGH_ROWS,
+    FEWEST_BITS,
+    INDEX,
+    SIGNAL,
+    TIMES,
+    is_bit,
+    joined,
+    refuse_bits,
+    roles_of,
+)
 from onebit.files.recording import Channel, Recording, numbered, pick_channel
+from onebit.files.table import Column, Rows, Table
 from onebit.files.timing import rate_of, settle_rate
 from protocol.errors import OnebitError
 
-_MOST_CHANNELS, _ELONGATION = 8, 16
+_MOST_CHANNELS, _ELONGATION, _MOST_BITS = 8, 16, 53
+_HEAD = 2000  # rows by which a column is judged
 _RATE = re.compile(r"(?i)fs|sr|(sampl(e|ing)_?)?(rate|freq(uency)?)")
 _INTERVAL = re.compile(r"(?i)dt|t_?s|x_?inc(r(ement)?)?|t?interval|sampl(e|ing)_?(period|interval)")
 _TIME = re.compile(r"(?i)t|time|times|timestamps?")
@@ -37,7 +51,11 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
         raise OnebitError(f"it has shape {whole}: save one channel, 1-D or 2-D")
     shape = tuple(whole[axis] for axis in axes) or (1,)
     thin = min(shape) <= _MOST_CHANNELS and max(shape) >= _ELONGATION * min(shape)
+    is_square = max(shape) < _ELONGATION * min(shape)
     image = channel == "image" or (matrices_are_images and not thin and channel is None)
+    may_be_bits = len(shape) == 2 and kind != "c" and not (image and is_square)
+    if may_be_bits and (codes := _codes(load, axes, shape, channel)):
+        return codes
     across = None if len(shape) == 1 or image else int(np.argmin(shape)) if thin else 1
     names = numbered(1 if across is None else shape[across])
     if kind == "c":
@@ -56,12 +74,33 @@ def from_array(load: Callable[[], Any], channel: Channel, matrices_are_images: b
 
     length = tuple(whole[axis] for axis in along) or (1,)
     recording = Recording(length, partial(read, chosen), channels=names, channel=chosen)
-    if image and channel is None and max(shape) >= _ELONGATION * min(shape):
+    if image and channel is None and not is_square:
         notice = f"it is taken as an image: if it holds {min(shape)} channels, give `channel`"
         return replace(recording, notices=[notice])
     if across is None or kind == "c":
         return recording
     return _past_the_clock(recording, read, asked=channel is not None)
+
+
+def _codes(
+    load: Callable[[], Any], axes: list[int], shape: tuple[int, ...], channel: Channel
+) -> Recording | None:
+    """The codes of a matrix of bits, if they are asked for. One bit is never the default."""
+    along, width = axes[int(np.argmax(shape))], min(shape)
+
+    def rows(start: int, stop: int) -> Samples:
+        where = [
+            slice(start, stop) if i == along else slice(None) for i in range(len(load().shape))
+        ]
+        return np.moveaxis(np.array(load()[tuple(where)], float), along, 0).reshape(-1, width)
+
+    if channel == BITS:
+        return Recording(
+            (max(shape),), lambda *ends: joined(rows(*ends)), channels=[BITS], bits=width
+        )
+    if channel is None and FEWEST_BITS <= width <= _MOST_BITS and is_bit(rows(0, _HEAD)):
+        raise refuse_bits(width)
+    return None
 
 
 def _past_the_clock(
@@ -70,11 +109,12 @@ def _past_the_clock(
     """A matrix's first channel may be its times or a counter. Then the second is the default."""
     count = recording.shape[0]
     with np.errstate(all="ignore"):
-        doubt, second = (why_no_signal(read(i, 0, min(count, 2000)), "", "", True) for i in (0, 1))
-        if second or not (
-            doubt == COUNTER or (doubt == TIMES and rate_of(partial(read, 0), count))
-        ):
-            return recording
+        columns = [Column(i, read(i, 0, min(count, _HEAD))) for i in (0, 1)]
+        doubt, second = roles_of(columns).values()
+        is_even = doubt == TIMES and rate_of(partial(read, 0), count)
+        is_even = is_even and not rate_of(partial(read, 1), count)
+    if count < ENOUGH_ROWS or second != SIGNAL or not (doubt in (COUNTER, INDEX) or is_even):
+        return recording
     if asked and recording.channel == 0:
         return replace(recording, notices=[f"channel 0 {doubt}"])
     notices = [] if asked else [f"channel 0 {doubt}, so it was passed over"]
@@ -105,16 +145,11 @@ def from_variables(
     else:
         raise OnebitError("it holds no array of numbers")
     recording = from_array(lambda: numeric[name], channel, matrices_are_images)
-    rate, notices = None, list(recording.notices)
-    for other, value in numeric.items():
-        field = other.rpartition(".")[2]
-        if other == name or other.rpartition(".")[0] not in ("", name.rpartition(".")[0]):
-            continue
-        if prod(value.shape) == 1 and (_RATE.fullmatch(field) or _INTERVAL.fullmatch(field)):
-            stated = float(from_array(lambda value=value: value, None, False).read(0, 1)[0])  # type: ignore[misc]
-            if 1e-100 < stated < 1e100:
-                rate = stated if _RATE.fullmatch(field) else float(f"{1 / stated:.12g}")
-        elif _TIME.fullmatch(field) and rate is None:
+    folder = name.rpartition(".")[0]
+    near = {k: x for k, x in numeric.items() if k != name and k.rpartition(".")[0] in ("", folder)}
+    rate, notices = stated_rate(near), list(recording.notices)
+    for other, value in near.items():
+        if _TIME.fullmatch(other.rpartition(".")[2]) and rate is None:
             clock = from_array(lambda value=value: value, None, False)  # type: ignore[misc]
             if clock.shape == recording.shape:
                 rate = rate_of(clock.read, clock.shape[0])
@@ -131,3 +166,38 @@ def from_variables(
         channels=[*names, *others],
         notices=notices,
     )
+
+
+def stated_rate(variables: Mapping[str, Any]) -> float | None:
+    """From a number with a name such as fs or dt."""
+    for name, value in variables.items():
+        is_rate, is_interval = (
+            key.fullmatch(name.rpartition(".")[2]) for key in (_RATE, _INTERVAL)
+        )
+        if prod(value.shape) == 1 and value.dtype.kind in "iuf" and (is_rate or is_interval):
+            stated = float(value[(0,) * len(value.shape)])
+            if 1e-100 < stated < 1e100:
+                return stated if is_rate else float(f"{1 / stated:.12g}")
+    return None
+
+
+class ArrayTable(Table):
+    """Named vectors of one length, as a table. `bits` are in each word of a vector of strings."""
+
+    def __init__(
+        self,
+        readers: Mapping[str, Callable[[int, int], Samples]],
+        count: int,
+        rate: float | None = None,
+        bits: Mapping[str, int] | None = None,
+    ) -> None:
+        self._readers, self._count, self.rate, self.columns = [*readers.values()], count, rate, []
+        for place, (name, read) in enumerate(readers.items()):
+            head, width = read(0, min(count, _HEAD)), (bits or {}).get(name, 0)
+            head = head[np.abs(head) < 1e150]
+            self.columns.append(Column(place, head, name, radix=2 if width else 10, bits=width))
+
+    def chunks(self, columns: list[Column], time: Column | None = None) -> Iterator[Rows]:
+        readers = [self._readers[each.place] for each in ([*columns, time] if time else columns)]
+        for start, stop in chunks((self._count, len(readers))):
+            yield Rows(np.column_stack([read(start, stop) for read in readers]))

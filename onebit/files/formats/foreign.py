@@ -8,6 +8,8 @@ from protocol.errors import OnebitError
 _AS_CSV = "export it as CSV from its own software"
 _BY_SOX = "convert it with sox or ffmpeg to WAV"
 WFDB = "a WFDB record: convert it with rdsamp -r RECORD -c -v -p, or wfdb2mat"
+_MIF = "a Quartus memory file (.mif): save its values alone, one on each line"
+VCD = rb"(?:META .*\n)*\s*\$(date|version|timescale|comment|scope|var)\s"
 # What a file is and what to do, by a pattern for its first bytes.
 _BY_CONTENT = {
     rb"0 {7}[ -~]{160}\d\d\.\d\d\.": "an EDF file: convert it with pyEDFlib or EDFbrowser",
@@ -18,7 +20,10 @@ _BY_CONTENT = {
     rb"(AG|RG)\d\d(?s:...)\0": f"a Keysight or Rigol binary waveform: {_AS_CSV}",
     rb"<SALEAE>": f"a Saleae capture: {_AS_CSV}",
     rb"# Created by Octave": "in Octave's text format: save it with -v7",
-    rb"\s*\$(date|version|timescale|comment)\s": "a VCD dump: print the samples from the testbench",
+    VCD: "a VCD dump: onebit import and onebit sine read it, given `clock`",
+    rb"version https://git-lfs": "a Git LFS pointer, not the file itself: run git lfs pull",
+    rb"(?is)(?=.*\bDEPTH\s*=)(?=.*\bWIDTH\s*=).*\b(DATA_RADIX|CONTENT\s+BEGIN)": _MIF,
+    rb"(:[\dA-Fa-f]{10,}\s+){2}": "an Intel HEX file: convert it with objcopy -I ihex -O binary",
     rb"PAR1": "a Parquet file: convert it with pandas.read_parquet(path).to_csv(…)",
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook: save it as CSV",
     rb"OggS|FORM....AIF": f"a sound file of a kind that is not read: {_BY_SOX}",
@@ -26,7 +31,8 @@ _BY_CONTENT = {
 _BY_SUFFIX = {
     ".hea": f"the header of {WFDB}",
     ".mp3": f"an MP3 file: {_BY_SOX}",
-    ".sr": "a sigrok session: convert it with sigrok-cli -O csv",
+    ".mif": _MIF,
+    ".sr": "a sigrok session: onebit import and onebit sine read it, given `clock`",
 }
 
 

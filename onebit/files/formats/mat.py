@@ -13,19 +13,32 @@ import numpy as np
 
 from onebit.files.formats.arrays import from_variables
 from onebit.files.reading import InputOptions
-from onebit.files.recording import Recording
+from onebit.files.recording import Recording, listed
 from onebit.files.unpacking import Allowance
 from protocol.errors import OnebitError
 
 _COMPRESSED = 15  # the type of an element
-_HANDLES = (
-    "its tables, strings, datetimes, cells and other objects cannot be read: "
-    "save their numbers as arrays, with table2array for a table"
+_UNREAD = (
+    "{} cannot be read. Save the numbers of sparse matrices, tables, strings, datetimes and cells "
+    "as arrays: with full for a sparse matrix, and table2array for a table"
 )
 
 
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     """One variable. A matrix holds a channel in each column."""
+    variables = variables_of(path, stack)
+    arrays = {name: value for name, value in variables.items() if value is not None}
+    others = [name for name in variables if name not in arrays]
+    unread = [_UNREAD.format(listed(others))] if others else []
+    has_numbers = any(value.dtype.kind in "biufc" for value in arrays.values())
+    if unread and (not has_numbers or str(reading.channel).partition(":")[0] in others):
+        raise OnebitError(unread[0])
+    found = from_variables(arrays, reading.channel, matrices_are_images=False)
+    return replace(found, notices=[*found.notices, *unread])
+
+
+def variables_of(path: Path, stack: ExitStack) -> dict[str, Any]:
+    """Each array by its dotted name. An object that is not read is None."""
     try:
         if h5py.is_hdf5(path):
             variables = _from_hdf5(stack.enter_context(h5py.File(path, "r")), Allowance(path))
@@ -39,13 +52,7 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
         raise
     except Exception as error:  # both libraries raise many kinds for a damaged file
         raise OnebitError(f"it is cut short or damaged ({error!r})") from None
-    arrays = {name: value for name, value in variables.items() if value is not None}
-    if len(arrays) == len(variables):
-        return from_variables(arrays, reading.channel, matrices_are_images=False)
-    if not any(value.dtype.kind in "biufc" for value in arrays.values()):
-        raise OnebitError(_HANDLES)
-    found = from_variables(arrays, reading.channel, matrices_are_images=False)
-    return replace(found, notices=[*found.notices, _HANDLES])
+    return variables
 
 
 def _check_sizes(path: Path) -> None:
@@ -71,10 +78,14 @@ def _check_sizes(path: Path) -> None:
 
 
 def _flattened(variables: dict[str, Any], prefix: str = "") -> Any:
-    """Each array by its dotted name. An object that is not read is None."""
     for name, value in variables.items():
         is_cell = getattr(value, "dtype", None) == np.dtype(object)
-        if is_cell or type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
+        is_sparse = hasattr(value, "toarray")
+        if (
+            is_cell
+            or is_sparse
+            or type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction")
+        ):
             yield prefix + name, None
         elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             yield from _flattened(
@@ -88,10 +99,11 @@ def _from_hdf5(file: Any, allowance: Allowance) -> dict[str, Any]:
     variables: dict[str, Any] = {}
 
     def visit(name: str, item: Any) -> None:
-        if item.attrs.get("MATLAB_object_decode") and not name.startswith("#"):
+        if {"MATLAB_object_decode", "MATLAB_sparse"} & set(item.attrs) and name[0] != "#":
             variables[name] = None
         elif isinstance(item, h5py.Dataset) and not (
             name.startswith("#")
+            or "MATLAB_sparse" in item.parent.attrs
             or item.attrs.get("MATLAB_empty")
             or item.external
             or item.is_virtual

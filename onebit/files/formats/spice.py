@@ -1,111 +1,152 @@
 """SPICE rawfiles, in ASCII or binary, as ngspice and LTspice write them."""
 
-import io
+import re
+from collections.abc import Callable
 from contextlib import ExitStack
-from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from acquisition.sensor.source import Samples
+from acquisition.sensor.source import Samples, chunks
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording, pick_channel
-from onebit.files.timing import settle_rate
-from onebit.files.unpacking import scratch
+from onebit.files.table import Spool
+from onebit.files.timing import rate_of
+from protocol.encoding import decoded
 from protocol.errors import OnebitError
 
 _HEADER_BYTES = 2**22
+_HEADER_END = re.compile(
+    b"|".join(
+        f"\n{word}:{end}".encode(encoding)
+        for word in ("Values", "Binary")
+        for end in ("\n", "\r\n")
+        for encoding in ("ascii", "utf-16-le")
+    )
+)
 _UNITS = {"voltage": "V", "current": "A", "device_current": "A", "subckt_current": "A"}
+_MOST_GROWTH = 16  # samples on an even grid, for each point of the simulation
+Vector = Callable[[int, int], Samples]
 
 
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
-    """One vector of the first plot. The first vector is the scale, such as time."""
-    file = stack.enter_context(path.open("rb"))
-    header = _Header(file)
-    names, notices = [name for name, _ in header.vectors[1:]], []
+    """One vector of the first transient analysis, or else of the first plot."""
+    file, size = stack.enter_context(path.open("rb")), path.stat().st_size
+    plots = [_Plot(file, size, stack)]
+    while plots[-1].count == plots[-1].points and b"Title:" in _next_bytes(file):
+        plots.append(_Plot(file, size, stack))
+    plot = next((each for each in plots if each.vectors[0][1] == "time"), plots[0])
+    if "stepped" in plot.flags:
+        raise OnebitError("it holds several runs of a stepped simulation: save one of them")
+    if flag := next((each for each in ("complex", "fastaccess") if each in plot.flags), None):
+        raise OnebitError(f"it is a {flag} SPICE rawfile: save a plain transient analysis")
+    if len(plot.vectors) < 2 or not plot.count:
+        raise OnebitError("it is a SPICE rawfile with no vector, or no points")
+
+    names, notices = [name for name, _ in plot.vectors[1:]], []
+    if plot.count < plot.points:
+        notices.append(f"it declares {plot.points:,} points, but is cut short at {plot.count:,}")
+    if plots[1:]:
+        notices.append(f"it holds {len(plots)} plots, and the one read is {plot.name!r:.60}")
     index = pick_channel(names, reading.channel)
-    layout, start, has_more = header.layout(), file.tell(), False
-    if not header.is_binary:
-        numbers = scratch(stack) / "values"
-        text = stack.enter_context(io.TextIOWrapper(file, header.encoding, "replace"))
-        has_more = _parse_values(text, header, numbers)
-        file, start, path = stack.enter_context(numbers.open("rb")), 0, numbers
-    size = path.stat().st_size - start
-    count = min(header.points or size, size // layout.itemsize)
-    if count < header.points:
-        notices.append(f"it declares {header.points:,} points, but is cut short at {count:,}")
-    elif has_more or size > count * layout.itemsize:
-        notices.append("it holds several plots, and only the first was read")
-
-    def vector(number: int, first: int, stop: int) -> Samples:
-        file.seek(start + first * layout.itemsize)
-        values = np.fromfile(file, layout, min(stop, count) - first)[f"f{number}"].astype(float)
-        return values if number or not header.is_ltspice else np.abs(values)  # its sign is a mark
-
-    rate = None
-    if header.vectors[0][1] == "time":
-        rate, doubts = settle_rate(lambda first, stop: vector(0, first, stop), count, 0, 1.0, None)
-        notices += [f"{doubt}: linearize them in SPICE" for doubt in doubts]
-    unit = _UNITS.get(header.vectors[index + 1][1], "")
-    return Recording(
-        (count,),
-        lambda first, stop: vector(index + 1, first, stop),
-        rate,
-        unit,
-        names,
-        index,
-        notices,
-    )
+    times, values, count, rate = plot.vector(0), plot.vector(index + 1), plot.count, None
+    if plot.vectors[0][1] == "time" and count > 1 and not (rate := rate_of(times, count)):
+        spool, rate = _on_even_grid(times, values, count, reading.rate, stack)
+        notices.append(f"its {count:,} uneven steps are interpolated to {rate:g} Hz")
+        values, count = spool.read, spool.count
+    unit = _UNITS.get(plot.vectors[index + 1][1], "")
+    return Recording((count,), values, rate, unit, names, index, notices)
 
 
-class _Header:
-    """Reading it leaves the file at the first value."""
+def _next_bytes(file: BinaryIO) -> bytes:
+    data = file.read(64)
+    file.seek(-len(data), 1)
+    return data.replace(b"\0", b"")
 
-    def __init__(self, file: BinaryIO) -> None:
-        data = file.read(_HEADER_BYTES)
-        self.encoding = "utf-16-le" if data[1:2] == b"\0" else "latin-1"
-        lines, keys = io.StringIO(data.decode(self.encoding, "replace"), "\n"), {}
+
+def _on_even_grid(
+    times: Vector, values: Vector, count: int, rate: float | None, stack: ExitStack
+) -> tuple[Spool, float]:
+    """Straight lines between the points, as SPICE draws them. By default, at the shorter steps."""
+    first, span = times(0, 1)[0], times(count - 1, count)[0] - times(0, 1)[0]
+    if not 1e-100 < span < 1e100:
+        raise OnebitError("its times do not rise")
+    short_step = np.quantile(np.diff(times(*chunks((count,))[0])), 0.25)
+    rate = rate or float(f"{1 / max(short_step, span / (_MOST_GROWTH * count)):.2g}")
+    if span * rate > max(_MOST_GROWTH * 2 * count, 2**27):
+        raise OnebitError(f"at {rate:g} Hz it has {span * rate:.3g} samples: give a lower `rate`")
+    spool = Spool(stack)
+    for start, stop in chunks((count,)):
+        known, heights = times(max(start - 1, 0), stop) - first, values(max(start - 1, 0), stop)
+        if not (np.all(np.diff(known) >= 0) and known[-1] <= span):
+            raise OnebitError("its times do not rise: save one run of the simulation")
+        end = int(known[-1] * rate + 1e-6) + 1
+        for at in range(spool.count, end, 2**17):
+            spool.append(np.interp(np.arange(at, min(at + 2**17, end)) / rate, known, heights))
+    return spool, rate
+
+
+class _Plot:
+    """One analysis. Reading it leaves the file after its last value."""
+
+    def __init__(self, file: BinaryIO, size: int, stack: ExitStack) -> None:
+        start, data = file.tell(), file.read(_HEADER_BYTES)
+        if not (end := _HEADER_END.search(data)):
+            raise OnebitError("it is a SPICE rawfile that ends before its values")
+        self._file, self._start = file, file.seek(start + end.end())
         self.vectors: list[tuple[str, str]] = []  # each one's name and type
-        for line in lines:
-            if line.strip() in ("Values:", "Binary:"):
-                break
+        keys = {}
+        for line in decoded(data[: end.end()]).replace("\0", "").splitlines():
             if "variables" in keys and len(words := line.split()) > 2 and words[0].isdecimal():
                 self.vectors.append((words[1], words[2]))
             else:
                 key, _, value = line.partition(":")
-                keys[key.lower()] = value.strip().lower()
-        else:
-            raise OnebitError("it is a SPICE rawfile that ends before its values")
-        file.seek(lines.tell() * (2 if self.encoding == "utf-16-le" else 1))
-        self.is_binary, self._flags = line.strip() == "Binary:", keys.get("flags", "").split()
-        self.is_ltspice = "ltspice" in keys.get("command", "") or self.encoding == "utf-16-le"
-        if len(self.vectors) < 2 or not keys.get("no. points", "").isdecimal():
+                keys[key.lower()] = value.strip()
+        if not self.vectors or not keys.get("no. points", "").isdecimal():
             raise OnebitError("it is a SPICE rawfile with no vector, or a damaged header")
-        self.points = int(keys["no. points"])
-        if "stepped" in self._flags:
-            raise OnebitError("it holds several runs of a stepped simulation: save one of them")
-        if flag := next((each for each in ("complex", "fastaccess") if each in self._flags), None):
-            raise OnebitError(f"it is a {flag} SPICE rawfile: save a plain transient analysis")
+        self.name, self.flags = keys.get("plotname", ""), keys.get("flags", "").lower().split()
+        self._is_ltspice = "ltspice" in keys.get("command", "").lower() or b"\0" in end[0]
+        declared, self._parsed = int(keys["no. points"]), None
+        # LTspice keeps all but the first vector in single precision.
+        others = "<f4" if self._is_ltspice and "double" not in self.flags else "<f8"
+        kinds = ["<f8", *[others] * (len(self.vectors) - 1)] * (1 + ("complex" in self.flags))
+        self._point = np.dtype([(f"f{index}", kind) for index, kind in enumerate(kinds)])
+        if "binary" in keys:
+            self.count = min(declared or size, (size - self._start) // self._point.itemsize)
+            file.seek(self._start + self.count * self._point.itemsize)
+        else:
+            self._parsed = Spool(stack)
+            self.count = self._parse(self._parsed, declared or size)
+        self.points = declared or self.count
 
-    def layout(self) -> np.dtype[np.void]:
-        """Of one point. LTspice keeps all but the scale in single precision."""
-        single = self.is_binary and self.is_ltspice and "double" not in self._flags
-        return np.dtype(",".join(["<f8", *["<f4" if single else "<f8"] * (len(self.vectors) - 1)]))
+    def _parse(self, spool: Spool, most: int) -> int:
+        """Each point is its number and then its values. Of a complex one the real part is kept."""
+        width, count, words = len(self.vectors) + 1, 0, list[bytes]()
+        while count < most and (line := self._file.readline(_HEADER_BYTES)):
+            words += line.replace(b"\0", b"").split()
+            if len(words) >= width:
+                try:
+                    values = np.array([word.partition(b",")[0] for word in words], float)
+                except ValueError:
+                    values = np.full(1, -1)
+                if values[0] != count or len(values) != width:
+                    raise OnebitError(f"its point {count} is damaged")
+                spool.append(values[1:])
+                count, words = count + 1, []
+        return count
 
+    def vector(self, number: int) -> Vector:
+        """The first is the scale, such as time."""
 
-def _parse_values(text: io.TextIOWrapper, header: _Header, target: Path) -> bool:
-    """Write the points as doubles. Returns whether more text follows them."""
-    words, width = (word for line in text for word in line.split()), len(header.vectors) + 1
-    with target.open("wb") as file:
-        for point in range(header.points or 2**62):
-            if len(row := list(islice(words, width))) < width:
-                break
-            try:
-                values = np.array(row, float)
-            except ValueError:
-                values = np.full(1, -1)
-            if values[0] != point:
-                raise OnebitError(f"its point {point} is damaged")
-            file.write(values[1:].tobytes())
-    return next(words, None) is not None
+        def read(first: int, stop: int) -> Samples:
+            width, stop = len(self.vectors), min(stop, self.count)
+            if self._parsed:
+                values = self._parsed.read(first * width, stop * width)[number::width]
+            else:
+                self._file.seek(self._start + first * self._point.itemsize)
+                values = np.fromfile(self._file, self._point, stop - first)[f"f{number}"]
+            is_marked = self._is_ltspice and not number  # by the sign of a time
+            return np.asarray(np.abs(values) if is_marked else values, float)
+
+        return read

@@ -1,6 +1,7 @@
-"""Plain rows of numbers, read at NumPy's speed."""
+"""Regular rows, read at NumPy's speed."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,42 +9,51 @@ from acquisition.sensor.source import Samples
 from onebit.files.formats.text.layout import Layout
 
 _NARROW = 3  # columns, up to which reading all of them as one long row is fastest
+Converters = dict[int, Callable[[str], float]]  # for the columns that NumPy cannot read
 
 
-def read_plain(text: str, layout: Layout, wanted: list[int]) -> Samples | None:
-    """These columns of some lines; or None if any line is unlike the first, or not plain."""
-    separator, width = layout.separator, layout.width
-    if layout.point == ",":
+def read_regular(
+    text: str, layout: Layout, count: int, wanted: list[int], converters: Converters
+) -> Samples | None:
+    """These columns of lines that have `count` cells each; None if any line is otherwise."""
+    separator = layout.separator
+    if layout.point == "," and not converters:
         if separator == "," or "." in text:
             return None
         text = text.replace(",", ".")
     try:
         if separator is None:  # only reading every column shows that none is missing
-            values = _load(text.split("\n"), None, None)
-            has_gaps = width == 1 and len(values) <= text.count("\n")
-            values = values[:, wanted] if values.shape[1] == width and not has_gaps else values[:0]
-        elif (count := _cells_per_line(text, separator)) is None:
+            values = _load(text.split("\n"), None, None, converters)
+            values = values[:, wanted] if values.shape[1] == count else values[:0]
+        elif not _has_cells(text, separator, count):
             return None
-        elif count == len(layout.numeric) <= _NARROW:
-            row = _load([text.replace("\n", separator)], separator, None)
+        elif count == len(layout.spellings) == len(set(wanted)) <= _NARROW and not converters:
+            row = _load([text.replace("\n", separator)], separator, None, {})
             values = row.reshape(-1, count)[:, wanted]
         else:
-            values = _load(text.split("\n"), separator, wanted)
+            values = _load(text.split("\n"), separator, wanted, converters)
     except ValueError:
         return None
-    return values if values.size and np.isfinite(values).all() else None
+    return values if np.isfinite(values).all() else None
 
 
-def _cells_per_line(text: str, separator: str) -> int | None:
-    """If every line has as many."""
+def _has_cells(text: str, separator: str, count: int) -> bool:
     others = bytes(range(256)).translate(None, f"{separator}\n".encode())
     marks = text.encode().translate(None, others) + b"\n"
-    count = marks.index(b"\n") + 1
-    return count if marks == marks[:count] * (len(marks) // count) else None
+    return marks == f"{separator * (count - 1)}\n".encode() * (len(marks) // count)
 
 
-def _load(lines: list[str], separator: str | None, columns: list[int] | None) -> Samples:
+def _load(
+    lines: list[str], separator: str | None, columns: list[int] | None, converters: Converters
+) -> Samples:
     with warnings.catch_warnings(action="ignore"):
         return np.loadtxt(
-            lines, delimiter=separator, usecols=columns, comments=None, quotechar='"', ndmin=2
+            lines,
+            float,
+            None,
+            separator,
+            converters or None,
+            usecols=columns,
+            ndmin=2,
+            quotechar='"',
         )

@@ -1,9 +1,21 @@
-"""The value of one cell, however it is spelt."""
+"""The value of a cell, however its column spells it. Values are decimal, so no digit is lost."""
 
 import re
-from datetime import datetime
+import struct
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal
 from functools import lru_cache
 
+from dateutil import parser
+
+from onebit.files.units import PREFIXES, split_unit
+
+ASK_FOR_RADIX = "if the numbers are hex, give `radix` hex"
+BARE_HEX = re.compile(r"(?i)[\da-f]+")
+UNKNOWN = re.compile(r"(?i)(0x|\d*'[hb])?[\da-f]*[xz]+[\da-f]*")  # a simulator's X or Z
+TRUTHS = {"true": Decimal(1), "false": Decimal(0)}
+_MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!|xx+")
 _EXPONENT = r"(?:(?:[eEdD]|\s*[x×*·]\s*10\s*(?:\^|\*\*))(?P<exponent>[+-]?\d{1,4}))?"
 _NUMBERS = {
     point: re.compile(
@@ -14,23 +26,21 @@ _NUMBERS = {
     for point, group in (".,", ",.")
 }
 _PLAIN = str.maketrans("０１２３４５６７８９．＋－−", "0123456789.+--")
-_MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!")
+_DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|(?:\w+,? )?(?:\d\d? [A-Za-z]+|[A-Za-z]+ +\d\d?),? \d{4}"
 _MOMENT = re.compile(
-    r"(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})?[T ]*"
-    r"(?:(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    rf"(?:(?P<days>\d{{1,9}}) days?|(?P<date>{_DATE}))?[T, ]*"
+    r"(?:(?:(?P<h>\d{1,9}):)??(?P<m>\d{1,9}):(?P<s>\d\d(?:[.,]\d+)?)"
     r" ?(?P<half>[AaPp][Mm])? ?(?:Z|UTC|(?P<zone>[+-]\d\d):?(?P<zone_m>\d\d))?)?"
 )
-_DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
-
-
-def number(cell: str, point: str) -> tuple[float, float] | None:
-    """The value, and the worth of its last digit, given the decimal mark."""
-    found = _NUMBERS[point].fullmatch(cell.translate(_PLAIN))
-    if not found:
-        return None
-    whole, fraction = re.sub(r"[^\d+-]", "", found["whole"]), found["fraction"] or ""
-    exponent = int(found["exponent"] or 0)
-    return float(f"{whole}.{fraction}0e{exponent}"), float(f"1e{exponent - len(fraction)}")
+_LABELLED = re.compile(r"(?!.* \d\d?:\d\d$)>?([^\W\d][\w .\[\]()/-]*?) *[:=] *(.+)")
+_SUFFIXED = re.compile(r"(.*[\d.])( ?)([^\d\s.,+-][^\s,]*)")
+_CODES = {
+    16: re.compile(r"(?i)(-?)(?:0x|\d*'h)?([\da-f]{1,16})h?"),
+    8: re.compile(r"(?i)(-?)(?:0o)?([0-7]{1,22})"),
+    2: re.compile(r"(?i)(-?)(?:0b|\d*'b)?([01]{1,64})"),
+}
+_MARKED = {16: re.compile(r"(?i)-?(0x|\d*'h)"), 2: re.compile(r"-?(0b|\d*'b)[01]+$")}
+_DOUBLE = re.compile(r"(?i)(0x)?(0+|[3b][b-f][\da-f]{14}|[4c][0-4][\da-f]{14})")  # 1e-23 to 1e24
 
 
 def is_missing(cell: str) -> bool:
@@ -38,31 +48,131 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
-def moment(cell: str) -> tuple[float, float, float] | None:
-    """A date or a time of day: whole seconds, their fraction, and the worth of the last digit."""
-    found = _MOMENT.fullmatch(cell)
-    day = _day(found["date"]) if found and found["date"] else 0
-    if not found or not (found["date"] or found["h"]) or day is None:
+def number(cell: str, point: str) -> Decimal | None:
+    """Given the decimal mark."""
+    if not (found := _NUMBERS[point].fullmatch(cell.translate(_PLAIN))):
+        return TRUTHS.get(cell.lower())
+    whole = re.sub(r"[^\d+-]", "", found["whole"])
+    return Decimal(f"{whole}.{found['fraction'] or ''}e{found['exponent'] or 0}")
+
+
+def moment(cell: str) -> Decimal | None:
+    """A date, a time of day or a duration, in seconds from some origin."""
+    if not (found := _MOMENT.fullmatch(cell)) or not (found["date"] or found["m"]):
         return None
-    hours, minutes, digits = int(found["h"] or 0), int(found["m"] or 0), found["fraction"] or ""
+    if (day := _day(found["date"]) if found["date"] else int(found["days"] or 0)) is None:
+        return None
+    hours, minutes = int(found["h"] or 0), int(found["m"] or 0)
+    seconds = Decimal((found["s"] or "0").replace(",", "."))
+    if not found["h"] and (found["s"] or "0").isdigit():  # 14:03, unlike 0:03.5
+        hours, minutes, seconds = minutes, int(seconds), Decimal(0)
     if found["half"]:
         hours = hours % 12 + 12 * (found["half"].lower() == "pm")
     if zone := found["zone"]:
         hours, minutes = hours - int(zone), minutes - int(zone[0] + found["zone_m"])
-    resolution = 10.0 ** -len(digits) if found["s"] else 60.0 if found["h"] else 86400.0
-    return (
-        ((day * 24 + hours) * 60 + minutes) * 60 + int(found["s"] or 0),
-        float(f"0.{digits}0"),
-        resolution,
-    )
+    return ((day * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
 @lru_cache(maxsize=64)
-def _day(text: str) -> int | None:
+def _day(date: str) -> int | None:
     """Only differences matter. A wrong guess at day and month makes time uneven, and says so."""
-    for form in _DATE_FORMS:
-        try:
-            return datetime.strptime(re.sub(r"[/.]", "-", text), form).toordinal()
-        except ValueError:
-            continue
-    return None
+    try:
+        return parser.parse(date, dayfirst=not date[:4].isdigit(), ignoretz=True).toordinal()
+    except (ValueError, OverflowError):
+        return None
+
+
+def unlabelled(cell: str) -> str:
+    """The value of label:value."""
+    return found[2] if (found := _LABELLED.fullmatch(cell)) else cell
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a column writes its values. By default, as plain decimal numbers."""
+
+    point: str
+    radix: int = 10
+    label: str = ""  # before a colon or an equals sign
+    unit: str | None = None  # after the number, with any SI prefix. "" is for a prefix alone
+    is_dated: bool = False
+    is_double: bool = False  # the hex digits are the bits of a floating-point number
+
+    def read(self, cell: str) -> Decimal | None:
+        """None if the cell is spelt otherwise."""
+        if self.is_dated:
+            return moment(cell)
+        if self.label:
+            if not (found := _LABELLED.fullmatch(cell)) or found[1] != self.label:
+                return None
+            cell = found[2]
+        if self.radix != 10:
+            return self._code(cell)
+        if (plain := number(cell, self.point)) is not None or self.unit is None:
+            return plain
+        parts, (prefix, base) = _with_suffix(cell, self.point), split_unit(self.unit) or ("", "")
+        if not parts or parts[1][1] != base:
+            return None
+        return parts[0].scaleb(PREFIXES[parts[1][0]] - PREFIXES[prefix])
+
+    def _code(self, cell: str) -> Decimal | None:
+        if not (found := _CODES[self.radix].fullmatch(cell)):
+            return None
+        if (code := int(found[2], self.radix)) >> 64:
+            return None
+        # A word of 64 bits with its top bit set is negative: no converter has so many.
+        (value,) = struct.unpack(">d" if self.is_double else ">q", code.to_bytes(8))
+        return Decimal(-value if found[1] else value)
+
+    def bits(self, cells: list[str]) -> int:
+        """The width of these codes, if all are written with as many digits."""
+        codes = (
+            map(_CODES[self.radix].fullmatch, map(unlabelled, cells)) if self.radix != 10 else ()
+        )
+        lengths = {len(code[2]) for code in codes if code and not self.is_double}
+        return lengths.pop() * (self.radix.bit_length() - 1) if len(lengths) == 1 else 0
+
+
+def _with_suffix(cell: str, point: str) -> tuple[Decimal, tuple[str, str]] | None:
+    """The number, then its prefix and unit. In 5m the m is a prefix, and in 5 m a unit."""
+    if not (found := _SUFFIXED.fullmatch(cell)) or (value := number(found[1], point)) is None:
+        return None
+    is_prefix = not found[2] and found[3] in PREFIXES
+    suffix = (found[3], "") if is_prefix else split_unit(found[3])
+    return suffix and (value, suffix)
+
+
+def spelling_of(column: list[str], point: str, radix: int | None) -> Spelling | None:
+    """The spelling that reads most of these cells, if there is one. `radix` is a stated one."""
+    labels = Counter(found[1] for cell in column if (found := _LABELLED.fullmatch(cell)))
+    label = next((name for name, count in labels.items() if 2 * count > len(column)), "")
+    bare = list(map(unlabelled, column)) if label else column
+    radices = [
+        r for r, mark in _MARKED.items() if 2 * sum(map(bool, map(mark.match, bare))) > len(bare)
+    ]
+    are_bits = (
+        all(re.fullmatch(r"[01]{3,}", cell) for cell in bare) and len(set(map(len, bare))) == 1
+    )
+    if (
+        radix is None
+        and are_bits
+        and (min(bare)[0] == "0" or len(bare[0]) > 4)
+        and len(set(bare)) > 1
+    ):
+        radix = 2
+    is_double = all(map(_DOUBLE.fullmatch, bare)) and any(cell.strip("0xX") for cell in bare)
+    candidates = [Spelling(point, is_dated=True)]
+    candidates += [
+        Spelling(point, r, label, is_double=is_double and r == 16)
+        for r in (*radices, radix, 10)
+        if r
+    ]
+    suffixes = Counter(parts[1] for cell in bare if (parts := _with_suffix(cell, point)))
+    may_be_hex = radix is None and all(map(BARE_HEX.fullmatch, bare))
+    is_c_float = set(suffixes) == {("f", "")}  # as often as it is femto
+    if suffixes.total() > (len(column) > 2) and not (may_be_hex or is_c_float):
+        prefix, base = max(suffixes, key=suffixes.__getitem__)
+        unit = prefix + base if base and len(suffixes) == 1 else base
+        candidates.insert(-1, Spelling(point, 10, label, unit))
+    fits = (c for c in candidates if 2 * sum(c.read(x) is not None for x in column) > len(column))
+    return next(fits, None)

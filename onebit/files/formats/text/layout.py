@@ -1,58 +1,47 @@
-"""How a table's rows are written: the separator, the decimal mark, and what each column holds."""
+"""How a table's rows are written, and where they begin."""
 
 import re
 from dataclasses import dataclass, field
 from itertools import groupby
 
 from onebit.files.formats.text import cells
-from onebit.files.formats.text.lines import COMMENT, Line, is_blank, split
-from onebit.files.formats.text.spelling import BARE_HEX, Spelling, spelling_of, unlabelled
+from onebit.files.formats.text.cells import ASK_FOR_RADIX, BARE_HEX, Spelling, unlabelled
+from onebit.files.formats.text.lines import STAMP, Line, form_of, split
 from onebit.files.reading import InputOptions
 from protocol.errors import OnebitError
 
 _SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_HAS_NUMBER = re.compile(r"(?<![\w#])\d")
-_BEGINS_WITH_WORD = re.compile(r"\W*[^\W\d]")  # as a preamble's lines do, and a few beside rows
 _LIKE_NUMBER = re.compile(r"[\d\s.,;|eE+-]+")
+_HEX_NAME = re.compile(r"(?i)(adc|dac)\d?")  # a name, though it could be a code
 _RADICES = {"hex": 16, "binary": 2, "octal": 8, "signed": 10, "unsigned": 10, "decimal": 10}
-ASK_FOR_RADIX = "if the numbers are hex, give `radix` hex"
+_FEWEST_NUMBERED = 3  # columns, for a first row of 0, 1, 2, … to be their names
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How the rows of numbers are written."""
+    """The separator, the decimal mark, and what each column holds."""
 
     separator: str | None
     point: str
-    numeric: dict[int, Spelling] = field(default_factory=dict)  # the columns that hold numbers
-    dated: list[int] = field(default_factory=list)  # those that hold dates or times of day
-    unread: dict[int, list[str]] = field(default_factory=dict)  # the other filled ones' cells
+    spellings: dict[int, Spelling] = field(default_factory=dict)  # of the columns that are read
+    words: dict[int, list[str]] = field(default_factory=dict)  # the other filled ones' cells
     stray: list[int] = field(default_factory=list)  # like numbers but none: against this layout
-
-    @property
-    def columns(self) -> list[int]:
-        """Those that are read."""
-        return sorted([*self.numeric, *self.dated])
 
     @property
     def width(self) -> int:
         """Up to the last column that is mostly filled."""
-        return max([*self.columns, *self.unread]) + 1
+        return max([*self.spellings, *self.words]) + 1
 
-    def holds(self, row: list[str], column: int) -> bool:
+    def holds(self, row: list[str], place: int) -> bool:
         """Whether a cell is what its column's cells should be."""
-        if column >= len(row):
-            return False
-        read = self.numeric[column].read if column in self.numeric else cells.moment
-        return bool(read(row[column]))
+        return place < len(row) and self.spellings[place].read(row[place]) is not None
 
     def is_data(self, row: list[str]) -> bool:
         """Whether a row belongs to the table, even if values are missing from it."""
-        columns = self.columns
-        filled = [c for c in columns if c < len(row) and not cells.is_missing(row[c])]
-        marked = len(columns) == 1 and any(row) and not is_rule(row)  # such as NaN
-        enough = 2 * len(filled) >= len(columns) or marked
+        filled = [c for c in self.spellings if c < len(row) and not cells.is_missing(row[c])]
+        marked = len(self.spellings) == 1 and any(row) and not is_rule(row)  # such as NaN
+        enough = 2 * len(filled) >= len(self.spellings) or marked
         return enough and all(self.holds(row, c) for c in filled)
 
 
@@ -64,27 +53,24 @@ def is_rule(row: list[str]) -> bool:
 def radices(row: list[str]) -> dict[int, int]:
     """Each column's radix, if this is a row that states them."""
     words = [cell.lower().rpartition(" ")[2] for cell in row]
-    stated = {column: _RADICES[word] for column, word in enumerate(words) if word in _RADICES}
+    stated = {place: _RADICES[word] for place, word in enumerate(words) if word in _RADICES}
     is_such = 2 * len(stated) > len(row) and ("radix" in row[0].lower() or len(row) > 2)
     return stated if is_such else {}
 
 
-def content_of(lines: list[Line]) -> list[Line]:
-    """Without blank lines and comments."""
-    return [line for line in lines if not (is_blank(line[1]) or COMMENT.match(line[1]))]
-
-
 def find_layout(content: list[Line], reading: InputOptions) -> Layout:
     """The way of reading the rows that leaves the fewest stray numbers."""
-    body, decimal = _body(content), reading.decimal
+    body, decimal = _body(content, reading.base == 16), reading.decimal
     points = {"point": ".", "comma": ","}[decimal] if decimal else ".,"
     layouts = []
-    for separator in (each for each in _SEPARATORS if _may_separate(each, body)):
-        stated = next(filter(None, (radices(split(t, separator)) for _, t in content[:50])), {})
-        rows = [split(text, separator) for _, text in body]
-        layouts += [_measure(rows, separator, point, stated, reading.base) for point in points]
-    if not (layouts := [layout for layout in layouts if layout.numeric]):
-        raise OnebitError(_why_no_numbers([text for _, text in body]))
+    for separator in _SEPARATORS:
+        share = [separator is None or separator in text for _, text in body]
+        if 2 * sum(share) > len(share) or (separator == "," and any(share[:1])):
+            stated = next(filter(None, (radices(split(t, separator)) for _, t in content[:50])), {})
+            rows = [split(text, separator) for _, text in body]
+            layouts += [_measure(rows, separator, point, stated, reading.base) for point in points]
+    if not (layouts := [x for x in layouts if not all(s.is_dated for s in x.spellings.values())]):
+        raise OnebitError(_why_no_numbers([text for _, text in body or content]))
     fewest = min(len(layout.stray) for layout in layouts)
     layouts = [layout for layout in layouts if len(layout.stray) == fewest]
     return _settle_commas(layouts, content, body, decimal)
@@ -93,29 +79,22 @@ def find_layout(content: list[Line], reading: InputOptions) -> Layout:
 def _why_no_numbers(body: list[str]) -> str:
     labels = {text.replace(unlabelled(text), "") for text in body if unlabelled(text) != text}
     if 1 < len(labels) < len(body) / 2:
-        return (
-            "its lines have different labels: print a row's values on one line, or keep one label"
-        )
-    is_hex = body and all(BARE_HEX.fullmatch(re.findall(r"\w+", text)[-1]) for text in body)
+        return "its lines have different labels: print a row's values on one line"
+    is_hex = body and all(re.search(r"(?i)\b[\da-f]+\W*$", text) for text in body)
     return "it holds no numbers" + (f": {ASK_FOR_RADIX}" if is_hex else "")
 
 
-def _body(content: list[Line]) -> list[Line]:
-    """Lines that are surely rows: the last of the longest run in which each has a number."""
+def _body(content: list[Line], is_hex: bool) -> list[Line]:
+    """Lines that are surely rows: the last of the longest run in which each has a number.
 
-    def bare(run: list[Line]) -> list[Line]:
-        return [line for line in run if not _BEGINS_WITH_WORD.match(line[1])]
-
-    grouped = groupby(content, lambda line: bool(_HAS_NUMBER.search(line[1])))
-    runs = [list(run) for has_number, run in grouped if has_number]
-    run = max(reversed(runs), key=lambda run: len(bare(run)), default=[])
-    return (bare(run) or run[len(run) // 2 :])[-200:]
-
-
-def _may_separate(separator: str | None, body: list[Line]) -> bool:
-    if separator is None or 2 * sum(separator in text for _, text in body) > len(body):
-        return True
-    return separator == "," and bool(body) and "," in body[0][1]
+    A preamble's lines begin with words, so those count only if they are most of what follows.
+    """
+    value = r"\d|(?i:true|false)\b" + r"|(?i:[\da-f]+)\b" * is_hex
+    has_value, is_bare = re.compile(rf"(?<![\w#])({value})"), re.compile(rf"\W*({value})")
+    runs = [list(r) for has, r in groupby(content, lambda x: bool(has_value.search(x[1]))) if has]
+    bare = max(([x for x in run if is_bare.match(x[1])] for run in runs[::-1]), key=len, default=[])
+    later = [line for run in runs for line in run if not bare or line[0] > bare[-1][0]]
+    return (bare if bare and len(later) <= 2 * len(bare) else later[len(later) // 2 :])[-200:]
 
 
 def _measure(
@@ -127,8 +106,8 @@ def _measure(
 ) -> Layout:
     """What the columns hold, if the rows are read this way. `radix` is the user's."""
     layout, count = Layout(separator, point), max(map(len, rows), default=0)
-    for column in range(count):
-        present = [row[column] for row in rows if column < len(row)]
+    for place in range(count):
+        present = [row[place] for row in rows if place < len(row)]
         filled = [cell for cell in present if not cells.is_missing(cell)]
         whole = list(map(unlabelled, filled[:-1]))  # the last may be cut short
         rises = all(map(str.isdecimal, whole)) and whole == sorted(set(whole), key=float)
@@ -136,21 +115,18 @@ def _measure(
         if 2 * len(filled) < len(rows):
             # Digits that only some rows reach are the decimals of a number that was cut in two.
             if 2 * len(present) < len(rows) and filled and all(map(str.isdigit, filled)):
-                layout.stray.append(column)
+                layout.stray.append(place)
             elif 2 * sum(map(bool, present)) > len(rows):  # NaN, ∞ and the like
-                layout.unread[column] = present
-        elif 2 * sum(bool(cells.moment(cell)) for cell in filled) > len(filled):
-            layout.dated.append(column)
+                layout.words[place] = present
+            continue
+        spelling = cells.spelling_of(filled, point, stated.get(place, None if is_clock else radix))
+        if spelling:
+            layout.spellings[place] = spelling
         else:
-            spelling = spelling_of(filled, point, stated.get(column, None if is_clock else radix))
-            if spelling:
-                layout.numeric[column] = spelling
-            else:
-                layout.unread[column] = filled
-            if any(
-                _LIKE_NUMBER.fullmatch(c) and not (spelling and spelling.read(c)) for c in filled
-            ):
-                layout.stray.append(column)
+            layout.words[place] = filled
+        unread = (cell for cell in filled if not spelling or spelling.read(cell) is None)
+        if any(map(_LIKE_NUMBER.fullmatch, unread)):
+            layout.stray.append(place)
     return layout
 
 
@@ -158,23 +134,22 @@ def _settle_commas(
     layouts: list[Layout], content: list[Line], body: list[Line], decimal: str | None
 ) -> Layout:
     """The first layout, unless its commas may be decimal marks."""
-    first = layouts[0]
-    rivals = [other for other in layouts if other.point == ","]
+    first, rivals = layouts[0], [other for other in layouts if other.point == ","]
     single = next((other for other in rivals if other.separator is None), None)
     rival = next((other for other in rivals if other.separator in (None, first.separator)), first)
     number, text = next((line for line in body if "," in line[1]), body[0])
     where = f"line {number}, {text.strip()!r:.40},"
-    is_data = [first.is_data(split(line, first.separator)) for _, line in content]
-    start = is_data.index(True) if any(is_data) else 0
+    start = next(
+        (i for i, x in enumerate(content) if first.is_data(split(x[1], first.separator))), 0
+    )
     names = split(content[start - 1][1].rstrip(", "), ",") if start else []
 
-    is_dressed = re.search(r'"|, |->|^[^,]*,$', text) or any(
-        x.label for x in first.numeric.values()
-    )
+    is_labelled = any(spelling.label for spelling in first.spellings.values())
+    is_dressed = is_labelled or re.search(r'"|, |->|:|^[^,]*,$', text)
     if first.separator == "," and single and not is_dressed:  # such as 1,5
         telling = any("," not in line or re.search(r",0\d|^-0,", line) for _, line in body)
         is_binary = all(re.search(r",[01]{4,}$", line) for _, line in body)
-        if decimal == "comma" or (telling and not is_binary):
+        if decimal == "comma" or (telling and not is_binary and len(names) < 2):
             return single
         if start == 0:
             raise OnebitError(
@@ -182,14 +157,14 @@ def _settle_commas(
             )
         return first if len(names) > 1 else single
     is_whole = first.separator == "," and not any("." in line for _, line in body)
-    if is_whole and 1 < len(names) < first.width and not first.unread and decimal != "point":
+    if is_whole and 1 < len(names) < first.width and not first.words and decimal != "point":
         raise OnebitError(
             f"{where} has more columns than its header, so a comma may also mark decimals: "
             "export it with another separator, or give `decimal` point"
         )
-
     rows = (split(line, first.separator) for _, line in body)
-    values = [row[column] for row in rows for column in first.numeric if column < len(row)]
+    places = [place for place, spelling in first.spellings.items() if not spelling.is_dated]
+    values = [row[place] for row in rows for place in places if place < len(row)]
     if rival is first or any("." in value for value in values):
         return first
     if not any("," in value for value in values):  # whole numbers so far
@@ -202,3 +177,64 @@ def _settle_commas(
     raise OnebitError(
         f"the comma in {where} marks decimals or thousands: give `decimal` comma or point"
     )
+
+
+def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
+    """The first row's index, and a notice of a doubt about the first line.
+
+    A faulty first row must not pass for a header, nor a header for a row.
+    """
+    rows = [split(text, layout.separator) for _, text in content]
+    is_data = [layout.is_data(row) and not any(map(_HEX_NAME.fullmatch, row)) for row in rows]
+    start = is_data.index(True) if any(is_data) else 0
+    # A preamble may have a few rows of bare numbers, but a header of words then follows them.
+    while start and layout.width > 1 and False in is_data[start : start + 3]:
+        words = is_data.index(False, start)
+        if True not in is_data[words:] or layout.holds(rows[words], min(layout.spellings)):
+            break
+        start = is_data.index(True, words)
+    width = len(rows[start])
+    while start and _is_faulty_row(layout, content[max(0, start - 2) : start + 1], width):
+        start -= 1
+
+    first, later = rows[0], rows[1:50]
+    where = f"line {content[0][0]}, {content[0][1].strip()!r:.40},"
+    is_labelled = any(spelling.label for spelling in layout.spellings.values())
+    is_short = len(first) < max(layout.spellings) + 1 or not layout.holds(
+        first, min(layout.spellings)
+    )
+    filled = [cell for cell in first if cell]
+    is_numbered = filled == list(map(str, range(len(filled)))) and len(first) >= layout.width
+    has_fractions = all(layout.point in "".join(row) for row in later)
+    is_wide = len(first) >= _FEWEST_NUMBERED and (has_fractions or len(first) > 3)
+    if start == 1 and is_labelled and any(map(str.isdigit, first[-1])):
+        return 1, f"{where} is cut short, and was passed over"
+    if start or len(rows) < 3:
+        return start, ""
+    if is_numbered and (is_wide or not first[0]):
+        return 1, f"{where} is taken as a header"
+    if is_short and layout.width > 1:
+        return 1, f"{where} is cut short, and was passed over"
+    if (is_numbered and len(first) > 2) or (has_fractions and layout.point not in "".join(first)):
+        return 0, f"{where} is taken as a sample: if it is a header or cut short, remove it"
+    return 0, ""
+
+
+def _is_faulty_row(layout: Layout, lines: list[Line], width: int) -> bool:
+    """Whether the last but one of these lines is a row, as the last is."""
+    *above, (_, line), (_, below) = lines
+    if form_of(line) == form_of(below) and any(map(str.isalpha, form_of(line))):
+        return True
+    row, header = (split(text, layout.separator) for text in (line, above[0][1] if above else ""))
+    if len(row) != width or radices(row) or any(map(_HEX_NAME.fullmatch, row)):
+        return False
+    places = sorted(layout.spellings)[bool(STAMP.match(line)) :]
+    if all(map(BARE_HEX.fullmatch, row)) and (
+        row[-1][0].isdigit() or (any(header) and all(map(BARE_HEX.fullmatch, header)))
+    ):
+        return not row[-1].isdigit() or layout.holds(row, places[0])
+    is_under_header = len(header) == width and not any(layout.holds(header, c) for c in places)
+    held = [row[c] for c in places if layout.holds(row, c)]
+    are_values = 2 * len(held) > len(places) and held != [str(i + 1) for i in range(len(held))]
+    has_fraction = layout.point in "".join(held)
+    return layout.holds(row, places[0]) or (is_under_header and (has_fraction or are_values))

@@ -1,21 +1,19 @@
-"""Bytes to lines, and a line to cells."""
+"""Text to lines, and a line to cells."""
 
-import codecs
 import csv
-import io
 import re
-from typing import BinaryIO
+from typing import TextIO
 
 import numpy as np
 
 from protocol.errors import OnebitError
 
-MAX_LINE = 2**20
-_CHUNK, _HEAD_CHARACTERS = 2**18, 2**22
+_LONGEST_LINE = 2**20
+_CHUNK, _HEAD_CHARACTERS = 2**16, 2**22
 _HEAD_ROWS, _LIVE_HEAD_ROWS = 2000, 16
 
 Line = tuple[int, str]  # its number, from 1, and its text
-COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|\w+[!?])|%|//|!)")
+COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|\w+[!?])|%|//|!|@(?=[\da-fA-F]+\s*$))")
 STAMP = re.compile(r"\[([\d/. T-]*\d:\d\d[\d:.,]*)\]:? *|([\d/. T-]*\d:\d\d[\d:.,]*) *-> *")
 _BRACKETED = re.compile(
     r"(.*?-> *|\[[\d:.]+\] |\s*)[(\[{]+ *([^()\[\]{}]*\w[^()\[\]{}]*)[)\]}]+[,;]?\s*"
@@ -23,20 +21,21 @@ _BRACKETED = re.compile(
 # Between spaces, a label stays with its value, a unit with its value or its name, and a padded
 # index with its brackets.
 _SPACED_CELL = re.compile(
-    r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] *)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAs]|Hz))?(?!\S)'
+    r'"[^"]*"|(?:[A-Za-z_]\w* ?[:=] *)?[-+.]?\d[\d.,eE+-]*(?: [pnuµμmkM]?(?:[VAsm]|Hz))?(?!\S)'
     r"|\S*\[ +[\d.]+\]\S*|\S+(?: [(\[][^\s)\]]*[)\]])?"
 )
 _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # a terminal's codes
-_LABEL = re.compile(r"[A-Za-z_>]\w* ?[:=] *(?=[-+.]?\d)")
-
-
-class NotTextError(OnebitError):
-    """The bytes are of no text."""
+_VALUE = re.compile(r"(?i)-?\b(0x[\da-f]+|\d[\d.]*e[+-]\d+|\d[\da-f.]*|[\da-f]{2,}\b|true|false)")
 
 
 def is_blank(line: str) -> bool:
     """Whether it has no cell with anything in it."""
-    return not line.strip(' \t,;|"[]{}\x1a\f')
+    return not line.strip(' \t,;|"[]{}`\x1a\f')
+
+
+def form_of(line: str) -> str:
+    """What one print statement's lines have in common: the line without padding, and 0 for values."""
+    return "".join(_VALUE.sub("0", line).split())
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -55,36 +54,27 @@ def split(line: str, separator: str | None) -> list[str]:
 
 
 class Lines:
-    """The text of a buffered file: its `head` at once, and the rest on demand."""
+    """The text of a file: its `head` at once, and the rest on demand."""
 
-    def __init__(self, file: BinaryIO, live: bool = False) -> None:
-        self._file, self.live = io.TextIOWrapper(file, _encoding(file), errors="replace"), live
+    def __init__(self, file: TextIO, live: bool = False) -> None:
+        self._file, self.live = file, live
         self.number = 0  # of the last line that was read
         self.ends_whole = True  # that line ended with a line break
         self.has_nul = self.bracketed = False  # the second, if most rows are. They lose them
         self.head: list[Line] = []
-        try:
-            self._read_head()
-        except OnebitError:
-            self.close()
-            raise
+        self._read_head()
         filled = [text for _, text in self.head[-50:] if not is_blank(text)]
         self.bracketed = 3 * sum(bool(_BRACKETED.fullmatch(t)) for t in filled) > 2 * len(filled)
         if self.bracketed:
             self.head = [(number, _unbracketed(text)) for number, text in self.head]
 
-    def close(self) -> None:
-        """And the file with it."""
-        self._file.close()
-
     def _read_head(self) -> None:
-        size, wanted, label = 0, _LIVE_HEAD_ROWS if self.live else _HEAD_ROWS, ""
+        size, wanted, form = 0, _LIVE_HEAD_ROWS if self.live else _HEAD_ROWS, ""
         while size < _HEAD_CHARACTERS and wanted and (line := self._read(0)) is not None:
-            line = line.lstrip("\ufeff")
-            self.head.append((self.number, line))
-            before, label = label, found[0] if (found := _LABEL.match(line)) else ""
-            size += len(line) + 1
-            wanted -= line.lstrip(' \t,;|"+-−.([{')[:1].isdigit() or "" != label == before
+            self.head.append((self.number, line := line.lstrip("\ufeff")))
+            size, before, form = size + len(line) + 1, form, form_of(line) or form
+            is_row = form.lstrip(',;|"+−.([{')[:1] == "0" or ("0" in form and form == before)
+            wanted -= is_row and not is_blank(line)
 
     def more(self) -> str | None:
         """The next lines, with no line break after the last; None at the end."""
@@ -93,10 +83,10 @@ class Lines:
     def _read(self, characters: int) -> str | None:
         text = self._file.read(characters) if characters else ""
         try:
-            rest = self._file.readline(MAX_LINE + 1)
+            rest = self._file.readline(_LONGEST_LINE + 1)
         except EOFError:  # a live source was stopped
             return None
-        if len(rest) > MAX_LINE:
+        if len(rest) > _LONGEST_LINE:
             raise OnebitError(
                 f"line {self.number + text.count(chr(10)) + 1} is longer than the limit of 1 MiB: "
                 "put each sample in a row of its own"
@@ -108,37 +98,10 @@ class Lines:
         if "\x1b" in text:
             text = _COLOUR.sub("", text)
         text, self.ends_whole = text.removesuffix("\n"), text.endswith("\n")
-        self.number += _breaks_in(text) + 1 if characters else 1
+        breaks = np.frombuffer(text.encode(), np.uint8) == ord("\n")  # far faster than `str.count`
+        self.number += int(np.count_nonzero(breaks)) + 1
         return "\n".join(map(_unbracketed, text.split("\n"))) if self.bracketed else text
-
-
-def _breaks_in(text: str) -> int:
-    """Several times faster than `str.count`."""
-    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 def _unbracketed(line: str) -> str:
     return found[1] + found[2] if (found := _BRACKETED.fullmatch(line)) else line
-
-
-def _encoding(file: BinaryIO) -> str:
-    """UTF-8, UTF-16 or Latin-1. In UTF-16 every other byte is NUL; a few of them are just stray."""
-    head = file.peek(4096)[:4096]  # type: ignore[attr-defined]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif abs(odd - even) > len(head) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    else:
-        head = head.replace(b"\0", b"")
-        encoding = "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8-sig"
-    sample = _COLOUR.sub("", head.decode(encoding, "replace"))
-    garbled = sum(not c.isprintable() and c not in "\t\r\n\f\0\xa0\ufeff" for c in sample)
-    only_like_text = even + odd and (
-        sum(map(str.isascii, sample)) < 0.8 * len(sample) or not re.search(r"[\r\n\d]", sample)
-    )
-    if garbled > 1 + len(sample) / 100 or only_like_text:
-        raise NotTextError(
-            "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
-        )
-    return encoding

@@ -11,27 +11,10 @@ from numpy.typing import NDArray
 from acquisition.kinds.by_projection.open_batch import OpenBatch
 from acquisition.kinds.by_projection.plan import ProjectionPlan
 from onebit.bench.captures.capture import Capture
+from onebit.bench.captures.searching import Playback
 from onebit.loop.acquiring import prepare
 from protocol.errors import OnebitError
 from protocol.records import Block, End, Frames, Record
-
-
-class Playback:
-    """Hardware that gives a capture's decisions, whatever it is asked."""
-
-    def __init__(self, capture: Capture) -> None:
-        self.is_cut = False  # it ended inside a sample
-        self._left = (capture.arrays["decisions"] > 0).tolist()[::-1]
-
-    def hold(self) -> bool:
-        return bool(self._left)
-
-    def lost(self) -> int:
-        return 0
-
-    def compare(self, row: NDArray[np.float64], threshold: float) -> bool:
-        self.is_cut |= not self._left
-        return bool(self._left and self._left.pop())
 
 
 def projection_records(capture: Capture, options: dict[str, Any]) -> Iterator[Record]:

@@ -1,0 +1,185 @@
+"""Which of a capture's columns hold the decisions, and which is their clock."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from onebit.bench.captures.tables import COLUMNS, MOST_BITS
+from onebit.files import choice
+from onebit.files.choice import ENOUGH_ROWS, FEWEST_BITS, is_bit, is_control
+from onebit.files.recording import listed
+from onebit.files.table import Column, Table
+from protocol.errors import OnebitError
+
+_NAMES = {title: name for name, title in COLUMNS.items()} | {name: name for name in COLUMNS}
+_CLOCK = re.compile(r"(?i)(.*[_/.])?s?(clk|clock|sck)")
+_NUMBERED = re.compile(r"(.*?)(\d+)\]?")
+_LEAST_OVERSAMPLING = 3  # rows that every value lasts, for a row not to be a decision
+
+
+class NoDecisionsError(OnebitError):
+    """No column is seen to hold decisions. The file may hold codes."""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What each column of a capture is."""
+
+    data: list[Column]  # of decisions: one, or a conversion's from the MSB down
+    width: int  # decisions in a row; 0 if the column holds codes
+    others: dict[str, Column]  # by their names in COLUMNS
+    clock: Column | None
+    is_falling: bool  # the edge of the clock
+    notices: list[str]
+
+
+def wire(
+    table: Table,
+    roles: dict[Column, str],
+    decision: object,
+    clock: object,
+    resolution: int | None,
+    takes_codes: bool,
+) -> Wiring:
+    """From the user's `decision` and `clock`, or else from the columns' names and values."""
+    known = [c for c in table.columns if c.name.lower() in _NAMES]
+    others = {_NAMES[column.name.lower()]: column for column in known}
+    if len(others) < len(known):
+        raise OnebitError(f"name each column once, from {', '.join(COLUMNS.values())}")
+    if unread := [x for x in table.unread if x.name.lower() in _NAMES and not x.is_empty]:
+        raise OnebitError(unread[0].why)
+    edge, is_falling, notices = _clock(table, roles, clock)
+    named = others.pop("decisions", None)
+    if decision is not None:
+        data = _asked(table, roles, decision)
+    elif named:
+        data = [named]
+    else:
+        data = _found(table, roles, edge, takes_codes, notices)
+
+    width, column = len(data), data[0]
+    is_word = column.radix == 2 or (decision is not None and not is_bit(column.head))
+    if width == 1 and column.bits != 1 and is_word and (column.bits or column.radix != 10):
+        width = (column.bits or resolution if column.radix == 2 else resolution or column.bits) or 0
+        if not width:
+            raise OnebitError("its words are of unequal length: give `resolution`")
+    elif width == 1 and takes_codes and column is not named and not is_bit(column.head):
+        width = 0
+    if width > MOST_BITS:
+        raise OnebitError(f"a conversion may have {MOST_BITS} bits, not {width}")
+    others = {name: each for name, each in others.items() if width == 1 and each not in data}
+    return Wiring(data, width, others, edge, is_falling, notices)
+
+
+def _clock(
+    table: Table, roles: dict[Column, str], clock: object
+) -> tuple[Column | None, bool, list[str]]:
+    """Its column, whether its falling edges count, and a notice if the user did not name it."""
+    if clock is None:
+        named = [c for c in table.columns if _CLOCK.fullmatch(c.name) and set(c.head) == {0, 1}]
+        if len(named) > 1:
+            raise OnebitError(f"give `clock`: one of {listed([column.name for column in named])}")
+        said = [f"it is read at the rising edges of {c.name}: or give `clock`" for c in named]
+        return (named[0] if named else None), False, said
+    name, edge = re.fullmatch(r"(?si)(.*?)(?::(rising|falling))?", str(clock)).groups("")  # type: ignore[union-attr]
+    column = choice.pick_column(table, roles, name)
+    if not is_bit(column.head):
+        raise OnebitError(f"the `clock` {name} has other values than 0 and 1")
+    return column, edge.lower() == "falling", []
+
+
+def _asked(table: Table, roles: dict[Column, str], decision: object) -> list[Column]:
+    """One column, a list of them, or all of a matrix in a file of arrays."""
+    if parts := [c for c in table.columns if c.name.rpartition(":")[0] == decision != ""]:
+        return parts
+    is_name = any(decision in (column.name, column.heading) for column in table.columns)
+    names = decision if isinstance(decision, list | tuple) else str(decision).split(",")
+    wanted = [decision] if is_name or not names else names
+    return [choice.pick_column(table, roles, str(name).strip()) for name in wanted]
+
+
+def _found(
+    table: Table,
+    roles: dict[Column, str],
+    clock: Column | None,
+    takes_codes: bool,
+    notices: list[str],
+) -> list[Column]:
+    """A matrix of bits, a column of bit strings, or the only channel."""
+    channels = [c for c in choice.channels_of(roles) if c is not clock and not is_control(c)]
+    words = [column for column in channels if column.radix == 2 and column.bits != 1]
+    bits = [
+        c for c in channels if is_bit(c.head) and c not in words and c.name.lower() not in _NAMES
+    ]
+    numbered = [c for c in bits if _NUMBERED.fullmatch(c.name) or "sb" in c.name.lower()]
+    is_nameless = all(not c.name or c.name.rpartition(":")[2].isdigit() for c in bits)
+    if len(bits) >= FEWEST_BITS or (len(bits) > 1 and is_nameless and bits == channels):
+        return _msb_first(numbered if len(numbered) >= FEWEST_BITS else bits, notices)
+    if len(words) == 1 or (len(channels) == 1 and (bits or (takes_codes and clock))):
+        return words or channels
+    names = listed(list(choice.names_of(roles).values()))
+    cause = "".join(f". Its {each.why}" for each in table.unread[:1])
+    raise (OnebitError if clock else NoDecisionsError)(
+        f"it has no column decision, and no matrix of bits: give `decision` with one of {names}, "
+        f"or with several from the MSB down{cause}"
+    )
+
+
+def _msb_first(bits: list[Column], notices: list[str]) -> list[Column]:
+    """Names such as D0 to D7 are used both ways. The right order gives the less noisy signal."""
+    names = [_NUMBERED.fullmatch(column.name) for column in bits]
+    numbers = [int(name[2]) for name in names if name and name[1] and not name[1].endswith(":")]
+    if len(numbers) < len(bits) or numbers != sorted(set(numbers)):
+        return bits
+    count = min(len(column.head) for column in bits)
+    rows = np.column_stack([column.head[:count] for column in bits])
+    if count >= ENOUGH_ROWS and _flatness(rows[:, ::-1]) < _flatness(rows):
+        bits = bits[::-1]
+    notices.append(
+        f"{bits[0].name} is taken as the MSB, and {bits[-1].name} as the LSB: "
+        "or list the columns in `decision`, from the MSB down"
+    )
+    return bits
+
+
+def _flatness(bits: np.typing.NDArray[np.float64]) -> float:
+    """Of the spectrum of their codes: its geometric mean over its mean, as a logarithm."""
+    codes = choice.joined(bits)
+    power = np.abs(np.fft.rfft((codes - codes.mean()) * np.hanning(len(codes)))) ** 2 + 1e-9
+    return float(np.log(power).mean() - np.log(power.mean()))
+
+
+def check_unclocked(table: Table, wiring: Wiring, is_timed: bool, is_even: bool) -> None:
+    """Refuse a logic analyser's rows, which are not one for each decision or conversion."""
+    count = min(len(column.head) for column in wiring.data)
+    changes = {
+        column: np.diff(column.head[:count]) != 0
+        for column in table.columns
+        if len(column.head) >= count and (column in wiring.data or is_bit(column.head))
+    }
+    data = np.any([changes[column] for column in wiring.data], axis=0)
+    advice = "Or, if each row is to be taken as it is, give `rate`"
+    for column in changes.keys() - (() if is_timed else wiring.data):
+        rises = np.cumsum(np.diff(column.head[:count]) > 0)
+        rest = [changes[other] for other in wiring.data if other is not column]
+        if (
+            rest
+            and rises[-1:].sum() >= ENOUGH_ROWS
+            and changes[column].sum() > np.any(rest, 0).sum()
+        ):
+            per_cycle = np.bincount(rises, np.any(rest, axis=0))
+            if per_cycle.max() == 1:
+                name = column.name or f"column {column.place + 1}"
+                raise OnebitError(f"{name} looks like a clock: give it as `clock`. {advice}")
+    if is_timed and not is_even and count > 2 and np.any([*changes.values()], axis=0)[:-1].all():
+        raise OnebitError(
+            "its times are uneven and each row is a transition, so the decisions between them are "
+            f"unknown: record the converter's clock too, and give it as `clock`. {advice}"
+        )
+    runs = np.diff(np.flatnonzero(data))
+    if is_timed and len(runs) >= 2 * ENOUGH_ROWS and _LEAST_OVERSAMPLING <= runs.min() < runs.max():
+        raise OnebitError(
+            f"each value lasts {runs.min()} rows or more, as a logic analyser samples it: "
+            f"give `clock`. {advice}"
+        )

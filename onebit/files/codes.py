@@ -1,0 +1,89 @@
+"""Codes in two's complement: read them as signed, and notice when a record needs that."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from acquisition.sensor.source import Samples, chunks
+from onebit.files.recording import Recording
+from protocol.errors import OnebitError
+
+_USUAL_BITS = (8, 12, 16, 24, 32, 53)
+_FEWEST_BITS, _FEWEST_CODES = 6, 8  # for a wrap to be told from a square wave or a count
+_AROUND = 2048  # samples on each side of the largest step, by which it is judged
+
+
+def are_unsigned(samples: Samples) -> bool:
+    """Whether they could be unsigned codes."""
+    return bool(np.all((samples >= 0) & (samples < 2**53) & (samples == np.floor(samples))))
+
+
+def as_signed(codes: Samples, bits: int) -> Samples:
+    """Those with the top bit set become negative."""
+    if np.any(codes >= 2.0**bits):
+        raise OnebitError(
+            f"the code {np.nanmax(codes):.0f} does not fit a signed word of {bits} bits"
+        )
+    return codes - 2.0**bits * (codes >= 2.0 ** (bits - 1))
+
+
+def wrapping_bits(codes: Samples) -> int:
+    """The width of the word, if these codes wrap between its two ends; or else 0.
+
+    Then its top and bottom codes are as close as any neighbours, and the codes either leave the
+    middle of the word empty, or move in small steps once they are taken as signed.
+    """
+    bits, steps = int(codes.max(initial=0)).bit_length(), np.abs(np.diff(codes))
+    if bits < _FEWEST_BITS or steps.max(initial=0) < 0.75 * 2**bits:
+        return 0
+    at = int(steps.argmax())
+    signed = as_signed(codes[max(0, at - _AROUND) : at + _AROUND], bits)
+    levels = np.unique(signed)
+    gaps, spans_zero = np.diff(levels), (levels[:-1] < 0) & (levels[1:] >= 0)
+    if len(levels) < _FEWEST_CODES or gaps[spans_zero].sum() > 2 * gaps[~spans_zero].max():
+        return 0
+    is_hollow = 2**bits - np.ptp(levels) > 4 * gaps.max()
+    return bits if is_hollow or np.abs(np.diff(signed)).max() < 2**bits / 4 else 0
+
+
+def refuse_wrap(bits: int) -> OnebitError:
+    """For a record that wraps, when the user has not said how to read it."""
+    return OnebitError(
+        f"its codes wrap between the two ends of a word of {bits} bits, as two's complement does: "
+        "give `signed` to read them so. To read them as they are, give --no-signed or signed=False"
+    )
+
+
+def with_sign(recording: Recording, signed: bool | None) -> Recording:
+    """The recording as `signed` asks. If that is None, one that wraps is refused."""
+    if signed is False or (len(recording.shape) > 1 and not signed):
+        return recording
+    wrap, lowest, highest = 0, np.inf, 0.0
+    for start, stop in chunks(recording.shape):
+        codes = recording.read(max(0, start - 1), stop).ravel()
+        if not are_unsigned(codes):
+            if signed and np.any(codes % 1):
+                raise OnebitError("`signed` is for whole codes, and it holds fractions")
+            return recording
+        wrap = max(wrap, wrapping_bits(codes))
+        lowest, highest = min(lowest, codes.min()), max(highest, codes.max())
+    needed = int(highest).bit_length()
+    wrap *= wrap == needed
+    if not signed:
+        if wrap:
+            raise refuse_wrap(wrap)
+        return recording
+    bits = wrap or (recording.bits if recording.bits >= needed else 0)
+    if not bits:
+        bits = next(usual for usual in _USUAL_BITS if usual >= needed)
+        first = recording.read(0, 2 * _AROUND).ravel()
+        is_smooth = np.abs(np.diff(first)).max(initial=0) < 2**bits / 4
+        bits += bool(is_smooth and lowest < 2 ** (bits - 1) <= highest)  # it crosses the middle
+    return replace(
+        recording,
+        read=lambda start, stop: as_signed(recording.read(start, stop), bits),
+        notices=[
+            *recording.notices,
+            *[f"its codes are taken to have {bits} bits"] * (bits != recording.bits),
+        ],
+    )

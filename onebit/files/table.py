@@ -1,0 +1,83 @@
+"""A table of named, typed columns, whichever format holds it."""
+
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from acquisition.sensor.source import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of numbers. What it is for is left to `choice`."""
+
+    place: int  # in a row, from 0
+    head: Samples  # its first values
+    name: str = ""
+    unit: str = ""
+    heading: str = ""  # the name as it is written, with any unit
+    radix: int = 10
+    bits: int = 0  # in each code, if the digits or the name show that
+    is_dated: bool = False  # it holds dates, times of day or durations, which are read as seconds
+
+
+class Unread(NamedTuple):
+    """A column that holds no numbers."""
+
+    place: int
+    name: str
+    why: str
+    is_empty: bool = False
+    may_be_codes: bool = False
+
+
+class Rows(NamedTuple):
+    """Some rows of the columns that were asked for."""
+
+    values: Samples
+    lines: NDArray[np.int64] | None = None  # the line of each, in a text
+
+
+class Table(ABC):
+    """The columns are known at once, and the rows are read once, on demand."""
+
+    columns: list[Column]
+    unread: Sequence[Unread] = ()
+    rate: float | None = None  # as stated
+    units: Sequence[str] = ()  # as stated apart from the headings
+
+    @abstractmethod
+    def chunks(self, columns: list[Column], time: Column | None = None) -> Iterator[Rows]:
+        """The values of these columns, and then the times, which may count from any origin."""
+
+    def notices(self) -> list[str]:
+        """What was passed over, so far."""
+        return []
+
+    def last_digit(self, time: Column) -> float:
+        """The worth of the last digit of the times, once they are read."""
+        return 0.0
+
+
+class Spool:
+    """A vector in a temporary file, so that its length takes no memory."""
+
+    def __init__(self, stack: ExitStack, kind: DTypeLike = float) -> None:
+        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._kind, self.count = np.dtype(kind), 0
+
+    def append(self, values: NDArray[Any]) -> None:
+        """All are appended before any is read."""
+        self._file.write(np.ascontiguousarray(values, self._kind).data)
+        self.count += values.size
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        """A slice."""
+        self._file.seek(start * self._kind.itemsize)
+        return np.fromfile(self._file, self._kind, max(0, min(stop, self.count) - start))
