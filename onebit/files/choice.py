@@ -5,11 +5,11 @@ and any column can be asked for by its name, whatever its role.
 """
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from acquisition.sensor.source import Samples
+from onebit.files.codes import BITS, FEWEST_BITS, is_bit, refuse_bits
 from onebit.files.recording import Channel, listed, pick_channel
 from onebit.files.table import Column, Table
 from onebit.files.units import is_unit, seconds_in
@@ -18,33 +18,25 @@ from protocol.errors import OnebitError
 SIGNAL, TIMES, INDEX, SWEEP = "", "holds times", "is an index", "is an even sweep"
 COUNTER, DURATION, FLAG = "is a counter", "holds durations", "is a flag, or constant at first"
 _UNNUMBERED = (TIMES, INDEX, SWEEP)
-BITS = "bits"  # the channel that joins columns of bits into codes
-FEWEST_BITS = 4  # columns of 0 and 1, for them to be a code
 ENOUGH_ROWS = 8  # to judge a column by its values
 _MOST_TURNS = 8  # rows in a cycle, beyond which it is more likely a counter that wraps
 _MANY = 4  # nameless channels, which may be one signal instead
 _EPOCH = 1e9, 4.2e9  # seconds since 1970, from 2001 to 2103
 
 _TIME = re.compile(r"(?i)time ?(stamp)?|date ?(time)?|x[-_ ](axis|value)")
-_TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "elapsed", "epoch", "zeit", "temps"}
-_TIME_WORDS |= {"tiempo", "unix", "utc"}
+_TIME_WORD = re.compile(r"times?|timestamp|ts|elapsed|epoch|zeit|temps|tiempo|tempo|tijd|unix|utc")
 _DURATION_WORDS = {"duration", "dt", "interval", "latency"}
 _INDEX = re.compile(
     r"(?i)index|idx|sequence|(?:sample|scan|point|row)[ _]?(?:no\.?|number|index|#)|#|no\.?"
 )
-_CONTROL = re.compile(
-    r"(?i).*(trig|flag|valid|marker|clk|clock|strobe|ready|rdy|done|sync|enable|reset"
-    r"|(?<![a-z])n?(cs|eoc|en|rst)(?![a-z]))"
-)
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """What is read from a table."""
 
     columns: list[Column]  # the channel; or its bits, MSB first
     names: list[str]  # of the numbered channels, and then of the chosen one if it has no number
-    channel: int  # among those
+    place: int  # among those
     unit: str
     notices: list[str]
 
@@ -64,16 +56,17 @@ def _words(column: Column) -> list[str]:
 def _role_by_name(column: Column) -> str:
     steps, words = np.diff(column.head), _words(column)
     one_way = len(steps) > 0 and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.75
-    has_other_unit = is_unit(column.unit) and not seconds_in(column.unit)
     if column.is_dated or _TIME.fullmatch(column.name):
         return TIMES
     if _INDEX.fullmatch(column.name) or _INDEX.fullmatch(column.unit):
         return INDEX
     if _DURATION_WORDS & set(words):
         return DURATION
-    is_timed = seconds_in(column.unit) or (_TIME_WORDS & set(words) and not has_other_unit)
-    is_unit_name = len(words) == 1 and len(column.name) > 1 and seconds_in(words[0])
-    return TIMES if (is_timed or is_unit_name) and one_way and steps.any() else SIGNAL
+    is_short_name = re.fullmatch(r"t(_.*)?|s" if column.place else r"(?i)t(_.*)?|s", column.name)
+    is_unit_name = len(words) == 1 and len(words[0]) > 1 and seconds_in(words[0])
+    is_named = is_short_name or is_unit_name or any(map(_TIME_WORD.fullmatch, words))
+    is_timed = seconds_in(column.unit) or (is_named and not is_unit(column.unit))
+    return TIMES if is_timed and one_way and steps.any() else SIGNAL
 
 
 def _role_by_values(column: Column, columns: list[Column], before: dict[Column, str]) -> str:
@@ -103,7 +96,7 @@ def _role_by_values(column: Column, columns: list[Column], before: dict[Column, 
         return SIGNAL
     if leads and is_steady and is_whole:
         return COUNTER
-    is_mark = set(values) <= {0, 1} and (is_control(column) or values.sum() == 1)
+    is_mark = set(values) <= {0, 1} and (column.is_control or values.sum() == 1)
     return FLAG if is_mark or not steps.any() else _turns(column, columns[-1]) if leads else SIGNAL
 
 
@@ -116,124 +109,83 @@ def _turns(column: Column, last: Column) -> str:
     return SIGNAL
 
 
-def is_control(column: Column) -> bool:
-    """Whether its name is that of a clock, a strobe or a flag."""
-    return bool(_CONTROL.match(column.name))
+class Roles:
+    """What each column of a table is for."""
 
+    def __init__(self, table: Table) -> None:
+        self._table, self.of = table, roles_of(table.columns)
+        self.channels = [c for c, role in self.of.items() if role not in _UNNUMBERED]
+        self.names = {c: c.name or str(index) for index, c in enumerate(self.channels)}
+        for column, role in self.of.items():
+            self.names.setdefault(column, column.name or ("time" if role == TIMES else "index"))
+        self._bits = [c for c in self.channels if is_bit(c.head) and not c.is_control]
 
-def is_bit(values: Samples) -> bool:
-    """Whether they are all 0 and 1, or all ±1."""
-    return bool(np.isin(values, (0, 1)).all() or np.isin(values, (-1, 1)).all())
+    def pick(self, wanted: Channel) -> Column:
+        """The column with this name, or else the channel with this number."""
+        names, folded = list(self.names.values()), str(wanted).casefold()
+        if written := [c for c in self.names if c.name != c.heading == wanted]:
+            return written[0]
+        unread = [each.why for each in self._table.unread if each.name.casefold() == folded]
+        if unread and folded not in map(str.casefold, names):
+            raise OnebitError(unread[0])
+        return list(self.names)[pick_channel(names, wanted, len(self.channels))]
 
+    def time_axis(self) -> tuple[Column | None, float | None, list[str]]:
+        """The column of times, the seconds in its unit if that is known, and any guess at that."""
+        times = [column for column, role in self.of.items() if role == TIMES]
+        if dated := [column for column in times if column.is_dated]:
+            return max(dated, key=lambda column: len(set(column.head))), 1.0, []
+        for column in times:
+            units = [column.unit, *(word for word in _words(column) if word not in ("min", "h"))]
+            if seconds := next(filter(None, map(seconds_in, units)), None):
+                return column, seconds, []
+        for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
+            seconds = seconds_in(unit) or 1
+            if epochs := [c for c in times if _EPOCH[0] <= c.head[:1].sum() * seconds < _EPOCH[1]]:
+                return epochs[0], seconds, [f"its times are taken as {unit} since 1970"]
+        return (times[0] if times else None), None, []
 
-def channels_of(roles: dict[Column, str]) -> list[Column]:
-    """The columns that have channel numbers."""
-    return [column for column, role in roles.items() if role not in _UNNUMBERED]
+    def choose(self, wanted: Channel) -> Choice:
+        """The channel that is asked for, or else the first signal."""
+        table, channels, names = self._table, self.channels, self.names
+        numbered = [names[column] for column in channels]
+        if wanted == BITS and BITS not in names.values() and len(self._bits) > 1:
+            return Choice(self._bits, [*numbered, BITS], len(channels), "", [])
+        column = self._default() if wanted is None else self.pick(wanted)
+        notices = self._passed_over(column) if wanted is None else []
+        if self.of[column] and len(names) > 1 and (wanted is not None or len(channels) > 1):
+            notices += [f"channel {names[column]}, in column {column.place + 1}, {self.of[column]}"]
+        notices += [x.why for x in table.unread if not x.is_empty or x.place < column.place]
+        if column not in channels:
+            return Choice([column], [*numbered, names[column]], len(channels), column.unit, notices)
+        # A list of units is for the channels, or for all the columns. Or else its first serves all.
+        lists = [each for each in (channels, table.columns) if len(each) == len(table.units)]
+        stated = table.units[lists[0].index(column)] if lists else "".join(table.units[:1])
+        return Choice([column], numbered, channels.index(column), column.unit or stated, notices)
 
+    def _default(self) -> Column:
+        """The first signal. What leaves a doubt is refused."""
+        unread, signals = self._table.unread, [c for c in self.channels if self.of[c] == SIGNAL]
+        if not self.channels or (unread and not signals):
+            cause = unread[0].why if unread else "if one is the signal, give it as `channel`"
+            raise OnebitError(f"its only numbers are times, indices or flags: {cause}")
+        column = (signals or self.channels)[0]
+        if column in self._bits and len(self._bits) >= FEWEST_BITS:
+            raise refuse_bits(len(self._bits))
+        if codes := [x.why for x in unread if x.may_be_codes and x.place < column.place]:
+            raise OnebitError(f"{codes[0]}, or `channel`")
+        return column
 
-def names_of(roles: dict[Column, str]) -> dict[Column, str]:
-    """Of every column, the numbered ones first."""
-    names = {c: c.name or str(index) for index, c in enumerate(channels_of(roles))}
-    others = (c for c in roles if c not in names)
-    return names | {c: c.name or ("time" if roles[c] == TIMES else "index") for c in others}
-
-
-def pick_column(table: Table, roles: dict[Column, str], wanted: Channel) -> Column:
-    """The column with this name, or else the channel with this number."""
-    names, folded = names_of(roles), str(wanted).casefold()
-    if written := [c for c in names if c.heading != c.name and c.heading.casefold() == folded]:
-        return written[0]
-    if folded not in map(str.casefold, names.values()) and (
-        unread := [each for each in table.unread if each.name.casefold() == folded]
-    ):
-        raise OnebitError(unread[0].why)
-    return list(names)[pick_channel(list(names.values()), wanted, len(channels_of(roles)))]
-
-
-def time_axis(roles: dict[Column, str]) -> tuple[Column | None, float | None, list[str]]:
-    """The column of times, the seconds in its unit if that is known, and a notice of a guess."""
-    times = [column for column, role in roles.items() if role == TIMES]
-    if dated := [column for column in times if column.is_dated]:
-        return max(dated, key=lambda column: len(set(column.head))), 1.0, []
-    for column in times:
-        units = [column.unit, *(word for word in _words(column) if word not in ("min", "h"))]
-        if seconds := next(filter(None, map(seconds_in, units)), None):
-            return column, seconds, []
-    for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
-        seconds = seconds_in(unit) or 1
-        if epochs := [c for c in times if _EPOCH[0] <= c.head[:1].sum() * seconds < _EPOCH[1]]:
-            return epochs[0], seconds, [f"its times are taken as {unit} since 1970"]
-    return (times[0] if times else None), None, []
-
-
-def choose(table: Table, roles: dict[Column, str], wanted: Channel) -> Choice:
-    """The channel that is asked for, or else the first signal."""
-    names, channels = names_of(roles), channels_of(roles)
-    numbered = [names[column] for column in channels]
-    bits = [c for c in channels if is_bit(c.head) and not is_control(c)]
-    if wanted == BITS and BITS not in names.values() and len(bits) > 1:
-        return Choice(bits, [*numbered, BITS], len(channels), "", [])
-    if wanted is None:
-        column, notices = _default(table, roles, bits)
-    else:
-        column = pick_column(table, roles, wanted)
-        said = f"channel {names[column]}, in column {column.place + 1}, {roles[column]}"
-        notices = [said] if roles[column] else []
-    notices += [u.why for u in table.unread if not u.is_empty or u.place < column.place]
-    if column not in channels:
-        return Choice([column], [*numbered, names[column]], len(channels), column.unit, notices)
-    # A list of units is for the channels, or for all the columns. Or else its first serves all.
-    lists = [each for each in (channels, table.columns) if len(each) == len(table.units)]
-    stated = table.units[lists[0].index(column)] if lists else "".join(table.units[:1])
-    return Choice([column], numbered, channels.index(column), column.unit or stated, notices)
-
-
-def _default(
-    table: Table, roles: dict[Column, str], bits: list[Column]
-) -> tuple[Column, list[str]]:
-    """The first signal, and a notice of the columns before it. Refuses what leaves a doubt."""
-    names, channels = names_of(roles), channels_of(roles)
-    signals = [column for column in channels if roles[column] == SIGNAL]
-    if not channels or (table.unread and not signals):
-        cause = (
-            table.unread[0].why if table.unread else "if one is the signal, give it as `channel`"
-        )
-        raise OnebitError(f"its only numbers are times, indices or flags: {cause}")
-    column = (signals or channels)[0]
-    if column in bits and len(bits) >= FEWEST_BITS:
-        raise refuse_bits(len(bits))
-    if codes := [u for u in table.unread if u.may_be_codes and u.place < column.place]:
-        raise OnebitError(f"{codes[0].why}, or `channel`")
-    passed: dict[str, list[str]] = {}
-    for other, role in roles.items():
-        is_plain = (
-            role == TIMES or (role == INDEX and not other.name) or _role_by_name(other) == INDEX
-        )
-        if other.place < column.place and not is_plain:
-            passed.setdefault(role, []).append(names[other])
-    said = [f"{'each of ' * bool(each[1:])}{listed(each)} {role}" for role, each in passed.items()]
-    if said:
-        return column, [f"channel {names[column]} is taken, since {'; '.join(said)}"]
-    if len(signals) == len(roles) >= _MANY and not any(each.name for each in roles):
-        return column, [
-            f"each row is taken as one sample of {len(roles)} channels: if it holds consecutive "
-            "samples, give `channel` rows"
-        ]
-    return column, []
-
-
-def refuse_bits(count: int) -> OnebitError:
-    """For a matrix of bits, of which one alone is hardly the signal."""
-    return OnebitError(
-        f"each row has {count} bits: give `channel` {BITS} to read them as one code, MSB first, "
-        "or give one column. For a converter's decisions, use onebit import"
-    )
-
-
-def joined(values: Samples) -> Samples:
-    """The one column of these rows, or the code that their bits make."""
-    if values.shape[1] == 1:
-        return values[:, 0]
-    if not is_bit(values[~np.isnan(values)]):
-        raise OnebitError("a column of bits has other values than 0 and 1")
-    return np.asarray(values.clip(0) @ 2.0 ** np.arange(values.shape[1])[::-1])
+    def _passed_over(self, chosen: Column) -> list[str]:
+        """One line on the columns before the default, but for plain times and indices."""
+        passed: dict[str, list[str]] = {}
+        for column, role in self.of.items():
+            is_plain = role == INDEX and (not column.name or _role_by_name(column))
+            if column.place < chosen.place and role != TIMES and not is_plain:
+                passed.setdefault(role, []).append(self.names[column])
+        if said := [f"{'each of ' * bool(x[1:])}{listed(x)} {role}" for role, x in passed.items()]:
+            return [f"channel {self.names[chosen]} is taken, since {'; '.join(said)}"]
+        if len(self.of) >= _MANY and not any(c.name or role for c, role in self.of.items()):
+            rows = "if it holds consecutive samples, give `channel` rows"
+            return [f"each row is taken as one sample of {len(self.of)} channels: {rows}"]
+        return []

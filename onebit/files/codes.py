@@ -1,4 +1,4 @@
-"""Codes in two's complement: read them as signed, and notice when a record needs that."""
+"""A converter's codes: joined from columns of bits, or in two's complement."""
 
 from dataclasses import replace
 
@@ -8,6 +8,8 @@ from acquisition.sensor.source import Samples, chunks
 from onebit.files.recording import Recording
 from protocol.errors import OnebitError
 
+BITS = "bits"  # the channel that joins columns of bits into codes
+FEWEST_BITS = 4  # columns of 0 and 1, for them to be a code
 _USUAL_BITS = (8, 12, 16, 24, 32, 53)
 _FEWEST_BITS, _FEWEST_CODES = 6, 8  # for a wrap to be told from a square wave or a count
 _AROUND = 2048  # samples on each side of the largest step, by which it is judged
@@ -87,3 +89,25 @@ def with_sign(recording: Recording, signed: bool | None) -> Recording:
             *[f"its codes are taken to have {bits} bits"] * (bits != recording.bits),
         ],
     )
+
+
+def is_bit(values: Samples) -> bool:
+    """Whether they are all 0 and 1, or all ±1."""
+    return bool(np.isin(values, (0, 1)).all() or np.isin(values, (-1, 1)).all())
+
+
+def refuse_bits(count: int) -> OnebitError:
+    """For a matrix of bits, of which one alone is hardly the signal."""
+    return OnebitError(
+        f"each row has {count} bits: give `channel` {BITS} to read them as one code, MSB first, "
+        "or give one column. For a converter's decisions, use onebit import"
+    )
+
+
+def joined(values: Samples) -> Samples:
+    """The one column of these rows, or the code that their bits make."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    if not is_bit(values[~np.isnan(values)]):
+        raise OnebitError("a column of bits has other values than 0 and 1")
+    return np.asarray(values.clip(0) @ 2.0 ** np.arange(values.shape[1])[::-1])

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from acquisition.sensor.source import Samples, check_finite
-from onebit.files.choice import choose, joined, roles_of
-from onebit.files.codes import are_unsigned, as_signed, refuse_wrap, wrapping_bits
+from onebit.files.choice import Choice, Roles
+from onebit.files.codes import are_unsigned, as_signed, joined, refuse_wrap, wrapping_bits
 from onebit.files.formats.text import table_of
 from onebit.files.formats.text.lines import Lines
 from onebit.files.reading import InputOptions
+from onebit.files.recording import Channel
 from onebit.files.table import Column, Table
 from protocol import limits
 from protocol.encoding import NotTextError, opened_as_text
@@ -145,17 +146,34 @@ def open_stream(
 ) -> Stream:
     """Waits for the first bytes, to see what they are."""
     if reading.raw is not None:
-        pump = _Pump(_raw(file, _raw_type(file, reading), notify))
+        chunks = ([chunk] for chunk in _raw(file, _raw_type(file, reading), notify))
+        (pump,) = _pumps(chunks, 1)
         return Stream(pump, reading.rate, "", pump.is_ready)
+    return next(iter(open_streams(file, reading, notify, [reading.channel]).values()))
+
+
+def open_streams(
+    file: BufferedReader,
+    reading: InputOptions,
+    notify: Callable[[str], None],
+    channels: Sequence[Channel] | None = None,
+) -> dict[str, Stream]:
+    """By name, these channels of a text, or all, from one pass. They must be read side by side."""
     try:
         table = table_of(Lines(opened_as_text(file), live=True), reading)
     except NotTextError:
         raise OnebitError(f"cannot read standard input: {NOT_TEXT}") from None
-    choice = choose(table, roles_of(table.columns), reading.channel)
-    pump = _Pump(_chunks_of(table, choice.columns, _signed_bits(choice.columns, reading), notify))
-    stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready)
-    stream.notices = [*table.notices(), *choice.notices]
-    return stream
+    roles, streams = Roles(table), {}
+    choices = [roles.choose(each) for each in channels or range(len(roles.channels)) or [None]]
+    signed_bits = [_signed_bits(choice.columns, reading) for choice in choices]
+    first = table.notices()
+    pumps = _pumps(_chunks_of(table, choices, signed_bits, notify), len(choices))
+    for choice, pump in zip(choices, pumps, strict=True):
+        stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready)
+        stream.notices = [*first, *choice.notices]
+        name = choice.names[choice.place]
+        streams[f"{name}_{len(streams)}" if name in streams else name] = stream
+    return streams
 
 
 def _signed_bits(columns: list[Column], reading: InputOptions) -> int:
@@ -176,34 +194,54 @@ def _signed_bits(columns: list[Column], reading: InputOptions) -> int:
 
 
 def _chunks_of(
-    table: Table, columns: list[Column], signed_bits: int, notify: Callable[[str], None]
-) -> Iterator[Samples]:
-    said = table.notices()
-    for values, _ in table.chunks(columns):
-        yield as_signed(joined(values), signed_bits) if signed_bits else joined(values)
-    for text in table.notices():
-        if text not in said:
+    table: Table, choices: list[Choice], signed_bits: list[int], notify: Callable[[str], None]
+) -> Iterator[list[Samples]]:
+    """What is passed over is said when a line is first garbled, and with its count at the end."""
+    said, is_clean = table.notices(), True
+
+    def say() -> None:
+        for text in (text for text in table.notices() if text not in said):
+            said.append(text)
             notify(f"-: {text}")
+
+    ends = np.cumsum([len(choice.columns) for choice in choices])[:-1]
+    for values, _ in table.chunks([column for choice in choices for column in choice.columns]):
+        is_garbled = np.isnan(values).any(axis=1)
+        if is_clean and is_garbled.any():
+            is_clean = False
+            say()
+        parts = zip(map(joined, np.hsplit(values[~is_garbled], ends)), signed_bits, strict=True)
+        yield [as_signed(samples, bits) if bits else samples for samples, bits in parts]
+    say()
+
+
+def _pumps(chunks: Iterator[list[Samples]], count: int) -> "list[_Pump]":
+    """One for each channel. A thread reads ahead, so that a pause in the input can be noticed."""
+    pumps = [_Pump() for _ in range(count)]
+
+    def fill() -> None:
+        try:
+            while True:
+                for pump, chunk in zip(pumps, next(chunks), strict=True):
+                    pump.queue.put(chunk)
+        except Exception as error:  # StopIteration too
+            for pump in pumps:
+                pump.queue.put(error)
+
+    threading.Thread(target=fill, daemon=True).start()
+    return pumps
 
 
 class _Pump:
-    """Reads ahead in a thread, so that a pause in the input can be noticed."""
+    """The chunks of one channel, as they come."""
 
-    def __init__(self, chunks: Iterator[Samples]) -> None:
-        self._queue: queue.Queue[Samples | Exception] = queue.Queue(64)
+    def __init__(self) -> None:
+        self.queue: queue.Queue[Samples | Exception] = queue.Queue(64)
         self._ahead: list[Samples | Exception] = []
-        threading.Thread(target=self._fill, args=[chunks], daemon=True).start()
-
-    def _fill(self, chunks: Iterator[Samples]) -> None:
-        try:
-            while True:
-                self._queue.put(next(chunks))
-        except Exception as error:  # StopIteration too
-            self._queue.put(error)
 
     def is_ready(self) -> bool:
         try:
-            self._ahead = self._ahead or [self._queue.get(timeout=_PAUSE_SECONDS)]
+            self._ahead = self._ahead or [self.queue.get(timeout=_PAUSE_SECONDS)]
         except queue.Empty:
             return False
         return True
@@ -212,7 +250,7 @@ class _Pump:
         return self
 
     def __next__(self) -> Samples:
-        item = self._ahead.pop() if self._ahead else self._queue.get()
+        item = self._ahead.pop() if self._ahead else self.queue.get()
         if isinstance(item, Exception):
             raise item
         return item

@@ -1,5 +1,6 @@
 """A table of named, typed columns, whichever format holds it."""
 
+import re
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from acquisition.sensor.source import Samples
+
+_CONTROL = re.compile(
+    r"(?i).*(trig|flag|valid|marker|clk|clock|strobe|ready|rdy|done|sync|enable|reset"
+    r"|(?<![a-z])n?(cs|eoc|en|rst)(?![a-z]))"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,11 @@ class Column:
     radix: int = 10
     bits: int = 0  # in each code, if the digits or the name show that
     is_dated: bool = False  # it holds dates, times of day or durations, which are read as seconds
+
+    @property
+    def is_control(self) -> bool:
+        """Whether its name is that of a clock, a strobe or a flag."""
+        return bool(_CONTROL.match(self.name))
 
 
 class Unread(NamedTuple):

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from acquisition.sensor.source import Samples, chunks
+from acquisition.sensor.source import Samples
+
+_PART = 2**14  # times, which fit in the cache
 
 
 @np.errstate(all="ignore")  # wild times give no rate
@@ -18,16 +20,18 @@ def rate_of(
     if count < 2:
         return None
     origin, middle, moment, total = times(0, 1)[0], (count - 1) / 2, 0.0, 0.0
-    for start, stop in chunks((count,)):
+    parts = [(start, min(start + _PART, count)) for start in range(0, count, _PART)]
+    places = np.arange(float(_PART))
+    for start, stop in parts:
         part = times(start, stop) - origin
-        moment, total = moment + float(part @ (np.arange(start, stop) - middle)), total + part.sum()
+        moment += np.einsum("i,i", part, places[: stop - start]) + part.sum() * (start - middle)
+        total += part.sum()
     slope = 12 * moment / (count * (count**2 - 1))
-    stray = max(
-        float(
-            np.abs(times(a, b) - origin - total / count - slope * (np.arange(a, b) - middle)).max()
-        )
-        for a, b in chunks((count,))
-    )
+    line, stray = slope * places, 0.0
+    for start, stop in parts:
+        rest = times(start, stop) - origin - line[: stop - start]
+        offset = total / count + slope * (start - middle)
+        stray = np.max([stray, rest.max() - offset, offset - rest.min()])
     step = abs(slope)
     # If a step is one last digit, a skipped digit is a missing sample and not rounding.
     rounding = 0.0 if abs(resolution - step) < 0.03 * step else 0.7 * resolution

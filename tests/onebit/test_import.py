@@ -68,7 +68,7 @@ def test_a_search_needs_only_its_decisions():
     [
         ("threshold,decision\n0,1\n0,2\n", "line 3: decisions must be"),
         ("threshold,decision\n0,-1\n\n0,0\n", "line 4: decisions must be"),
-        ("threshold,decision\nnan,1\n", "threshold.*line 2 has 'nan'"),
+        ("threshold,decision\nnan,1\n", "threshold. could not be read as numbers, from line 2"),
         ("threshold,decision\n0,1,1\n", "line 2, .* more columns than its header"),
         ("threshold,decision\nx,1\n", "line 2"),
         ("volts,bit\n0,1\n", "no column decision.* one of volts, bit"),

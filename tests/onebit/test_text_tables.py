@@ -87,7 +87,7 @@ def saved(seed):
     Path("in.txt").write_bytes(
         text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "latin-1"]))
     )
-    return columns[:, 0].tolist(), rate, "V" * has_header
+    return columns[:, 0].tolist(), rate, "V" * has_header, {".": "point", ",": "comma"}[point]
 
 
 @pytest.mark.parametrize(
@@ -97,13 +97,14 @@ def saved(seed):
 def test_a_table_reads_the_same_however_it_was_saved(seeds):
     wrong = []
     for seed in seeds:
-        samples, rate, unit = saved(seed)
+        samples, rate, unit, decimal = saved(seed)
         try:
             signal = onebit.read_signal("in.txt")
         except onebit.OnebitError as error:
-            if "--decimal point or" not in str(error):
+            if "`decimal` point or" not in str(error):
                 wrong.append((seed, str(error)))
-            continue
+                continue
+            signal = onebit.read_signal("in.txt", decimal=decimal)
         if (signal.samples.tolist(), signal.rate, signal.unit) != (
             samples,
             pytest.approx(rate, rel=2e-3),

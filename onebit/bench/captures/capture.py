@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from acquisition.sensor.source import Samples
 from onebit.bench.captures.columns import Wiring, check_unclocked, wire
 from onebit.bench.captures.tables import open_table
-from onebit.files.choice import INDEX, TIMES, roles_of, time_axis
+from onebit.files.choice import INDEX, TIMES, Roles
 from onebit.files.opening import naming
 from onebit.files.reading import InputOptions
 from onebit.files.table import Rows, Spool, Table
@@ -43,10 +43,10 @@ class Capture:
         self._lines, self._times = Spool(stack, np.uint32), Spool(stack)
         with naming(path):
             self._table, self._rows = open_table(path, reading, str(decision), stack)
-            table, roles = self._table, roles_of(self._table.columns)
+            table, roles = self._table, Roles(self._table)
             wiring = wire(table, roles, decision, clock, resolution, takes_codes)
             self.width, self.notices = wiring.width, wiring.notices
-            self._time, self._seconds, _ = time_axis(roles)
+            self._time, self._seconds, _ = roles.time_axis()
             self._is_clocked = wiring.clock is not None
             kinds = {name: _KINDS.get(name, np.int64) for name in ("decisions", *wiring.others)}
             kinds = kinds if self.width else {"codes": float}
@@ -61,14 +61,16 @@ class Capture:
         self.count = count
         self.notices += table.notices()
         used = {*wiring.data, *wiring.others.values(), wiring.clock}
-        unused = [c for c in table.columns if c not in used and roles[c] not in (TIMES, INDEX)]
-        names = [each.name.lower() for each in table.unread] + [each.name.lower() for each in unused]
+        unused = [c for c in table.columns if c not in used and roles.of[c] not in (TIMES, INDEX)]
+        names = [each.name.lower() for each in table.unread] + [
+            each.name.lower() for each in unused
+        ]
         self.passed_over = [name for name in names if name] if self._lines.count else []
 
     def _sampled(self, table: Table, wiring: Wiring) -> Iterator[Rows]:
         """The data, the other columns and the time: of every row, or of each edge of the clock."""
         columns, clock = [*wiring.data, *wiring.others.values()], wiring.clock
-        first, level = 0, np.full(1, np.nan)
+        first, unknown, level = 0, 0, np.full(1, np.nan)
         for values, lines in table.chunks([*columns, *([clock] if clock else [])], self._time):
             if not self._time:  # the number of the row stands for it
                 values = np.column_stack([values, first + np.arange(len(values))])
@@ -76,9 +78,13 @@ class Capture:
             if clock:
                 levels = np.append(level, values[:, -2].clip(0, 1))
                 kept, level = np.diff(levels) == (-1 if wiring.is_falling else 1), levels[-1:]
-            if not self._times.count and clock:  # a simulation's values are unknown at first
-                kept &= np.cumsum(kept & ~np.isnan(values[:, : len(wiring.data)]).any(axis=1)) > 0
+            if not self._times.count:  # a simulation's values are unknown at first
+                known = kept & ~np.isnan(values[:, : len(wiring.data)]).any(axis=1)
+                unknown += int(np.sum(kept & (np.cumsum(known) == 0)))
+                kept &= np.cumsum(known) > 0
             yield Rows(values[kept], None if lines is None else lines[kept])
+        if unknown:
+            self.notices.append(f"its first {unknown:,} values are unknown, and were left out")
 
     def _take(self, rows: Rows, wiring: Wiring) -> None:
         """Check some rows, and keep them."""

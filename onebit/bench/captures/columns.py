@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from onebit.bench.captures.tables import COLUMNS, MOST_BITS
-from onebit.files import choice
-from onebit.files.choice import ENOUGH_ROWS, FEWEST_BITS, is_bit, is_control
+from onebit.files.choice import ENOUGH_ROWS, Roles
+from onebit.files.codes import FEWEST_BITS, is_bit, joined
 from onebit.files.recording import listed
 from onebit.files.table import Column, Table
 from protocol.errors import OnebitError
@@ -36,7 +36,7 @@ class Wiring:
 
 def wire(
     table: Table,
-    roles: dict[Column, str],
+    roles: Roles,
     decision: object,
     clock: object,
     resolution: int | None,
@@ -72,9 +72,7 @@ def wire(
     return Wiring(data, width, others, edge, is_falling, notices)
 
 
-def _clock(
-    table: Table, roles: dict[Column, str], clock: object
-) -> tuple[Column | None, bool, list[str]]:
+def _clock(table: Table, roles: Roles, clock: object) -> tuple[Column | None, bool, list[str]]:
     """Its column, whether its falling edges count, and a notice if the user did not name it."""
     if clock is None:
         named = [c for c in table.columns if _CLOCK.fullmatch(c.name) and set(c.head) == {0, 1}]
@@ -83,31 +81,31 @@ def _clock(
         said = [f"it is read at the rising edges of {c.name}: or give `clock`" for c in named]
         return (named[0] if named else None), False, said
     name, edge = re.fullmatch(r"(?si)(.*?)(?::(rising|falling))?", str(clock)).groups("")  # type: ignore[union-attr]
-    column = choice.pick_column(table, roles, name)
+    column = roles.pick(name)
     if not is_bit(column.head):
         raise OnebitError(f"the `clock` {name} has other values than 0 and 1")
     return column, edge.lower() == "falling", []
 
 
-def _asked(table: Table, roles: dict[Column, str], decision: object) -> list[Column]:
+def _asked(table: Table, roles: Roles, decision: object) -> list[Column]:
     """One column, a list of them, or all of a matrix in a file of arrays."""
     if parts := [c for c in table.columns if c.name.rpartition(":")[0] == decision != ""]:
         return parts
     is_name = any(decision in (column.name, column.heading) for column in table.columns)
     names = decision if isinstance(decision, list | tuple) else str(decision).split(",")
     wanted = [decision] if is_name or not names else names
-    return [choice.pick_column(table, roles, str(name).strip()) for name in wanted]
+    return [roles.pick(str(name).strip()) for name in wanted]
 
 
 def _found(
     table: Table,
-    roles: dict[Column, str],
+    roles: Roles,
     clock: Column | None,
     takes_codes: bool,
     notices: list[str],
 ) -> list[Column]:
     """A matrix of bits, a column of bit strings, or the only channel."""
-    channels = [c for c in choice.channels_of(roles) if c is not clock and not is_control(c)]
+    channels = [c for c in roles.channels if c is not clock and not c.is_control]
     words = [column for column in channels if column.radix == 2 and column.bits != 1]
     bits = [
         c for c in channels if is_bit(c.head) and c not in words and c.name.lower() not in _NAMES
@@ -118,7 +116,7 @@ def _found(
         return _msb_first(numbered if len(numbered) >= FEWEST_BITS else bits, notices)
     if len(words) == 1 or (len(channels) == 1 and (bits or (takes_codes and clock))):
         return words or channels
-    names = listed(list(choice.names_of(roles).values()))
+    names = listed(list(roles.names.values()))
     cause = "".join(f". Its {each.why}" for each in table.unread[:1])
     raise (OnebitError if clock else NoDecisionsError)(
         f"it has no column decision, and no matrix of bits: give `decision` with one of {names}, "
@@ -145,7 +143,7 @@ def _msb_first(bits: list[Column], notices: list[str]) -> list[Column]:
 
 def _flatness(bits: np.typing.NDArray[np.float64]) -> float:
     """Of the spectrum of their codes: its geometric mean over its mean, as a logarithm."""
-    codes = choice.joined(bits)
+    codes = joined(bits)
     power = np.abs(np.fft.rfft((codes - codes.mean()) * np.hanning(len(codes)))) ** 2 + 1e-9
     return float(np.log(power).mean() - np.log(power.mean()))
 

@@ -12,8 +12,7 @@ from acquisition.sensor.source import Samples, chunks
 from onebit.bench.captures.capture import Capture
 from onebit.bench.captures.columns import NoDecisionsError
 from onebit.bench.captures.tables import MOST_BITS
-from onebit.files.choice import BITS, joined
-from onebit.files.codes import with_sign
+from onebit.files.codes import BITS, joined, with_sign
 from onebit.files.opening import naming
 from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions

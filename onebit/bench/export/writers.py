@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from onebit.bench.captures.tables import COLUMNS
 from onebit.bench.export.spool import Spool
 from onebit.bench.export.vectors import Vectors
-from protocol.errors import OnebitError
 
 _C_TYPES = {"b": "uint8_t", "f": "double", "i": "int{}_t", "u": "uint{}_t"}
 

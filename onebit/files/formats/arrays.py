@@ -10,19 +10,8 @@ from typing import Any
 import numpy as np
 
 from acquisition.sensor.source import Samples, chunks
-from onebit.files.choice import (
-    BITS,
-    COUNTER,
-    ENOUGH_ROWS,
-    FEWEST_BITS,
-    INDEX,
-    SIGNAL,
-    TIMES,
-    is_bit,
-    joined,
-    refuse_bits,
-    roles_of,
-)
+from onebit.files.choice import COUNTER, ENOUGH_ROWS, INDEX, SIGNAL, TIMES, roles_of
+from onebit.files.codes import BITS, FEWEST_BITS, is_bit, joined, refuse_bits
 from onebit.files.recording import Channel, Recording, numbered, pick_channel
 from onebit.files.table import Column, Rows, Table
 from onebit.files.timing import rate_of, settle_rate

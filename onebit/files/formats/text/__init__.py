@@ -1,18 +1,17 @@
-"""Text, in three stages that know no vendor:
+"""Text, in three stages that know no vendor. Where it could mean two things, the user is asked.
 
 1. `protocol.encoding` turns bytes into text, and `lines` cuts that into lines and cells.
-2. `rows` makes a table of named, typed columns. `layout` finds how its rows are written, `cells`
-   their values, and `headings` what the text around them says. `flat` is for dumps.
+2. `rows`, or `flat` for a dump, makes a table of named, typed columns. `layout` finds how its rows
+   are written, `cells` their values, and `headings` what the text around them says.
 3. `onebit.files.choice` picks the channel and the time axis.
-
-Where the text could mean two things, the user is asked. Whatever is passed over is in a notice.
 """
 
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from onebit.files.choice import choose, joined, names_of, roles_of, time_axis
+from onebit.files.choice import Roles
+from onebit.files.codes import joined
 from onebit.files.formats.text.flat import FlatTable, is_flat
 from onebit.files.formats.text.lines import Lines
 from onebit.files.formats.text.rows import TextTable
@@ -39,8 +38,9 @@ def open_table(path: Path, reading: InputOptions, stack: ExitStack) -> Table:
 def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     """One channel. It is parsed once into temporary files, so its length does not matter."""
     table = open_table(path, reading, stack)
-    choice = choose(table, roles := roles_of(table.columns), reading.channel)
-    time, seconds, guesses = (None, None, []) if reading.rate else time_axis(roles)
+    roles = Roles(table)
+    choice = roles.choose(reading.channel)
+    time, seconds, guesses = (None, None, []) if reading.rate else roles.time_axis()
     samples, times, width = Spool(stack), Spool(stack), len(choice.columns)
     for values, _ in table.chunks(choice.columns, time):
         samples.append(joined(values[:, :width]))
@@ -48,14 +48,8 @@ def read(path: Path, reading: InputOptions, stack: ExitStack) -> Recording:
     rate, doubts = table.rate, list[str]()
     if time:
         rate, doubts = settle_rate(times.read, times.count, table.last_digit(time), seconds, rate)
-    return Recording(
-        (samples.count,),
-        samples.read,
-        rate,
-        choice.unit,
-        choice.names,
-        choice.channel,
-        [*table.notices(), *choice.notices, *guesses, *doubts],
-        time_axis=names_of(roles)[time] if time and rate else "",
-        bits=choice.columns[0].bits if width == 1 else width,
-    )
+    notices = [*table.notices(), *choice.notices, *guesses, *doubts]
+    found = Recording((samples.count,), samples.read, rate, choice.unit, choice.names, choice.place)
+    bits = choice.columns[0].bits if width == 1 else width
+    axis = roles.names[time] if time and rate else ""
+    return replace(found, notices=notices, time_axis=axis, bits=bits)

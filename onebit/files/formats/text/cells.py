@@ -1,9 +1,10 @@
 """The value of a cell, however its column spells it. Values are decimal, so no digit is lost."""
 
+import math
 import re
 import struct
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import lru_cache
 
@@ -14,8 +15,9 @@ from onebit.files.units import PREFIXES, split_unit
 ASK_FOR_RADIX = "if the numbers are hex, give `radix` hex"
 BARE_HEX = re.compile(r"(?i)[\da-f]+")
 UNKNOWN = re.compile(r"(?i)(0x|\d*'[hb])?[\da-f]*[xz]+[\da-f]*")  # a simulator's X or Z
-TRUTHS = {"true": Decimal(1), "false": Decimal(0)}
-_MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!|xx+")
+_TRUTHS = {"true": Decimal(1), "false": Decimal(0)}
+# What stands for no value.
+MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!|xx+")
 _EXPONENT = r"(?:(?:[eEdD]|\s*[x×*·]\s*10\s*(?:\^|\*\*))(?P<exponent>[+-]?\d{1,4}))?"
 _NUMBERS = {
     point: re.compile(
@@ -36,22 +38,28 @@ _LABELLED = re.compile(r"(?!.* \d\d?:\d\d$)>?([^\W\d][\w .\[\]()/-]*?) *[:=] *(.
 _SUFFIXED = re.compile(r"(.*[\d.])( ?)([^\d\s.,+-][^\s,]*)")
 _CODES = {
     16: re.compile(r"(?i)(-?)(?:0x|\d*'h)?([\da-f]{1,16})h?"),
-    8: re.compile(r"(?i)(-?)(?:0o)?([0-7]{1,22})"),
+    8: re.compile(r"(?i)(-?)(?:0o)?([0-7]{1,21})"),
     2: re.compile(r"(?i)(-?)(?:0b|\d*'b)?([01]{1,64})"),
 }
+_BITS = re.compile(r"[01]+")
 _MARKED = {16: re.compile(r"(?i)-?(0x|\d*'h)"), 2: re.compile(r"-?(0b|\d*'b)[01]+$")}
 _DOUBLE = re.compile(r"(?i)(0x)?(0+|[3b][b-f][\da-f]{14}|[4c][0-4][\da-f]{14})")  # 1e-23 to 1e24
 
 
-def is_missing(cell: str) -> bool:
-    """Whether it stands for no value: nothing, NaN, #N/A and the like."""
-    return bool(_MISSING.fullmatch(cell))
+def fault(cell: str, place: int) -> str:
+    """What is wrong with a cell that could not be read."""
+    if MISSING.fullmatch(cell) or UNKNOWN.fullmatch(cell):
+        what = "is over range" if "∞" in cell or "inf" in cell.lower() else "has a missing value"
+        return f"{what}{f' ({cell})' if cell else ''} in column {place + 1}: fill it in"
+    advice = ASK_FOR_RADIX if BARE_HEX.fullmatch(unlabelled(cell)) else "mend it, or give `decimal`"
+    return f"has {cell!r:.40} where a number should be: {advice}"
 
 
+@lru_cache(maxsize=2**14)
 def number(cell: str, point: str) -> Decimal | None:
     """Given the decimal mark."""
     if not (found := _NUMBERS[point].fullmatch(cell.translate(_PLAIN))):
-        return TRUTHS.get(cell.lower())
+        return _TRUTHS.get(cell.lower())
     whole = re.sub(r"[^\d+-]", "", found["whole"])
     return Decimal(f"{whole}.{found['fraction'] or ''}e{found['exponent'] or 0}")
 
@@ -95,8 +103,26 @@ class Spelling:
     radix: int = 10
     label: str = ""  # before a colon or an equals sign
     unit: str | None = None  # after the number, with any SI prefix. "" is for a prefix alone
+    span: int = 1  # 2 if the unit has a cell of its own
     is_dated: bool = False
     is_double: bool = False  # the hex digits are the bits of a floating-point number
+    is_truth: bool = False  # True and False
+    may_be_binary: bool = False
+    origin: Decimal = Decimal(0)  # from which times count, if a float would lose their digits
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether NumPy can read it."""
+        return self == Spelling(self.point)
+
+    @property
+    def absolute(self) -> "Spelling":
+        return replace(self, origin=Decimal(0))
+
+    def value(self, cell: str) -> float:
+        """From the origin. It is NaN if the cell is spelt otherwise."""
+        found = self.read(cell.strip())
+        return math.nan if found is None or not found.is_finite() else float(found - self.origin)
 
     def read(self, cell: str) -> Decimal | None:
         """None if the cell is spelt otherwise."""
@@ -107,7 +133,7 @@ class Spelling:
                 return None
             cell = found[2]
         if self.radix != 10:
-            return self._code(cell)
+            return _code(cell, self.radix, self.is_double)
         if (plain := number(cell, self.point)) is not None or self.unit is None:
             return plain
         parts, (prefix, base) = _with_suffix(cell, self.point), split_unit(self.unit) or ("", "")
@@ -115,22 +141,19 @@ class Spelling:
             return None
         return parts[0].scaleb(PREFIXES[parts[1][0]] - PREFIXES[prefix])
 
-    def _code(self, cell: str) -> Decimal | None:
-        if not (found := _CODES[self.radix].fullmatch(cell)):
-            return None
-        if (code := int(found[2], self.radix)) >> 64:
-            return None
-        # A word of 64 bits with its top bit set is negative: no converter has so many.
-        (value,) = struct.unpack(">d" if self.is_double else ">q", code.to_bytes(8))
-        return Decimal(-value if found[1] else value)
-
     def bits(self, cells: list[str]) -> int:
         """The width of these codes, if all are written with as many digits."""
-        codes = (
-            map(_CODES[self.radix].fullmatch, map(unlabelled, cells)) if self.radix != 10 else ()
-        )
-        lengths = {len(code[2]) for code in codes if code and not self.is_double}
+        codes = (_CODES.get(self.radix, _CODES[16]).fullmatch(unlabelled(x)) for x in cells)
+        lengths = {len(x[2]) for x in codes if x and self.radix != 10 and not self.is_double}
         return lengths.pop() * (self.radix.bit_length() - 1) if len(lengths) == 1 else 0
+
+
+def _code(cell: str, radix: int, is_double: bool) -> Decimal | None:
+    """A word of 64 bits with its top bit set is negative, since no converter has so many."""
+    if not (found := _CODES[radix].fullmatch(cell)):
+        return None
+    (value,) = struct.unpack(">d" if is_double else ">q", int(found[2], radix).to_bytes(8))
+    return Decimal(-value if found[1] else value)
 
 
 def _with_suffix(cell: str, point: str) -> tuple[Decimal, tuple[str, str]] | None:
@@ -147,32 +170,35 @@ def spelling_of(column: list[str], point: str, radix: int | None) -> Spelling | 
     labels = Counter(found[1] for cell in column if (found := _LABELLED.fullmatch(cell)))
     label = next((name for name, count in labels.items() if 2 * count > len(column)), "")
     bare = list(map(unlabelled, column)) if label else column
-    radices = [
-        r for r, mark in _MARKED.items() if 2 * sum(map(bool, map(mark.match, bare))) > len(bare)
-    ]
-    are_bits = (
-        all(re.fullmatch(r"[01]{3,}", cell) for cell in bare) and len(set(map(len, bare))) == 1
-    )
-    if (
-        radix is None
-        and are_bits
-        and (min(bare)[0] == "0" or len(bare[0]) > 4)
-        and len(set(bare)) > 1
-    ):
-        radix = 2
-    is_double = all(map(_DOUBLE.fullmatch, bare)) and any(cell.strip("0xX") for cell in bare)
-    candidates = [Spelling(point, is_dated=True)]
-    candidates += [
-        Spelling(point, r, label, is_double=is_double and r == 16)
-        for r in (*radices, radix, 10)
-        if r
-    ]
+    candidates = [Spelling(point, is_dated=True), Spelling(point, radix or 10, label)]
+    candidates[1:1] = [Spelling(point, r, label) for r in _radices_shown(bare, radix)]
     suffixes = Counter(parts[1] for cell in bare if (parts := _with_suffix(cell, point)))
     may_be_hex = radix is None and all(map(BARE_HEX.fullmatch, bare))
     is_c_float = set(suffixes) == {("f", "")}  # as often as it is femto
     if suffixes.total() > (len(column) > 2) and not (may_be_hex or is_c_float):
         prefix, base = max(suffixes, key=suffixes.__getitem__)
         unit = prefix + base if base and len(suffixes) == 1 else base
-        candidates.insert(-1, Spelling(point, 10, label, unit))
-    fits = (c for c in candidates if 2 * sum(c.read(x) is not None for x in column) > len(column))
-    return next(fits, None)
+        candidates.insert(len(candidates) - (not radix), Spelling(point, 10, label, unit))
+    is_binary = radix is None and len(set(bare)) > 2 and all(map(_BITS.fullmatch, bare))
+    for each in (*candidates, Spelling(point, 10, label)):
+        values = [value for cell in column if (value := each.read(cell)) is not None]
+        if 2 * len(values) > len(column):
+            longest = max(values[:12], key=lambda value: len(value.as_tuple().digits))
+            is_long = longest > 1e8 and len(longest.as_tuple().digits) > 15
+            return replace(
+                each,
+                is_double=each.radix == 16 and any(values) and all(map(_DOUBLE.fullmatch, bare)),
+                is_truth=bare[-1].lower() in _TRUTHS,
+                may_be_binary=is_binary and each.radix == 10 and max(map(len, bare)) > 3,
+                origin=longest if is_long or each.is_dated else Decimal(0),
+            )
+    return None
+
+
+def _radices_shown(bare: list[str], stated: int | None) -> list[int]:
+    """By a mark such as 0x; or by strings of 0 and 1 that are padded, or long and equally long."""
+    marked = [r for r in _MARKED if 2 * len([*filter(_MARKED[r].match, bare)]) > len(bare)]
+    shortest = 3 if min(bare)[0] == "0" else 5 if len(set(bare)) > 2 else 8
+    is_even = len(set(map(len, bare))) == 1 and len(bare[0]) >= shortest
+    are_bits = stated is None and is_even and all(map(_BITS.fullmatch, bare))
+    return [*marked, 2] if are_bits else marked

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from onebit.files.choice import is_bit
+from onebit.files.codes import is_bit
 from onebit.files.formats.text.cells import ASK_FOR_RADIX, BARE_HEX, Spelling
 from onebit.files.formats.text.lines import COMMENT, Lines
 from onebit.files.reading import InputOptions
@@ -71,10 +71,9 @@ class FlatTable(Table):
     def __init__(self, lines: Lines, reading: InputOptions) -> None:
         self._lines, self._reading = lines, reading
         texts = [cell for _, text in lines.head[:200] for cell in _cells(text)][:2000]
-        head = np.array([_value(cell, reading) for cell in texts])
-        is_hex = reading.base == 16 or all(cell.lower().startswith("0x") for cell in texts)
-        bits = Spelling(".", 16).bits(texts) if is_hex else 0
-        self.columns = [Column(0, head[np.isfinite(head)], ROWS, bits=bits)]
+        head, bits = np.array([_value(x, reading) for x in texts]), Spelling(".", 16).bits(texts)
+        is_hex = reading.base == 16 or "".join(texts[:1]).lower().startswith("0x")
+        self.columns = [Column(0, head[np.isfinite(head)], ROWS, bits=bits * is_hex)]
 
     def notices(self) -> list[str]:
         asked = self._reading.channel is not None
@@ -83,14 +82,11 @@ class FlatTable(Table):
     def chunks(self, columns: list[Column], time: Column | None = None) -> Iterator[Rows]:
         text: str | None = "\n".join(line for _, line in self._lines.head)
         while text is not None:
-            lines, values = text.split("\n"), []
-            for number, line in enumerate(lines, self._lines.number - len(lines) + 1):
-                for cell in _cells(line):
-                    values.append(_value(cell, self._reading))
-                    if not np.isfinite(values[-1]):
-                        advice = ASK_FOR_RADIX if BARE_HEX.fullmatch(cell) else "mend or remove it"
-                        raise OnebitError(
-                            f"line {number} has {cell!r:.40} among its numbers: {advice}"
-                        )
-            yield Rows(np.array(values).reshape(-1, 1))
+            lines = enumerate(text.split("\n"), self._lines.number - text.count("\n"))
+            found = [(number, cell) for number, line in lines for cell in _cells(line)]
+            values = np.array([_value(cell, self._reading) for _, cell in found])
+            for number, cell in (found[at] for at in np.flatnonzero(~np.isfinite(values))):
+                advice = ASK_FOR_RADIX if BARE_HEX.fullmatch(cell) else "mend or remove it"
+                raise OnebitError(f"line {number} has {cell!r:.40} among its numbers: {advice}")
+            yield Rows(values[:, None])
             text = self._lines.more()

@@ -2,12 +2,15 @@
 
 import re
 from itertools import pairwise
-from typing import NamedTuple
+
+import numpy as np
 
 from onebit.files.formats.text import cells
 from onebit.files.formats.text.layout import Layout, is_rule, radices
 from onebit.files.formats.text.lines import COMMENT, is_blank, split
+from onebit.files.table import Column, Unread
 from onebit.files.units import PREFIXES, is_unit, seconds_in, symbol
+from protocol.errors import OnebitError
 
 _WITH_UNIT = re.compile(
     r"(.+?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]"
@@ -15,66 +18,111 @@ _WITH_UNIT = re.compile(
 )
 _PROBE = re.compile(r"(?i)([vi])[a-z]?\((.+)\)")  # as SPICE names a node's voltage or a current
 _CURRENT = re.compile(r"(?i)i|.*(curr|amp)")
-BIT_RANGE = re.compile(r"\[(\d+)(?:(?::|\.\.)(\d+))?\]$")
+_BIT_RANGE = re.compile(r"\[(\d+)(?:(?::|\.\.)(\d+))?\]$")
 _QUOTED_LIST = re.compile(r'\[((?:\s*"[^"]*"\s*,?)+)\]')
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _LOOK_BACK = 3  # lines above a table in which its header may stand
 
 # A statement is a key and a quantity. A short key must begin its cell, unlike "baud rate".
+_BEGINS = r'(?:^|"|(?<![a-z])\t)\W*'
 _STATEMENT = re.compile(
-    r"(?im)(?:(?P<rate>sampl\w*[ _]?(?:rate|freq[a-z]*)|sampled at|(?:^|[\t\"])\W*(?:fs|rate))"
+    rf"(?im)(?:(?P<rate>sampl\w*[ _]?(?:rate|freq[a-z]*)|sampled at|{_BEGINS}(?:fs|rate))"
     r"|(?:sampl\w*|time)[ _]?(?:interval|period|step)"
-    r"|(?:^|[\t\"])\W*(?:x?[ _]?increment|interval|delta[ _]?[xt]|dt))"
+    rf"|{_BEGINS}(?:x?[ _]?increment|interval|delta[ _]?[xt]|dt))"
     r"(?: ?[(\[_](?P<key_unit>[^\s)\]:=\"]+)[)\]]?)?(?: is| of)?[ \t:=\"]+"
     r"(?P<value>\+?[\d.]+(?:,[\d.]+)?(?:e[+-]?\d+)?)(?P<gap>[ \t]*)(?P<unit>[^\W\d][\w/]*)?"
 )
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples(/s\w*)?)?")
 _UNIT_KEY = r"(?:(?:vertical|y)[ _]?)?units?(?:[ _]label)?"
 _UNITS = re.compile(rf"(?im)(?:^|\t|\")[^\w\n]*{_UNIT_KEY}\"? *[:=\t]+(.*)")
+Heading = tuple[str, str, str]  # a column's name, its unit, and the two as they are written
+_NONE = "", "", ""
 
 
-class Heading(NamedTuple):
-    """Of one column."""
+class Surroundings:
+    """Of a table with these first rows, and these lines above them."""
 
-    name: str = ""
-    unit: str = ""
-    text: str = ""
+    def __init__(self, layout: Layout, above: list[str], rows: list[list[str]]) -> None:
+        self._layout, self._rows, preamble = layout, rows, []
+        for line in (x for x in above if not is_blank(x)):
+            own = next((each for each in "\t;," if each in line and layout.width == 1), None)
+            line = COMMENT.sub("", line, 1) if COMMENT.match(line) else line
+            preamble.append(split(line, layout.separator or own))
+        self.headings = _headings(layout, preamble)
+        # Here a value follows its key: in a line, in the next cell, or in the cell below.
+        beside = [[x for c, x in enumerate(row) if c not in layout.spellings] for row in rows[:100]]
+        pairs = (pair for two in pairwise(preamble) for pair in zip(*two, strict=False))
+        below = [pair for pair in pairs if cells.number(pair[1].replace(",", "."), ".")]
+        self._statements = "\n".join([*map("\t".join, [*preamble, *beside, *below]), *above])
+
+    def columns(self) -> list[Column]:
+        """Those that hold numbers."""
+        columns = []
+        for place, x in self._layout.spellings.items():
+            name, unit, text = self.headings.get(place, _NONE)
+            texts = [row[place] for row in self._rows if place < len(row)]
+            head = np.array([value for value in map(x.absolute.value, texts) if abs(value) < 1e150])
+            ends = _BIT_RANGE.search(name := x.label or name)
+            bits = abs(int(ends[1]) - int(ends[2])) + 1 if ends and ends[2] else x.bits(texts)
+            unit = x.unit or unit
+            columns.append(Column(place, head, name, unit, text, x.radix, bits, x.is_dated))
+        return columns
+
+    def unread(self, line: int, radix: int | None) -> list[Unread]:
+        """The other columns. `line` is that of the first row."""
+        layout, unread = self._layout, []
+        taken = {place + i for place, x in layout.spellings.items() for i in range(x.span)}
+        for place in sorted({*layout.words, *self.headings} - taken):
+            name = self.headings.get(place, _NONE)[0]
+            if not (words := list(map(cells.unlabelled, layout.words.get(place, [])))):
+                unread.append(Unread(place, name, f"column {name} has no values, or too few", True))
+                continue
+            if set(words) <= {"+", "-"} and place + 1 in taken:
+                raise OnebitError(f"column {place + 1} holds only signs: join each to its number")
+            is_hex = not radix and all(map(cells.BARE_HEX.fullmatch, words))
+            why = f"column {place + 1} ({name or repr(words[0][:20])}) could not be read as numbers"
+            why += f": {cells.ASK_FOR_RADIX}" if is_hex else f", from line {line} on"
+            are_codes = is_hex and len(set(words)) > 8 >= max(map(len, words))
+            unread.append(Unread(place, name, why, may_be_codes=are_codes))
+        return unread
+
+    def units(self) -> list[str]:
+        """Those of the first statement that has any."""
+        lists = (re.split(r'[\t,;"]', rest) for rest in _UNITS.findall(self._statements))
+        units = ([symbol(x.strip()) for x in xs if re.search(r"[^\W\d]|[%°]", x)] for xs in lists)
+        return [x for x in next(filter(None, units), []) if not re.fullmatch(_UNIT_KEY, x, re.I)]
+
+    def rate(self) -> float | None:
+        """In Hz, from the first rate or interval that makes sense."""
+        for found in _STATEMENT.finditer(self._statements):
+            text, point = found["value"].rstrip("."), self._layout.point
+            value = float(cells.number(text, point) or cells.number(text, ".,".strip(point)) or 0)
+            own = symbol(found["unit"] or "")
+            is_next_cell = "\t" in found["gap"] and not (_HERTZ.fullmatch(own) or seconds_in(own))
+            unit = own if own and not is_next_cell else symbol(found["key_unit"] or "")
+            if 1e-100 < value < 1e100 and found["rate"] and (hertz := _HERTZ.fullmatch(unit)):
+                return value * 10.0 ** PREFIXES[hertz[1]]
+            if 1e-100 < value < 1e100 and not found["rate"] and (tick := seconds_in(unit or "s")):
+                return float(f"{1 / (value * tick):.12g}")
+        return None
 
 
-def preamble_of(layout: Layout, above: list[str]) -> list[list[str]]:
-    """The lines above a table, in cells. Over one column they may have a separator of their own."""
-    rows = []
-    for line in (
-        COMMENT.sub("", x, 1) if COMMENT.match(x) else x for x in above if not is_blank(x)
-    ):
-        own = next((each for each in "\t;," if each in line and layout.width == 1), None)
-        rows.append(split(line, layout.separator or own))
-    return rows
-
-
-def find_headings(layout: Layout, preamble: list[list[str]]) -> dict[int, Heading]:
+def _headings(layout: Layout, preamble: list[list[str]]) -> dict[int, Heading]:
     """From a line close above the table, or from two if the second holds units, or from a list."""
-    rows = [
-        _tidied(row) for row in preamble if not (set(row) == {"-"} or radices(row) or is_rule(row))
-    ]
+    rows = [_tidied(x) for x in preamble if not (set(x) == {"-"} or radices(x) or is_rule(x))]
     if layout.separator == "\t" and rows and len(rows[-1]) == 1:  # a header without tabs
         rows[-1] = words if len(words := rows[-1][0].split()) == layout.width else rows[-1]
     headers = [_header(layout, row) for row in rows[::-1]] + [{}]
     reach = _LOOK_BACK if layout.width > 1 else 1  # any line of prose fits one column
     for lower, upper in pairwise(headers[: reach + 1]):
-        units = [is_unit(x.text) for place, x in lower.items() if place < layout.width]
-        if lower and upper and 2 * sum(units) >= len(units):
-            return {
-                c: x._replace(unit=symbol(lower[c].text)) if c in lower else x
-                for c, x in upper.items()
-            }
+        units = {place: text for place, (*_, text) in lower.items() if place < layout.width}
+        if lower and upper and 2 * sum(map(is_unit, units.values())) >= len(units):
+            return {c: (x[0], symbol(units.get(c, x[1])), x[2]) for c, x in upper.items()}
         if lower:
             return lower
-    lists = (
-        re.findall(r'"([^"]*)"', x) for row in preamble for x in _QUOTED_LIST.findall(" ".join(row))
-    )
-    names = next((each for each in lists if len(each) == layout.width), [])
-    return {place: Heading(name) for place, name in enumerate(names)}
+    lists = _QUOTED_LIST.findall("\n".join(map(" ".join, preamble)))
+    names = (re.findall(r'"([^"]*)"', each) for each in lists)
+    return dict(enumerate(map(_heading, next((x for x in names if len(x) == layout.width), []))))
 
 
 def _tidied(row: list[str]) -> list[str]:
@@ -90,7 +138,7 @@ def _header(layout: Layout, row: list[str]) -> dict[int, Heading]:
     named, count = len(found.keys() & layout.spellings), len(layout.spellings)
     fits = named >= max(count - 1, min(2, count)) or (named and not row[0])
     is_prose = layout.separator is None and max(found, default=0) + 1 != layout.width
-    names = (x.name for place, x in found.items() if place < layout.width)
+    names = (name for place, (name, *_) in found.items() if place < layout.width)
     is_statement = any(re.match(r"[^(\[]*(=|: )", name) for name in names)
     return found if fits and not (is_prose or is_statement) else {}
 
@@ -99,42 +147,11 @@ def _heading(text: str) -> Heading:
     """From such as "Voltage (mV)" or "time_s". A heading with no unit is all name."""
     text = text.translate(_WIDE_BRACKETS)
     if (probe := _PROBE.fullmatch(text)) and not is_unit(probe[2]) and " " not in text:
-        return Heading(text, "V" if probe[1] in "vV" else "A", text)
-    if not (found := _WITH_UNIT.fullmatch(text)) or BIT_RANGE.search(text):
-        return Heading(text, "", text)
+        return text, "V" if probe[1] in "vV" else "A", text
+    if not (found := _WITH_UNIT.fullmatch(text)) or _BIT_RANGE.search(text):
+        return text, "", text
     name, in_round, in_square, joint, suffix = found.groups("")
     unit = symbol((in_round or in_square or suffix).strip())
     is_remark = len(unit) >= 7 and unit.isalpha() and not text.startswith("value")
     is_letter = joint + suffix == "_A" and not _CURRENT.match(name)  # as in CH_A
-    return Heading(text, "", text) if is_remark or is_letter else Heading(name, unit, text)
-
-
-def statements_in(above: list[str], preamble: list[list[str]], beside: list[list[str]]) -> str:
-    """Text in which a value follows its key: in a line, in the next cell, or in the cell below."""
-    stacked = (
-        pair for upper, lower in pairwise(preamble) for pair in zip(upper, lower, strict=False)
-    )
-    below = [pair for pair in stacked if cells.number(pair[1].replace(",", "."), ".")]
-    return "\n".join([*map("\t".join, [*preamble, *beside, *below]), *above])
-
-
-def stated_units(statements: str) -> list[str]:
-    """Those of the first statement that has any."""
-    lists = (re.split(r'[\t,;"]', rest) for rest in _UNITS.findall(statements))
-    units = ([symbol(x.strip()) for x in each if re.search(r"[^\W\d]|[%°]", x)] for each in lists)
-    return [x for x in next(filter(None, units), []) if not re.fullmatch(_UNIT_KEY, x, re.I)]
-
-
-def stated_rate(statements: str, point: str) -> float | None:
-    """In Hz, from the first rate or interval that makes sense."""
-    for found in _STATEMENT.finditer(statements):
-        text = found["value"].rstrip(".")
-        value = float(cells.number(text, point) or cells.number(text, ".,".strip(point)) or 0)
-        own = symbol(found["unit"] or "")
-        is_next_cell = "\t" in found["gap"] and not (_HERTZ.fullmatch(own) or seconds_in(own))
-        unit = own if own and not is_next_cell else symbol(found["key_unit"] or "")
-        if 1e-100 < value < 1e100 and found["rate"] and (hertz := _HERTZ.fullmatch(unit)):
-            return value * 10.0 ** PREFIXES[hertz[1]]
-        if 1e-100 < value < 1e100 and not found["rate"] and (seconds := seconds_in(unit or "s")):
-            return float(f"{1 / (value * seconds):.12g}")
-    return None
+    return (text, "", text) if is_remark or is_letter else (name, unit, text)

@@ -1,13 +1,14 @@
 """How a table's rows are written, and where they begin."""
 
 import re
-from dataclasses import dataclass, field
-from itertools import groupby
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise
 
 from onebit.files.formats.text import cells
-from onebit.files.formats.text.cells import ASK_FOR_RADIX, BARE_HEX, Spelling, unlabelled
+from onebit.files.formats.text.cells import ASK_FOR_RADIX, BARE_HEX, MISSING, Spelling, unlabelled
 from onebit.files.formats.text.lines import STAMP, Line, form_of, split
 from onebit.files.reading import InputOptions
+from onebit.files.units import is_unit, symbol
 from protocol.errors import OnebitError
 
 _SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
@@ -15,7 +16,9 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _LIKE_NUMBER = re.compile(r"[\d\s.,;|eE+-]+")
 _HEX_NAME = re.compile(r"(?i)(adc|dac)\d?")  # a name, though it could be a code
 _RADICES = {"hex": 16, "binary": 2, "octal": 8, "signed": 10, "unsigned": 10, "decimal": 10}
-_FEWEST_NUMBERED = 3  # columns, for a first row of 0, 1, 2, … to be their names
+_ASK_FOR_DECIMAL = "give `decimal` point or comma"
+_REMARK = re.compile(r" (#(?!\d+:)|//).*")  # but not "Sample #7: 512"
+Radices = dict[int, int]  # by column
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,37 @@ class Layout:
         """Up to the last column that is mostly filled."""
         return max([*self.spellings, *self.words]) + 1
 
+    def split(self, line: str) -> list[str]:
+        """A line's cells, without a remark at its end."""
+        return split(_REMARK.sub("", line), self.separator)
+
     def holds(self, row: list[str], place: int) -> bool:
         """Whether a cell is what its column's cells should be."""
         return place < len(row) and self.spellings[place].read(row[place]) is not None
 
+    def is_cut(self, row: list[str]) -> bool:
+        """Whether a row may be the first part of a whole one."""
+        is_whole_before = all(self.holds(row, c) for c in self.spellings if c < len(row) - 1)
+        is_whole = re.search(r"(?i)nan|inf|∞", "".join(row[-1:]))
+        return is_whole_before and len(row) <= self.width and not is_whole
+
     def is_data(self, row: list[str]) -> bool:
         """Whether a row belongs to the table, even if values are missing from it."""
-        filled = [c for c in self.spellings if c < len(row) and not cells.is_missing(row[c])]
+        filled = [c for c in self.spellings if c < len(row) and not MISSING.fullmatch(row[c])]
         marked = len(self.spellings) == 1 and any(row) and not is_rule(row)  # such as NaN
         enough = 2 * len(filled) >= len(self.spellings) or marked
         return enough and all(self.holds(row, c) for c in filled)
+
+    def rows_among(self, above: list[Line]) -> tuple[int, str]:
+        """How many lines above the table look like its rows or another table's, and a notice."""
+        alike = [
+            f"such as line {number}, {text.strip()!r:.40}"
+            for (number, text), (_, below) in pairwise(above)
+            if (form_of(text) == form_of(below) and any(map(str.isalnum, text)))
+            or (not text[:1].isalpha() and self.is_data(self.split(text)))
+        ]
+        notice = "the first {:,} lines are taken as a preamble, though some may be rows, {}"
+        return len(alike), notice.format(above[-1][0], alike[0]) if alike else ""
 
 
 def is_rule(row: list[str]) -> bool:
@@ -50,7 +74,7 @@ def is_rule(row: list[str]) -> bool:
     return bool(re.fullmatch(r"[-=_+*]{5,}", "".join(row)))
 
 
-def radices(row: list[str]) -> dict[int, int]:
+def radices(row: list[str]) -> Radices:
     """Each column's radix, if this is a row that states them."""
     words = [cell.lower().rpartition(" ")[2] for cell in row]
     stated = {place: _RADICES[word] for place, word in enumerate(words) if word in _RADICES}
@@ -68,7 +92,7 @@ def find_layout(content: list[Line], reading: InputOptions) -> Layout:
         if 2 * sum(share) > len(share) or (separator == "," and any(share[:1])):
             stated = next(filter(None, (radices(split(t, separator)) for _, t in content[:50])), {})
             rows = [split(text, separator) for _, text in body]
-            layouts += [_measure(rows, separator, point, stated, reading.base) for point in points]
+            layouts += [_filled(Layout(separator, x), rows, stated, reading.base) for x in points]
     if not (layouts := [x for x in layouts if not all(s.is_dated for s in x.spellings.values())]):
         raise OnebitError(_why_no_numbers([text for _, text in body or content]))
     fewest = min(len(layout.stray) for layout in layouts)
@@ -80,7 +104,7 @@ def _why_no_numbers(body: list[str]) -> str:
     labels = {text.replace(unlabelled(text), "") for text in body if unlabelled(text) != text}
     if 1 < len(labels) < len(body) / 2:
         return "its lines have different labels: print a row's values on one line"
-    is_hex = body and all(re.search(r"(?i)\b[\da-f]+\W*$", text) for text in body)
+    is_hex = 2 * sum(bool(re.search(r"(?i)\b[\da-f]+\W*$", text)) for text in body) > len(body)
     return "it holds no numbers" + (f": {ASK_FOR_RADIX}" if is_hex else "")
 
 
@@ -97,18 +121,12 @@ def _body(content: list[Line], is_hex: bool) -> list[Line]:
     return (bare if bare and len(later) <= 2 * len(bare) else later[len(later) // 2 :])[-200:]
 
 
-def _measure(
-    rows: list[list[str]],
-    separator: str | None,
-    point: str,
-    stated: dict[int, int],
-    radix: int | None,
-) -> Layout:
-    """What the columns hold, if the rows are read this way. `radix` is the user's."""
-    layout, count = Layout(separator, point), max(map(len, rows), default=0)
+def _filled(layout: Layout, rows: list[list[str]], stated: Radices, radix: int | None) -> Layout:
+    """With what the columns hold, if the rows are read this way. `radix` is the user's."""
+    point, count = layout.point, max(map(len, rows), default=0)
     for place in range(count):
         present = [row[place] for row in rows if place < len(row)]
-        filled = [cell for cell in present if not cells.is_missing(cell)]
+        filled = [cell for cell in present if not MISSING.fullmatch(cell)]
         whole = list(map(unlabelled, filled[:-1]))  # the last may be cut short
         rises = all(map(str.isdecimal, whole)) and whole == sorted(set(whole), key=float)
         is_clock = rises and count > 1 and len(whole) > 2  # which stays decimal
@@ -124,6 +142,8 @@ def _measure(
             layout.spellings[place] = spelling
         else:
             layout.words[place] = filled
+            if (before := layout.spellings.get(place - 1)) and all(map(is_unit, filled)):
+                layout.spellings[place - 1] = replace(before, unit=symbol(filled[0]), span=2)
         unread = (cell for cell in filled if not spelling or spelling.read(cell) is None)
         if any(map(_LIKE_NUMBER.fullmatch, unread)):
             layout.stray.append(place)
@@ -139,22 +159,17 @@ def _settle_commas(
     rival = next((other for other in rivals if other.separator in (None, first.separator)), first)
     number, text = next((line for line in body if "," in line[1]), body[0])
     where = f"line {number}, {text.strip()!r:.40},"
-    start = next(
-        (i for i, x in enumerate(content) if first.is_data(split(x[1], first.separator))), 0
-    )
+    start = next((i for i, x in enumerate(content) if first.is_data(first.split(x[1]))), 0)
     names = split(content[start - 1][1].rstrip(", "), ",") if start else []
 
-    is_labelled = any(spelling.label for spelling in first.spellings.values())
-    is_dressed = is_labelled or re.search(r'"|, |->|:|^[^,]*,$', text)
+    is_dressed = re.search(r'"|, |->|[:=]|^[^,]*,$', text)
     if first.separator == "," and single and not is_dressed:  # such as 1,5
         telling = any("," not in line or re.search(r",0\d|^-0,", line) for _, line in body)
         is_binary = all(re.search(r",[01]{4,}$", line) for _, line in body)
         if decimal == "comma" or (telling and not is_binary and len(names) < 2):
             return single
         if start == 0:
-            raise OnebitError(
-                f"{where} is two columns or has a decimal comma: give `decimal` point or comma"
-            )
+            raise OnebitError(f"{where} is two columns or has a decimal comma: {_ASK_FOR_DECIMAL}")
         return first if len(names) > 1 else single
     is_whole = first.separator == "," and not any("." in line for _, line in body)
     if is_whole and 1 < len(names) < first.width and not first.words and decimal != "point":
@@ -162,21 +177,15 @@ def _settle_commas(
             f"{where} has more columns than its header, so a comma may also mark decimals: "
             "export it with another separator, or give `decimal` point"
         )
-    rows = (split(line, first.separator) for _, line in body)
+    rows = (first.split(line) for _, line in body)
     places = [place for place, spelling in first.spellings.items() if not spelling.is_dated]
     values = [row[place] for row in rows for place in places if place < len(row)]
     if rival is first or any("." in value for value in values):
         return first
-    if not any("," in value for value in values):  # whole numbers so far
-        has_commas = first.separator != "," and any("," in line for _, line in content[start:])
-        return rival if first.separator == ";" or has_commas else first
-    if not any(map(_GROUPED.fullmatch, values)):
-        return first
-    if first.separator == ";":  # such as 1,234
-        return rival
-    raise OnebitError(
-        f"the comma in {where} marks decimals or thousands: give `decimal` comma or point"
-    )
+    if first.separator != ";" and any(map(_GROUPED.fullmatch, values)):  # such as 1,234
+        raise OnebitError(f"the comma in {where} marks decimals or thousands: {_ASK_FOR_DECIMAL}")
+    has_commas = first.separator != "," and any("," in line for _, line in content[start:])
+    return rival if first.separator == ";" or has_commas else first
 
 
 def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
@@ -184,7 +193,7 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
 
     A faulty first row must not pass for a header, nor a header for a row.
     """
-    rows = [split(text, layout.separator) for _, text in content]
+    rows = [layout.split(text) for _, text in content]
     is_data = [layout.is_data(row) and not any(map(_HEX_NAME.fullmatch, row)) for row in rows]
     start = is_data.index(True) if any(is_data) else 0
     # A preamble may have a few rows of bare numbers, but a header of words then follows them.
@@ -200,20 +209,17 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
     first, later = rows[0], rows[1:50]
     where = f"line {content[0][0]}, {content[0][1].strip()!r:.40},"
     is_labelled = any(spelling.label for spelling in layout.spellings.values())
-    is_short = len(first) < max(layout.spellings) + 1 or not layout.holds(
-        first, min(layout.spellings)
-    )
+    is_whole = len(first) > max(layout.spellings) and layout.holds(first, min(layout.spellings))
+    is_cut = any(map(str.isdigit, first[-1])) and is_labelled if start else not is_whole
     filled = [cell for cell in first if cell]
     is_numbered = filled == list(map(str, range(len(filled)))) and len(first) >= layout.width
     has_fractions = all(layout.point in "".join(row) for row in later)
-    is_wide = len(first) >= _FEWEST_NUMBERED and (has_fractions or len(first) > 3)
-    if start == 1 and is_labelled and any(map(str.isdigit, first[-1])):
-        return 1, f"{where} is cut short, and was passed over"
-    if start or len(rows) < 3:
+    is_unlike = len(first) > 2 and (has_fractions or set().union(*later) <= {"0", "1"})
+    if start > 1 or len(rows) < 3 or (start and not is_cut):
         return start, ""
-    if is_numbered and (is_wide or not first[0]):
+    if is_numbered and (is_unlike or not first[0]):
         return 1, f"{where} is taken as a header"
-    if is_short and layout.width > 1:
+    if is_cut and (start or layout.width > 1):
         return 1, f"{where} is cut short, and was passed over"
     if (is_numbered and len(first) > 2) or (has_fractions and layout.point not in "".join(first)):
         return 0, f"{where} is taken as a sample: if it is a header or cut short, remove it"
@@ -225,13 +231,12 @@ def _is_faulty_row(layout: Layout, lines: list[Line], width: int) -> bool:
     *above, (_, line), (_, below) = lines
     if form_of(line) == form_of(below) and any(map(str.isalpha, form_of(line))):
         return True
-    row, header = (split(text, layout.separator) for text in (line, above[0][1] if above else ""))
+    row, header = (layout.split(text) for text in (line, above[0][1] if above else ""))
     if len(row) != width or radices(row) or any(map(_HEX_NAME.fullmatch, row)):
         return False
     places = sorted(layout.spellings)[bool(STAMP.match(line)) :]
-    if all(map(BARE_HEX.fullmatch, row)) and (
-        row[-1][0].isdigit() or (any(header) and all(map(BARE_HEX.fullmatch, header)))
-    ):
+    is_hex, is_under_hex = (any(x) and all(map(BARE_HEX.fullmatch, x)) for x in (row, header))
+    if is_hex and (row[-1][0].isdigit() or is_under_hex):
         return not row[-1].isdigit() or layout.holds(row, places[0])
     is_under_header = len(header) == width and not any(layout.holds(header, c) for c in places)
     held = [row[c] for c in places if layout.holds(row, c)]

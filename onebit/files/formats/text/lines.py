@@ -34,7 +34,7 @@ def is_blank(line: str) -> bool:
 
 
 def form_of(line: str) -> str:
-    """What one print statement's lines have in common: the line without padding, and 0 for values."""
+    """What one print statement's lines have in common: no padding, and 0 for each value."""
     return "".join(_VALUE.sub("0", line).split())
 
 
@@ -87,10 +87,8 @@ class Lines:
         except EOFError:  # a live source was stopped
             return None
         if len(rest) > _LONGEST_LINE:
-            raise OnebitError(
-                f"line {self.number + text.count(chr(10)) + 1} is longer than the limit of 1 MiB: "
-                "put each sample in a row of its own"
-            )
+            number = self.number + text.count("\n") + 1
+            raise OnebitError(f"line {number} is longer than the limit of 1 MiB: break it up")
         if not (text := text + rest):
             return None
         if "\0" in text:
