@@ -1,9 +1,10 @@
-"""A CSV of ten million rows, and a report on a minute of 48 kHz sound"""
+"""A CSV of ten million rows, long captures, and a report on a minute of 48 kHz sound"""
 
 import json
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import onebit
-from benchmarks.measuring import ONEBIT, measure_run, table, timed
+from benchmarks.measuring import ONEBIT, measure_run, peak_mib, table, timed
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -21,6 +22,31 @@ def write_table(path: Path, rows: int) -> None:
         file.write("time (s),v (V)\n")
         for first in range(0, rows, len(values)):
             file.writelines(f"{(first + i) / 1e6:.6f},{v:.6f}\n" for i, v in enumerate(values))
+
+
+def import_rows(folder: Path) -> Iterator[list[str]]:
+    """`onebit import` on a 12-bit `sar`, with a decision on each line, or a conversion."""
+    bits = np.random.default_rng(0).integers(0, 2, (10**5, 12))
+    for form, header, values in (
+        ("decision", "decision\n", bits.ravel()),
+        ("conversion", "", bits),
+    ):
+        np.savetxt(path := folder / "capture.csv", values, "%d", ",")
+        text = path.read_text()
+        for copies in (2, 20):
+            path.write_text(header + text * copies)
+            command = [*ONEBIT, "import", str(path), "--log", str(folder / f"{form}{copies}.oblog")]
+            command += ["--method", "sar", "--resolution", "12", "--input-range", "0", "1"]
+            start, peak, count = time.perf_counter(), 0.0, copies * len(bits)
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as run:
+                while run.poll() is None:
+                    peak = max(peak, peak_mib(run.pid))
+                    time.sleep(0.02)
+            assert run.returncode == 0
+            yield [
+                f"`onebit import` of {count:,} samples, a {form} on each line",
+                f"{count / (time.perf_counter() - start):,.0f} samples/s, in {peak:.0f} MiB",
+            ]
 
 
 def rows(folder: Path) -> Iterator[list[str]]:
@@ -42,6 +68,7 @@ def rows(folder: Path) -> Iterator[list[str]]:
         "`read_signal` on those, over `numpy.loadtxt`: median of 5 turns",
         f"{ours:.1f} s over {plain:.1f} s: {ours / plain:.2f}×",
     ]
+    yield from import_rows(folder)
 
     sound = onebit.Signal(np.random.default_rng(0).uniform(-1, 1, 60 * 48_000), 48_000)
     np.save(folder / "sound.npy", sound.samples)

@@ -7,7 +7,7 @@ from protocol.errors import OnebitError
 
 # Latin-1 stands for cp1252 too. Its control characters make UTF-8 that is misread easy to tell.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "latin_1"]
-_MOST_MESS = 1.0  # a table has far more digits and symbols than the prose that the default suits
+_MOST_MESS = 2.0  # a table has far more digits and symbols than the prose that the default suits
 _SAMPLE_BYTES = 4096
 
 

@@ -41,6 +41,7 @@ class Choice(NamedTuple):
     notices: list[str]
 
 
+@np.errstate(all="ignore")
 def roles_of(columns: list[Column]) -> dict[Column, str]:
     """What each column holds, to judge by its name and its first values."""
     roles: dict[Column, str] = {}
@@ -88,7 +89,8 @@ def _role_by_values(column: Column, columns: list[Column], before: dict[Column, 
     if counts and not is_unit(column.unit) and (is_long or (leads and is_even)):
         return INDEX if leads and is_even else COUNTER
     may_be_time = is_even or is_steady or (leads and is_long)
-    if is_nameless and is_ordered and may_be_time and TIMES not in before.values():
+    is_epoch = values[0] > 1e3 * _EPOCH[0]  # too large for anything else
+    if (is_nameless or is_epoch) and is_ordered and may_be_time and TIMES not in before.values():
         return TIMES if leads or (is_long and before) else SIGNAL
     if leads and is_even and not before:
         return SWEEP
@@ -133,10 +135,11 @@ class Roles:
     def time_axis(self) -> tuple[Column | None, float | None, list[str]]:
         """The column of times, the seconds in its unit if that is known, and any guess at that."""
         times = [column for column, role in self.of.items() if role == TIMES]
-        if dated := [column for column in times if column.is_dated]:
-            return max(dated, key=lambda column: len(set(column.head))), 1.0, []
+        finest = max((len(set(column.head)) for column in times), default=0)
+        times = [c for c in times if 2 * len(set(c.head)) > finest]  # not a date beside a time
         for column in times:
-            units = [column.unit, *(word for word in _words(column) if word not in ("min", "h"))]
+            words = (word for word in _words(column) if word not in ("min", "h"))
+            units = ["s"] if column.is_dated else [column.unit, *words]
             if seconds := next(filter(None, map(seconds_in, units)), None):
                 return column, seconds, []
         for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):

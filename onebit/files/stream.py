@@ -163,7 +163,7 @@ def open_streams(
         table = table_of(Lines(opened_as_text(file), live=True), reading)
     except NotTextError:
         raise OnebitError(f"cannot read standard input: {NOT_TEXT}") from None
-    roles, streams = Roles(table), {}
+    roles, streams = Roles(table), dict[str, Stream]()
     choices = [roles.choose(each) for each in channels or range(len(roles.channels)) or [None]]
     signed_bits = [_signed_bits(choice.columns, reading) for choice in choices]
     first = table.notices()

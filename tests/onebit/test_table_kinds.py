@@ -230,3 +230,15 @@ def test_several_channels_come_from_one_pass_over_a_pipe():
     assert {name: stream.unit for name, stream in streams.items()} == {"I": "", "II": "mV"}
     first, second = (stream.take(40, 40)[0] for stream in streams.values())
     assert first.tolist() == (-second).tolist() == WAVE[:40]
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "utf-8", "utf-16"])
+def test_names_in_another_script_do_not_stop_the_numbers(encoding):
+    text = Path(written("時間 (s),電流 (V)\n", lambda i, x: f"{i},{x}")).read_text()
+    Path("in.csv").write_bytes(text.encode(encoding))
+    signal = read_signal("in.csv")
+    assert (signal.samples.tolist(), signal.rate, signal.unit) == (WAVE, 1, "V")
+
+
+def test_a_date_beside_the_times_is_not_the_time_axis():
+    assert read_signal(written("date,t (s),v\n", lambda i, x: f"2026-01-30,{i / 8},{x}")).rate == 8

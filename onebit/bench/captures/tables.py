@@ -102,7 +102,7 @@ def _of_arrays(variables: dict[str, Any], decision: str | None) -> Table:
             if array.dtype.kind in "US" and name != lead[0]:
                 continue
             readers[name] = partial(_read, array, None, False)
-            bits[name] = len(_slice(array, None, False, 0, 1)[0]) if array.dtype.kind in "US" else 0
+            bits[name] = _length(array) if array.dtype.kind in "US" else 0
         elif name in COLUMNS:
             raise OnebitError(
                 f"{name} has shape {array.shape}, but needs one number for each of {count:,} "
@@ -142,8 +142,21 @@ def _read(array: Any, column: int | None, is_turned: bool, start: int, stop: int
     values = _slice(array, column, is_turned, start, stop)
     if values.dtype.kind not in "US":
         return np.asarray(values, float)
-    length = len(_slice(array, column, is_turned, 0, 1)[0])
-    for index, word in enumerate(words := values.astype("U").tolist(), start):
-        if len(word) != length or word.strip("01") or not 0 < length <= MOST_BITS:
-            raise OnebitError(f"its string {index}, {word!r:.70}, is not {length} bits")
-    return np.array([int(word, 2) for word in words], float)
+    length, characters = _length(array), _characters(values)
+    digits = characters[:, :length].astype(float) - ord("0")
+    is_word = np.isin(digits, (0, 1)).all(axis=1) & ~characters[:, length:].any(axis=1)
+    if not (is_word.all() and 0 < length <= MOST_BITS):
+        raise OnebitError(f"its string {start + is_word.argmin()} is not a word of {length} bits")
+    return np.asarray(digits @ 2.0 ** np.arange(length)[::-1])
+
+
+def _characters(strings: Any) -> Any:
+    """A row of code points for each, padded with 0."""
+    kind = f"{strings.dtype.byteorder}u4" if strings.dtype.kind == "U" else "u1"
+    return np.ascontiguousarray(strings).view(kind).reshape(len(strings), -1)
+
+
+def _length(strings: Any) -> int:
+    """Of the first."""
+    first = strings[tuple(slice(1) for _ in strings.shape)]
+    return int(np.count_nonzero(_characters(np.ravel(first))))

@@ -16,8 +16,7 @@ ASK_FOR_RADIX = "if the numbers are hex, give `radix` hex"
 BARE_HEX = re.compile(r"(?i)[\da-f]+")
 UNKNOWN = re.compile(r"(?i)(0x|\d*'[hb])?[\da-f]*[xz]+[\da-f]*")  # a simulator's X or Z
 _TRUTHS = {"true": Decimal(1), "false": Decimal(0)}
-# What stands for no value.
-MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#\w+[!?]|#div/0!|xx+")
+MISSING = re.compile(r"(?i)|[-?]+|[+-]?(nan|inf(inity)?|∞)|#?n/?a|null|none|#[\w/]+[!?]|xx+|zz+")
 _EXPONENT = r"(?:(?:[eEdD]|\s*[x×*·]\s*10\s*(?:\^|\*\*))(?P<exponent>[+-]?\d{1,4}))?"
 _NUMBERS = {
     point: re.compile(

@@ -64,7 +64,7 @@ class Surroundings:
             head = np.array([value for value in map(x.absolute.value, texts) if abs(value) < 1e150])
             ends = _BIT_RANGE.search(name := x.label or name)
             bits = abs(int(ends[1]) - int(ends[2])) + 1 if ends and ends[2] else x.bits(texts)
-            unit = x.unit or unit
+            unit = unit if x.span > 1 and seconds_in(unit) else x.unit or unit
             columns.append(Column(place, head, name, unit, text, x.radix, bits, x.is_dated))
         return columns
 
@@ -87,10 +87,15 @@ class Surroundings:
         return unread
 
     def units(self) -> list[str]:
-        """Those of the first statement that has any."""
-        lists = (re.split(r'[\t,;"]', rest) for rest in _UNITS.findall(self._statements))
-        units = ([symbol(x.strip()) for x in xs if re.search(r"[^\W\d]|[%°]", x)] for xs in lists)
-        return [x for x in next(filter(None, units), []) if not re.fullmatch(_UNIT_KEY, x, re.I)]
+        """From a column of units, or from the first statement that has any."""
+        titles = {text for *_, text in self.headings.values() if not is_unit(text)}
+        for place, words in self._layout.words.items():
+            if re.fullmatch(_UNIT_KEY, self.headings.get(place, _NONE)[0], re.I):
+                return [symbol(words[0])] if len(set(words)) == 1 else []
+        lists = (re.split(r' *[\t,;"] *', rest) for rest in _UNITS.findall(self._statements))
+        units = ([x for x in xs if re.search(r"[^\W\d]|[%°]", x)] for xs in lists)
+        found = (x for x in next(filter(None, units), []) if x not in titles)
+        return [symbol(x.strip()) for x in found if not re.fullmatch(_UNIT_KEY, x, re.I)]
 
     def rate(self) -> float | None:
         """In Hz, from the first rate or interval that makes sense."""

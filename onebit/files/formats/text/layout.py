@@ -91,13 +91,12 @@ def find_layout(content: list[Line], reading: InputOptions) -> Layout:
         share = [separator is None or separator in text for _, text in body]
         if 2 * sum(share) > len(share) or (separator == "," and any(share[:1])):
             stated = next(filter(None, (radices(split(t, separator)) for _, t in content[:50])), {})
-            rows = [split(text, separator) for _, text in body]
+            rows = [split(_REMARK.sub("", text), separator) for _, text in body]
             layouts += [_filled(Layout(separator, x), rows, stated, reading.base) for x in points]
     if not (layouts := [x for x in layouts if not all(s.is_dated for s in x.spellings.values())]):
         raise OnebitError(_why_no_numbers([text for _, text in body or content]))
     fewest = min(len(layout.stray) for layout in layouts)
-    layouts = [layout for layout in layouts if len(layout.stray) == fewest]
-    return _settle_commas(layouts, content, body, decimal)
+    return _settle_commas([x for x in layouts if len(x.stray) == fewest], content, body, decimal)
 
 
 def _why_no_numbers(body: list[str]) -> str:
@@ -199,7 +198,8 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
     # A preamble may have a few rows of bare numbers, but a header of words then follows them.
     while start and layout.width > 1 and False in is_data[start : start + 3]:
         words = is_data.index(False, start)
-        if True not in is_data[words:] or layout.holds(rows[words], min(layout.spellings)):
+        is_row = layout.holds(rows[words], min(layout.spellings))
+        if is_row or content[words][1].count('"') % 2 or True not in is_data[words:]:
             break
         start = is_data.index(True, words)
     width = len(rows[start])
@@ -241,5 +241,5 @@ def _is_faulty_row(layout: Layout, lines: list[Line], width: int) -> bool:
     is_under_header = len(header) == width and not any(layout.holds(header, c) for c in places)
     held = [row[c] for c in places if layout.holds(row, c)]
     are_values = 2 * len(held) > len(places) and held != [str(i + 1) for i in range(len(held))]
-    has_fraction = layout.point in "".join(held)
-    return layout.holds(row, places[0]) or (is_under_header and (has_fraction or are_values))
+    is_row = are_values or layout.point in "".join(held) or set("".join(row)) in ({"X"}, {"x"})
+    return layout.holds(row, places[0]) or bool(is_under_header and is_row)
