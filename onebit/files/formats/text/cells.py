@@ -169,17 +169,16 @@ def spelling_of(column: list[str], point: str, radix: int | None) -> Spelling | 
     labels = Counter(found[1] for cell in column if (found := _LABELLED.fullmatch(cell)))
     label = next((name for name, count in labels.items() if 2 * count > len(column)), "")
     bare = list(map(unlabelled, column)) if label else column
-    candidates = [Spelling(point, is_dated=True), Spelling(point, radix or 10, label)]
-    candidates[1:1] = [Spelling(point, r, label) for r in _radices_shown(bare, radix)]
+    candidates = [Spelling(point, r, label) for r in (*_radices_shown(bare, radix), radix) if r]
     suffixes = Counter(parts[1] for cell in bare if (parts := _with_suffix(cell, point)))
     may_be_hex = radix is None and all(map(BARE_HEX.fullmatch, bare))
     is_c_float = set(suffixes) == {("f", "")}  # as often as it is femto
     if suffixes.total() > (len(column) > 2) and not (may_be_hex or is_c_float):
         prefix, base = max(suffixes, key=suffixes.__getitem__)
         unit = prefix + base if base and len(suffixes) == 1 else base
-        candidates.insert(len(candidates) - (not radix), Spelling(point, 10, label, unit))
+        candidates.append(Spelling(point, 10, label, unit))
     is_binary = radix is None and len(set(bare)) > 2 and all(map(_BITS.fullmatch, bare))
-    for each in (*candidates, Spelling(point, 10, label)):
+    for each in (Spelling(point, is_dated=True), *candidates, Spelling(point, 10, label)):
         values = [value for cell in column if (value := each.read(cell)) is not None]
         if 2 * len(values) > len(column):
             longest = max(values[:12], key=lambda value: len(value.as_tuple().digits))

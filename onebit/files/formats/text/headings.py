@@ -52,7 +52,7 @@ class Surroundings:
         # Here a value follows its key: in a line, in the next cell, or in the cell below.
         beside = [[x for c, x in enumerate(row) if c not in layout.spellings] for row in rows[:100]]
         pairs = (pair for two in pairwise(preamble) for pair in zip(*two, strict=False))
-        below = [pair for pair in pairs if cells.number(pair[1].replace(",", "."), ".")]
+        below = [x for x in pairs if layout.separator and x[1][:1].isdigit()]
         self._statements = "\n".join([*map("\t".join, [*preamble, *beside, *below]), *above])
 
     def columns(self) -> list[Column]:

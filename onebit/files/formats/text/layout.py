@@ -108,10 +108,7 @@ def _why_no_numbers(body: list[str]) -> str:
 
 
 def _body(content: list[Line], is_hex: bool) -> list[Line]:
-    """Lines that are surely rows: the last of the longest run in which each has a number.
-
-    A preamble's lines begin with words, so those count only if they are most of what follows.
-    """
+    """Lines that are surely rows. Those that begin with words count only if most rows do."""
     value = r"\d|(?i:true|false)\b" + r"|(?i:[\da-f]+)\b" * is_hex
     has_value, is_bare = re.compile(rf"(?<![\w#])({value})"), re.compile(rf"\W*({value})")
     runs = [list(r) for has, r in groupby(content, lambda x: bool(has_value.search(x[1]))) if has]
@@ -161,7 +158,7 @@ def _settle_commas(
     start = next((i for i, x in enumerate(content) if first.is_data(first.split(x[1]))), 0)
     names = split(content[start - 1][1].rstrip(", "), ",") if start else []
 
-    is_dressed = re.search(r'"|, |->|[:=]|^[^,]*,$', text)
+    is_dressed = re.search(r'"|, |->|^[^,]*,$', text) or unlabelled(text) != text
     if first.separator == "," and single and not is_dressed:  # such as 1,5
         telling = any("," not in line or re.search(r",0\d|^-0,", line) for _, line in body)
         is_binary = all(re.search(r",[01]{4,}$", line) for _, line in body)

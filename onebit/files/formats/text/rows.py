@@ -136,8 +136,7 @@ class TextTable(Table):
             if not math.isfinite(values[-1]):
                 raise OnebitError(f"line {number} {cells.fault(cell, place)}")
         if self._is_ragged(row):
-            width = self._layout.width
-            raise OnebitError(f"line {number} has {len(row)} columns, but the table has {width}")
+            raise OnebitError(f"line {number} has {len(row)} columns, not {self._layout.width}")
         return values
 
     def _is_ragged(self, row: list[str]) -> bool:
