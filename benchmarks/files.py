@@ -27,6 +27,7 @@ def write_table(path: Path, rows: int) -> None:
 def import_rows(folder: Path) -> Iterator[list[str]]:
     """`onebit import` on a 12-bit `sar`, with a decision on each line, or a conversion."""
     bits = np.random.default_rng(0).integers(0, 2, (10**5, 12))
+    bits[:, 1] = 1 - bits[:, 0]  # clear of the ends of the range
     for form, header, values in (
         ("decision", "decision\n", bits.ravel()),
         ("conversion", "", bits),

@@ -121,6 +121,8 @@ def test_every_form_gives_the_same_conversions(form):
 def test_a_file_of_codes_has_no_bits():
     found = read_conversions(text("t (ms),code", timed(CODES, step=2)), InputOptions())
     assert (found.bits, found.codes.tolist(), found.rate) == (None, CODES.tolist(), 500)
+    path = text("I1,I2,O1,O2,A1", ((0, 0, 0, 0, code) for code in CODES))
+    assert read_conversions(path, InputOptions()).codes.tolist() == CODES.tolist()
     path = text("clk,adc", zip([0, 1] * 70, np.repeat(CODES, 2), strict=True))
     assert read_conversions(path, InputOptions()).codes.tolist() == CODES.tolist()
 

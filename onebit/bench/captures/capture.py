@@ -25,6 +25,7 @@ _KINDS = {"decisions": np.int8, "thresholds": float}  # the others are whole num
 class Capture:
     """An entry for each decision, under the names in COLUMNS. `decisions` are ±1.
 
+    `spools` has them by name, and `times` has each row's time, or else its number.
     If it `takes_codes`, a file that holds no decisions may give `codes` alone, for each conversion.
     """
 
@@ -40,7 +41,7 @@ class Capture:
         takes_codes: bool = False,
     ) -> None:
         self.path, self._reading, self._low = path, reading, np.nan
-        self._lines, self._times = Spool(stack, np.uint32), Spool(stack)
+        self._lines, self.times = Spool(stack, np.uint32), Spool(stack)
         with naming(path):
             self._table, self._rows = open_table(path, reading, str(decision), stack)
             table, roles = self._table, Roles(self._table)
@@ -78,7 +79,7 @@ class Capture:
             if clock:
                 levels = np.append(level, values[:, -2].clip(0, 1))
                 kept, level = np.diff(levels) == (-1 if wiring.is_falling else 1), levels[-1:]
-            if not self._times.count:  # a simulation's values are unknown at first
+            if not self.times.count:  # a simulation's values are unknown at first
                 known = kept & ~np.isnan(values[:, : len(wiring.data)]).any(axis=1)
                 unknown += int(np.sum(kept & (np.cumsum(known) == 0)))
                 kept &= np.cumsum(known) > 0
@@ -88,7 +89,7 @@ class Capture:
 
     def _take(self, rows: Rows, wiring: Wiring) -> None:
         """Check some rows, and keep them."""
-        values, first, data = rows.values, self._times.count, rows.values[:, : len(wiring.data)]
+        values, first, data = rows.values, self.times.count, rows.values[:, : len(wiring.data)]
 
         def require(good: Any, given: Any, name: str, rule: str) -> None:
             if not good.all():
@@ -124,16 +125,16 @@ class Capture:
             if self._reading.signed and self.width > 1:
                 signs[:, 0] *= -1  # two's complement differs from a converter's bits in the MSB
             self.spools["decisions"].append(signs)
-        self._times.append(values[:, -1])
+        self.times.append(values[:, -1])
         if rows.lines is not None:
             self._lines.append(rows.lines)
 
     def rate(self, stride: int = 1) -> float | None:
         """Conversions per second, where each takes `stride` rows; None if that is not known."""
-        table, count = self._table, self._times.count // stride
+        table, count = self._table, self.times.count // stride
 
         def times(start: int, stop: int) -> Samples:
-            return self._times.read(start * stride, stop * stride)[::stride]
+            return self.times.read(start * stride, stop * stride)[::stride]
 
         if self._time:
             stated = table.rate / stride if table.rate and not self._is_clocked else None

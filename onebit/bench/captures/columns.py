@@ -15,6 +15,7 @@ from protocol.errors import OnebitError
 _NAMES = {title: name for name, title in COLUMNS.items()} | {name: name for name in COLUMNS}
 _CLOCK = re.compile(r"(?i)(.*[_/.])?s?(clk|clock|sck)")
 _NUMBERED = re.compile(r"(.*?)(\d+)\]?")
+_CLEARLY = 0.5  # of the logarithm of a flatness, which is more than noise changes it
 _LEAST_OVERSAMPLING = 3  # rows that every value lasts, for a row not to be a decision
 
 
@@ -110,6 +111,8 @@ def _found(
     bits = [
         c for c in channels if is_bit(c.head) and c not in words and c.name.lower() not in _NAMES
     ]
+    if bits != channels and not any(np.diff(column.head).any() for column in bits):
+        bits = []  # idle digital inputs, beside a signal
     numbered = [c for c in bits if _NUMBERED.fullmatch(c.name) or "sb" in c.name.lower()]
     is_nameless = all(not c.name or c.name.rpartition(":")[2].isdigit() for c in bits)
     if len(bits) >= FEWEST_BITS or (len(bits) > 1 and is_nameless and bits == channels):
@@ -132,7 +135,7 @@ def _msb_first(bits: list[Column], notices: list[str]) -> list[Column]:
         return bits
     count = min(len(column.head) for column in bits)
     rows = np.column_stack([column.head[:count] for column in bits])
-    if count >= ENOUGH_ROWS and _flatness(rows[:, ::-1]) < _flatness(rows):
+    if count >= ENOUGH_ROWS and _flatness(rows[:, ::-1]) < _flatness(rows) - _CLEARLY:
         bits = bits[::-1]
     notices.append(
         f"{bits[0].name} is taken as the MSB, and {bits[-1].name} as the LSB: "
