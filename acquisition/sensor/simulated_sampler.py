@@ -27,8 +27,8 @@ class SimulatedSampler:
         self._part: circuit.Circuit = None
 
     def skipped(self) -> int:
-        """None, since a source waits to be read."""
-        return 0
+        """See `Sampler`."""
+        return self._simulation.skipped()
 
     def convert(self, search: Rule, grid: Grid, start: int, frames: int) -> Converted:
         """See `Sampler`."""

@@ -45,9 +45,10 @@ class Simulation:
 
     def _cut(self, request: Hold, sample: int) -> Held:
         source, sensor, count = self._source, self._sensor, request.count
+        lost = self.skipped()
         if source.shape is None:
             cut = cut_stream(
-                source, sensor.size, sample, count, sensor.centre, bool(request.partial)
+                source, sensor.size, sample + lost, count, sensor.centre, bool(request.partial)
             )
         else:
             cut = cut_recording(
@@ -57,11 +58,16 @@ class Simulation:
         self._frames = cut.frames
         self._frames -= sensor.centre
         return Held(
+            length=sample + lost if lost and not len(cut.starts) else None,
             starts=cut.starts.astype(np.uint64),
             valid=cut.valid.astype(np.uint16),
             over_range=over_range.astype(np.uint8),
             last=cut.last,
         )
+
+    def skipped(self) -> int:
+        """How many samples a stream lost before its next."""
+        return self._source.skipped() if self._source.shape is None else 0
 
     def decide(self, rows: Samples, request: Compare) -> Signs:
         """Compare the request's members along these rows of A."""

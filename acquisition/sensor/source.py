@@ -33,6 +33,9 @@ class LiveSource(Protocol):
 
     shape: None
 
+    def skipped(self) -> int:
+        """How many samples were lost before the next. `take` stops short at such a gap."""
+
     def take(self, most: int, unit: int) -> tuple[Samples, bool]:
         """Wait for `unit` samples, then give the whole units that have come, up to `most` samples.
 

@@ -43,26 +43,43 @@ class Stream:
         rate: float | None = None,
         unit: str = "",
         is_ready: Callable[[], bool] = lambda: False,
+        has_gaps: bool = False,
     ) -> None:
-        """`is_ready` says whether the next chunk can be had without waiting for the source."""
-        self.rate, self.unit = rate, unit
+        """`is_ready` says whether the next chunk can be had without waiting for the source.
+
+        If it `has_gaps`, NaN stands for a sample that was lost.
+        """
+        self.rate, self.unit, self._has_gaps = rate, unit, has_gaps
         self.fault: OnebitError | None = None
         self._chunks, self._is_ready = chunks, is_ready
         self._spare, self._count, self._ended = np.zeros(0), 0, False
 
+    def skipped(self) -> int:
+        """See `LiveSource`."""
+        count = 0
+        while self._has_gaps:
+            lost = int(np.append(np.isnan(self._spare), False).argmin())
+            count, self._spare = count + lost, self._spare[lost:]
+            if len(self._spare) or self._ended:
+                break
+            self._spare = self._next_chunk()
+        return count
+
     def take(self, most: int, unit: int) -> tuple[Samples, bool]:
         """See `LiveSource`."""
         parts, have, began = [self._spare], len(self._spare), time.monotonic()
-        while have < most and not self._ended:
+        while have < most and not (self._ended or np.isnan(parts[-1]).any()):
             if have >= unit and (
                 time.monotonic() - began > _GATHER_SECONDS or not self._is_ready()
             ):
                 break
             parts.append(self._next_chunk())
             have += len(parts[-1])
-        last = self._ended and have <= most
-        count = have if last else min(most, have - have % unit)
-        taken, self._spare = np.split(np.concatenate(parts) if parts[1:] else parts[0], [count])
+        whole = np.concatenate(parts) if parts[1:] else parts[0]
+        gaps = np.flatnonzero(np.isnan(whole[:most]))
+        last = self._ended and have <= most and not gaps.size
+        count = gaps[0] if gaps.size else have if last else min(most, have - have % unit)
+        taken, self._spare = np.split(whole, [count])
         return taken, last
 
     def raise_fault(self) -> None:
@@ -79,7 +96,7 @@ class Stream:
         chunk = np.zeros(0)
         try:
             chunk = next(self._chunks)
-            check_finite(chunk, self._count)
+            check_finite(np.nan_to_num(chunk) if self._has_gaps else chunk, self._count)
         except StopIteration:
             self._ended = True
         except OnebitError as error:
@@ -169,7 +186,7 @@ def open_streams(
     first = table.notices()
     pumps = _pumps(_chunks_of(table, choices, signed_bits, notify), len(choices))
     for choice, pump in zip(choices, pumps, strict=True):
-        stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready)
+        stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready, True)
         stream.notices = [*first, *choice.notices]
         name = choice.names[choice.place]
         streams[f"{name}_{len(streams)}" if name in streams else name] = stream
@@ -206,11 +223,10 @@ def _chunks_of(
 
     ends = np.cumsum([len(choice.columns) for choice in choices])[:-1]
     for values, _ in table.chunks([column for choice in choices for column in choice.columns]):
-        is_garbled = np.isnan(values).any(axis=1)
-        if is_clean and is_garbled.any():
+        if is_clean and np.isnan(values).any():
             is_clean = False
             say()
-        parts = zip(map(joined, np.hsplit(values[~is_garbled], ends)), signed_bits, strict=True)
+        parts = zip(map(joined, np.hsplit(values, ends)), signed_bits, strict=True)
         yield [as_signed(samples, bits) if bits else samples for samples, bits in parts]
     say()
 

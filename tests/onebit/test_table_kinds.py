@@ -207,20 +207,19 @@ def test_a_sparse_variable_is_named():
             read_signal(name, "spikes")
 
 
-def test_a_garbled_line_is_an_error_in_a_file_and_is_counted_in_a_live_stream():
-    name = written("", lambda i, x: "1\x7f2?" if i in (5, 40, 41) else x)
+@pytest.mark.parametrize("method", ["linear", "sar"])
+def test_a_garbled_line_is_an_error_in_a_file_and_a_gap_in_a_live_stream(method):
+    garbled = [5, 40, 41, 99]
+    name = written("", lambda i, x: "1\x7f2?" if i in garbled else x)
     with pytest.raises(OnebitError, match="line 6 "):
         read_signal(name)
-    said = []
-    stream = open_stream(
-        io.BufferedReader(io.BytesIO(Path(name).read_bytes())), InputOptions(), said.append
-    )
-    samples, is_last = [], False
-    while not is_last:
-        some, is_last = stream.take(1000, 1)
-        samples += some.tolist()
-    assert samples == [x for i, x in enumerate(WAVE) if i not in (5, 40, 41)]
-    assert (stream.fault, "3 in all: passed over as garbled" in said[-1]) == (None, True)
+    said, pipe = [], io.BufferedReader(io.BytesIO(Path(name).read_bytes()))
+    stream = open_stream(pipe, InputOptions(), said.append)
+    live = onebit.acquire(stream, method=method, frame=8, input_range=(-2048, 2048), log="log")
+    expected = [np.nan if i in garbled else x for i, x in enumerate(WAVE)]
+    for result in (live, onebit.decode("log")):
+        np.testing.assert_allclose(result.estimate, expected, atol=5)
+    assert "4 in all: passed over as garbled" in said[-1]
 
 
 def test_several_channels_come_from_one_pass_over_a_pipe():

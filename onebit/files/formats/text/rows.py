@@ -156,7 +156,7 @@ class TextTable(Table):
         elif line.strip() in self._titles or is_rule(row):
             self._pass_over(number, "a rule, or the header again")
         elif lines.live:
-            self._pass_over(number, "garbled")
+            self._pass_over(number, "garbled, and left as a gap")
             return self._count > 0
         elif is_title and not has_numbers:
             self._ended = True
