@@ -122,7 +122,9 @@ class Correction:
         """A sine shows only their ratios. Their sum's error scales the DAC from its low end."""
         part, dac = self._part, self._declared.dac
         doubt = part.uncertainty.get("bit_weights", 0.0) * sqrt(len(np.asarray(part.bit_weights)))
-        mismatch, errors = (tolerances.pop(name, 0) for name in ("dac_mismatch", "dac_weight_errors"))
+        mismatch, errors = (
+            tolerances.pop(name, 0) for name in ("dac_mismatch", "dac_weight_errors")
+        )
         if dac:
             scale = hypot(mismatch * sqrt(sum(dac.design)), errors) / sum(dac.design)
             for name, size in (("dac_gain_error", scale), ("dac_offset", scale * dac.half)):

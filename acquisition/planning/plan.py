@@ -21,6 +21,7 @@ from protocol.link import Answerer
 from protocol.measured_part import MeasuredPart
 from protocol.messages import Hello
 from protocol.records import Header, Record
+from reconstruction.arrays import Indices, Vector
 
 if TYPE_CHECKING:
     from acquisition.replay.live_sensor import LiveSensor
@@ -77,6 +78,15 @@ class Plan(ABC):
     def constants(self) -> dict[str, int]:
         """Its settings, as an export names them."""
         return {}
+
+    @property
+    def decision_weights(self) -> tuple[float, ...] | None:
+        """In steps, if every sample takes the same decisions, which are then its bits."""
+        return None
+
+    def codes(self, estimate: Vector) -> tuple[Indices, int] | None:
+        """The cell of each sample, and how many there are, if estimates lie in fixed cells."""
+        return None
 
     @property
     def solves_for_export(self) -> bool:

@@ -22,18 +22,31 @@ class Waveform:
         self._source: Any = source
         self.shape, self.window = source.shape, np.zeros(0)
         self._behind, self._ahead, self._ended = np.zeros(0), np.zeros(0), False
+        self._lost = 0  # samples, after those ahead
 
     def read(self, start: int, stop: int) -> Samples:
         """See `RecordedSource`."""
         before = min(start, REACH)
         return self._keep(self._source.read(start - before, stop + REACH), before, stop - start)
 
+    def skipped(self) -> int:
+        """See `LiveSource`. A gap is treated as an end."""
+        if len(self._ahead):
+            return 0
+        lost, self._lost = self._lost + self._source.skipped(), 0
+        self._behind = self._behind[:0] if lost else self._behind
+        return int(lost)
+
     def take(self, most: int, unit: int) -> tuple[Samples, bool]:
         """See `LiveSource`."""
-        while not self._ended and len(self._ahead) < unit + REACH:
+        while not (self._ended or self._lost) and len(self._ahead) < unit + REACH:
+            if len(self._ahead) and (lost := self._source.skipped()):
+                self._lost = lost
+                break
             more, self._ended = self._source.take(most + REACH - len(self._ahead), 1)
             self._ahead = np.append(self._ahead, more)
-        ready = len(self._ahead) if self._ended else (len(self._ahead) - REACH) // unit * unit
+        at_edge, held = self._ended or self._lost, len(self._ahead)
+        ready = held if at_edge else (held - REACH) // unit * unit
         count = min(most, ready)
         known = np.append(self._behind, self._ahead[: count + REACH])
         samples = self._keep(known, len(self._behind), count)

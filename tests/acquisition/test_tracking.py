@@ -1,5 +1,6 @@
 """`tracking` as a method: in the loop, from its log, and on a board of the test's own."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 import onebit
 from acquisition.searches import tracker
 from onebit import FrontEnd, OnebitError
+from onebit.files.reading import InputOptions
+from onebit.files.stream import open_stream
 from reconstruction.tracking.smoother import WINDOW
 from tests.support import cli_json, snr_db
 
@@ -187,3 +190,47 @@ def test_run_agrees_with_acquire():
     np.save("long.npy", LONG)
     cli_json("run", "long.npy", "--method", "tracking", "--input-range", -1, 1, "--out", "out.npy")
     assert np.array_equal(np.load("out.npy"), track(LONG).estimate)
+
+
+def unheld_sar(times):
+    """Twelve decisions for each row of instants: their codes, themselves, and the plain results."""
+    codes, result = np.empty(times.shape, int), np.zeros(len(times), int)
+    for bit in range(12):
+        codes[:, bit] = result + (2048 >> bit)
+        result = np.where(
+            tones(times[:, bit]) * 2048 + 2048 >= codes[:, bit], codes[:, bit], result
+        )
+    return codes.ravel(), (tones(times) * 2048 + 2048 >= codes).ravel(), (result + 0.5) / 2048 - 1
+
+
+def test_a_sar_with_no_hold_gains_from_the_decoder():
+    times = np.arange(700)[:, None] + np.arange(12) / 12
+    codes, above, plain = unheld_sar(times)
+    np.savetxt("sar.csv", np.c_[codes, above], "%d", ",", header="code,decision", comments="")
+    options = {"method": "tracking", "bits_per_sample": 12, "input_range": (-1, 1)}
+    result = onebit.import_capture("sar.csv", "log", **options)
+    best_plain = max(snr_db(tones(column), plain) for column in times.T)
+    assert snr_db(SHORT[32:-32], result.estimate[32:-32]) > best_plain + 6
+    assert honesty(SHORT, result) < 3
+    assert np.array_equal(onebit.decode("log").estimate, result.estimate)
+
+
+def test_decisions_at_uneven_times_with_a_pause():
+    samples = np.r_[0:500, 20_000:20_200]
+    times = samples[:, None] + np.arange(12) / 40
+    codes, above, _ = unheld_sar(times)
+    rows = np.c_[5 + times.ravel() / 1000, codes / 2048 - 1, above]
+    np.savetxt("sar.csv", rows, "%.12g", ",", header="time (s),threshold,decision", comments="")
+    with pytest.raises(OnebitError, match="uneven times: give the `rate`"):
+        onebit.import_capture("sar.csv", "log", method="tracking")
+    result = onebit.import_capture("sar.csv", "log", method="tracking", rate=1000)
+    assert np.array_equal(np.flatnonzero(~np.isnan(result.estimate)), samples)
+    assert snr_db(tones(samples), result.estimate[samples]) > 35
+
+
+def test_a_garbled_line_is_a_gap():
+    lines = [b"?" if i in (200, 300, 301) else b"%.6f" % x for i, x in enumerate(SHORT)]
+    pipe = io.BufferedReader(io.BytesIO(b"\n".join(lines)))
+    result = track(open_stream(pipe, InputOptions(), lambda text: None))
+    assert np.flatnonzero(np.isnan(result.estimate)).tolist() == [200, 300, 301]
+    assert honesty(SHORT, result) < 3

@@ -70,6 +70,10 @@ CASES = {
     "predictive-anchor": (BURSTS, {"method": "predictive", "bits_per_sample": 4, "batch": 10}),
     "sar-redundant": (WAVE, {"method": "sar", "front_end": REDUNDANT}),
     "sar-bit-weights": (WAVE, {"method": "sar", "front_end": REDUNDANT, "calibration": BITS}),
+    "tracking": (
+        ECG[:300],
+        {"method": "tracking", "batch": 2, "front_end": "stm32g474", "rate": 1e5},
+    ),
     "sar-refined": (WAVE, {"method": "sar", "bits_per_sample": 16, **DITHERED}),
     "lsb-first-refined": (WAVE, {"method": "lsb-first", "bits_per_sample": 20, **DITHERED}),
     "predictive-refined": (

@@ -2,6 +2,8 @@
 
 from collections.abc import Container, Iterator
 
+import numpy as np
+
 from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.totals import Totals
 from acquisition.kinds.by_search import logged_controller
@@ -15,7 +17,9 @@ from acquisition.planning.plan import Elsewhere
 from acquisition.planning.step import Step
 from acquisition.replay.differences import Checker
 from acquisition.replay.live_sensor import LiveSensor
-from acquisition.searches import costs
+from acquisition.searches import NAMES, SAR, costs
+from protocol.declaration import binary
+from reconstruction.arrays import Indices, Vector
 
 
 class SearchPlan(Search):
@@ -30,6 +34,21 @@ class SearchPlan(Search):
     @property
     def constants(self) -> dict[str, int]:
         return {f"SEARCH_{k.upper()}": x for k, x in vars(self.search).items() if type(x) is int}
+
+    @property
+    def decision_weights(self) -> tuple[float, ...] | None:
+        search, dac = self.search, self.header.sensor.datasheet.dac
+        bits = (search.cells - 1).bit_length()
+        if search.name != NAMES[SAR] or search.noise or search.cells != 2**bits:
+            return None
+        return dac.weights[:bits] if dac and dac.weights else binary(bits)
+
+    def codes(self, estimate: Vector) -> tuple[Indices, int] | None:
+        search, grid = self.search, self.grid
+        if search.rate or search.noise or search.ticks or self.correction:
+            return None
+        cells = (estimate - self.header.sensor.centre - grid.origin) // (grid.size * search.step)
+        return cells.clip(0, search.cells - 1).astype(np.int64), search.cells
 
     def hold_seconds(self, totals: Totals) -> float:
         per_sample, per_decision = costs.seconds(self.datasheet, self.search)

@@ -129,6 +129,11 @@ class Capture:
         if rows.lines is not None:
             self._lines.append(rows.lines)
 
+    @property
+    def seconds(self) -> float | None:
+        """In one unit of `times`, if it has any."""
+        return self._seconds or 1.0 if self._time else self._table.rate and 1 / self._table.rate
+
     def rate(self, stride: int = 1) -> float | None:
         """Conversions per second, where each takes `stride` rows; None if that is not known."""
         table, count = self._table, self.times.count // stride

@@ -12,6 +12,8 @@ from acquisition.estimation.outcome import Outcome
 from acquisition.estimation.troubles import Trouble
 from acquisition.kinds.choice import options_taken
 from acquisition.options import number
+from acquisition.searches import TRACKING
+from onebit.bench.captures.any_rule import any_rule_records
 from onebit.bench.captures.capture import Capture
 from onebit.bench.captures.checking import check_columns
 from onebit.bench.captures.conversions import ends_inside
@@ -124,7 +126,11 @@ def _write_log(capture: Capture, log: Path, options: dict[str, Any]) -> None:
     if capture.width > 1:  # a row for each conversion
         in_steps = {} if "front_end" in options else {"input_range": (0, 2**capture.width)}
         options = {"method": "sar", "rate": capture.rate(), **in_steps} | options
-    if "matrix" not in options_taken(options.get("method", "bayes")):  # the decisions alone will do
+    if method == TRACKING and capture.spools.keys() & {"codes", "thresholds"}:
+        _write(any_rule_records(capture, options), log)
+    elif "matrix" not in options_taken(
+        options.get("method", "bayes")
+    ):  # the decisions alone will do
         spare = write_search(capture, log, options)
         check_columns(capture, log, method, is_export=False)
         capture.notices += [ends_inside(spare)] if spare else []

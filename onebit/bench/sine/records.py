@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from acquisition.kinds.by_search.plan import SearchPlan
 from acquisition.kinds.choice import read_plan
 from acquisition.log.walk import LogWalk
 from acquisition.sensor.source import Samples
+from onebit.bench.captures.conversions import read_conversions
 from onebit.bench.sine.regression import Bits, weigh
 from onebit.bench.sine.weights import checked
 from onebit.files.paths import as_path
@@ -37,10 +37,11 @@ def read_capture(
     decision: str | None,
     clock: str | None,
     resolution: int | None,
-    design: Samples | None = None,
+    design: ArrayLike | None = None,
 ) -> Record:
     """A file of raw bits or of codes. Its samples are in steps."""
-    bits, codes, notices = _load(path, reading, decision, clock, resolution)
+    found = read_conversions(path, reading, decision=decision, clock=clock, resolution=resolution)
+    bits, codes, notices = found.bits, found.codes, list(found.notices)
     is_raw = bits is not None
     if bits is None:
         if not np.array_equal(codes, np.round(codes)) or abs(codes).max(initial=0) >= 2**32:
@@ -56,28 +57,11 @@ def read_capture(
     return replace(record_of(bits, design if is_raw else None), is_raw=is_raw, warnings=notices)
 
 
-def record_of(bits: Bits, design: Samples | None = None) -> Record:
+def record_of(bits: Bits, design: ArrayLike | None = None) -> Record:
     """Raw bits, as samples in steps."""
     bits, design = checked(bits, design)
     design = design / design.min()
     return Record(weigh(bits, design), design.sum() + 1, (bits, design), is_raw=True)
-
-
-def _load(
-    path: Path, reading: InputOptions, decision: str | None, clock: str | None, width: int | None
-) -> tuple[Bits | None, Samples, list[str]]:
-    """The bits if the file has them, or else the codes; and notices."""
-    try:
-        with path.open() as file:
-            header = any(character.isalpha() for character in file.readline())
-        table = np.loadtxt(path, delimiter=",", skiprows=int(header), ndmin=2)
-    except (OSError, ValueError, UserWarning) as error:
-        raise OnebitError(f"cannot read {path}: {error}") from None
-    return (
-        (table.astype(np.uint8), table[:0, 0], [])
-        if table.shape[1] > 1
-        else (None, table[:, 0], [])
-    )
 
 
 def logged_record(log: Path, result: Result) -> Record:
@@ -90,14 +74,13 @@ def logged_record(log: Path, result: Result) -> Record:
     if not np.isfinite(samples).all():
         raise OnebitError(f"a sine test needs an unbroken record, and samples are missing in {log}")
     record = Record(samples, float(np.ptp(sensor.input_range)), warnings=list(result.warnings))
-    if not isinstance(plan, SearchPlan) or plan.search.rate or plan.correction:
+    if (found := plan.codes(samples)) is None:
         return record
-    if _design_of(plan) is not None:
+    if plan.decision_weights:
         bits, design = logged_bits(log)
         return replace(record, bits=(bits, design / design.min()), is_raw=True)
-    cells = -(-plan.search.span // plan.search.step)
-    codes = (samples - sensor.centre - plan.grid.origin) // (plan.grid.size * plan.search.step)
-    bits = _digits(codes.clip(0, cells - 1).astype(np.int64), max((cells - 1).bit_length(), 2))
+    codes, cells = found
+    bits = _digits(codes, max((cells - 1).bit_length(), 2))
     return replace(record, bits=checked(bits, None))
 
 
@@ -105,7 +88,7 @@ def logged_bits(log: str | os.PathLike[str]) -> tuple[Bits, Samples]:
     """A `sar` log's decisions, in a row for each sample with the MSB first; and their weights."""
     with LogReader(as_path(log, "log")) as reader:
         plan = read_plan(reader, None, solving=False)
-        if not isinstance(plan, SearchPlan) or (design := _design_of(plan)) is None:
+        if (design := plan.decision_weights) is None:
             raise OnebitError(
                 f"the decisions in {log} have no fixed weights: that needs method sar, with an "
                 "input range that fills the DAC's"
@@ -118,17 +101,6 @@ def logged_bits(log: str | os.PathLike[str]) -> tuple[Bits, Samples]:
             expected = int(step.starts[-1]) + 1
             rows.append((step.decisions > 0).astype(np.uint8).reshape(-1, len(design)))
     return checked(np.concatenate(rows) if rows else np.empty((0, len(design))), design)
-
-
-def _design_of(plan: SearchPlan) -> Samples | None:
-    """The weight of each decision, if every sample takes the same ones."""
-    if plan.method_name != "sar":
-        return None
-    if declared := getattr(plan.header.sensor.datasheet.dac, "weights", None):
-        return np.array(declared, float)
-    cells = -(-plan.search.span // plan.search.step)
-    width = (cells - 1).bit_length()
-    return np.asarray(2.0 ** np.arange(width)[::-1], float) if cells == 2**width > 2 else None
 
 
 def _digits(codes: NDArray[np.int64], width: int) -> Bits:

@@ -45,5 +45,5 @@ def command(
         if value is not None and not (isinstance(value, str | int) and value == defaults.get(name))
     }
     result = import_to_disk(capture, log, decision, clock, **given)
-    fields = ("method", "decisions", "predicted_rms_error", "warnings")
+    fields = ("method", "decisions", "predicted_rms_error", "assumes_ideal_parts", "warnings")
     report({"log": str(log), **{name: getattr(result, name) for name in fields}}, as_json)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from acquisition.options import ControllerOptions, SensorOptions
+from acquisition.options import ControllerOptions, SensorOptions, numbers
 from onebit.cli.console import print_table, progress, report
 from onebit.cli.parameters import Faults, Json, flag
 from onebit.files.picture import check_picture
@@ -49,13 +49,15 @@ def command(
     control = with_plugins(control)
     with progress("sine") as advance:
         if capture is None:
-            _refuse({"decision": decision, "clock": clock} | vars(reading), "needs a CAPTURE")
-            options = vars(control) | vars(with_front_end(sensing, faults))
+            of_files = vars(reading) | {"decision": decision, "clock": clock, "rate": None}
+            _refuse(of_files, "needs a CAPTURE")
+            options = vars(control) | vars(with_front_end(sensing, faults)) | {"rate": reading.rate}
             level = run.LEVEL_DB if level is None else level
             sine = samples or run.SAMPLES, frequency or run.FREQUENCY, level
             summary = run.run_sine_test(*sine, plot, options, advance)
         else:
             design = faults.pop("dac_weights", None)
+            design = design and numbers("`dac_weights`", design, 1e-3, 2**32)
             simulated = {"samples": samples, "level": level, "front_end": sensing.front_end}
             _refuse(simulated | faults, "is for simulated parts, not for a CAPTURE")
             read = partial(

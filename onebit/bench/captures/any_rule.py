@@ -1,0 +1,112 @@
+"""A capture of any rule's thresholds on a moving input, as the records of a `tracking` log."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from acquisition.kinds.by_search.header import RESOLUTION
+from acquisition.kinds.by_tracking.plan import TrackingPlan
+from acquisition.sensor.source import Samples, chunks
+from onebit.bench.captures.capture import Capture
+from onebit.bench.captures.searching import Playback
+from onebit.loop.acquiring import prepare
+from protocol.errors import OnebitError
+from protocol.records import Converted, End, Record
+from protocol.search_settings import Carried
+from reconstruction.arrays import Indices
+
+Clock = Callable[[int, int], Samples]  # the instants of some rows, in sample periods
+_ROUNDING = 1e-6  # of a period: a decision this near the start of a sample belongs to it
+
+
+def any_rule_records(capture: Capture, options: dict[str, Any]) -> Iterator[Record]:
+    """With times and a `rate`, those place the decisions. Otherwise they are evenly spaced."""
+    options = {"input_range": _range_of(capture, options)} | options
+    clock = _clock(capture, options.get("rate"))
+    if not options.get("rate"):
+        options["rate"] = capture.rate(int(options.get("bits_per_sample", 8)))
+    _, plan = prepare(Playback(capture), **options)
+    assert isinstance(plan, TrackingPlan)
+    ticks, size = plan.search.ticks or 1, plan.header.sensor.size
+    instants = clock or (lambda start, stop: np.arange(start, stop) / ticks)
+    usable = capture.count if clock else capture.count - capture.count % ticks
+    if not usable:
+        raise OnebitError(f"{capture.path} ends inside its first sample of {ticks} decisions")
+    length = math.floor(instants(usable - 1, usable)[0]) + 1
+
+    yield from plan.opening()
+    row = frame = samples = 0
+    while row < usable:  # a stretch at a time, from its first decision: a long pause is a gap
+        start = math.floor(instants(row, row + 1)[0])
+        most = (plan.search.stretch - frame % plan.search.stretch) * size
+        stop = bisect_left(range(usable), start + most, row, key=lambda i: instants(i, i + 1)[0])
+        times = instants(row, stop) - start
+        count = math.floor(times[-1]) + 1
+        yield Converted(
+            frame=frame,
+            start=start,
+            samples=count,
+            decisions=capture.spools["decisions"].read(row, stop),
+            carried=Carried(samples=samples, decisions=row),
+            last=stop == usable,
+            levels=_levels(capture, plan, row, stop).astype(np.uint32),
+            times=times if clock else None,
+        )
+        row, frame, samples = stop, frame - (-count // size), samples + count
+    yield End(frames=frame, length=length, decisions=usable)
+
+
+def _range_of(capture: Capture, options: dict[str, Any]) -> tuple[float, float]:
+    """Unless it is given: the thresholds' extremes, or all the codes."""
+    if "codes" in capture.spools:
+        bits = getattr(options.get("front_end"), "dac_bits", None) or options.get("resolution")
+        return 0, 2 ** (bits or RESOLUTION)
+    parts = (capture.spools["thresholds"].read(*ends) for ends in chunks((capture.count,)))
+    extremes = np.array([(part.min(), part.max()) for part in parts])
+    if not np.ptp(extremes):
+        raise OnebitError(f"{capture.path} has only one threshold, which cannot show a signal")
+    return extremes.min(), extremes.max()
+
+
+def _clock(capture: Capture, rate: float | None) -> Clock | None:
+    if not (seconds := capture.seconds):
+        return None
+    if not rate:
+        if capture.rate() is None:
+            raise OnebitError(f"{capture.path} has uneven times: give the `rate` of the samples")
+        return None
+    for start, stop in chunks((capture.count,)):
+        if not (
+            rises := np.diff(capture.times.read(start, min(stop + 1, capture.count))) >= 0
+        ).all():
+            raise OnebitError(
+                f"{capture.place('time', start + 1 + int(rises.argmin()))}: the time falls"
+            )
+    origin = capture.times.read(0, 1)[0]
+    return lambda a, b: (capture.times.read(a, b) - origin) * seconds * rate + _ROUNDING
+
+
+def _levels(capture: Capture, plan: TrackingPlan, start: int, stop: int) -> Indices:
+    search, sensor = plan.search, plan.header.sensor
+    name = "codes" if "codes" in capture.spools else "thresholds"
+    given = capture.spools[name].read(start, stop)
+    if name == "codes":
+        levels, top = (
+            given / search.stride if sensor.datasheet.dac else given * search.step,
+            search.span - 1,
+        )
+    else:
+        levels, top = (
+            np.rint((given - sensor.centre - plan.grid.origin) / plan.grid.size),
+            search.span,
+        )
+    if not (fits := (levels >= 0) & (levels <= top)).all():
+        at = int(fits.argmin())
+        raise OnebitError(
+            f"{capture.place(name, start + at)}: {given[at]:g} lies beyond the DAC: give its "
+            f"`{'resolution' if name == 'codes' else 'input_range'}`"
+        )
+    return np.asarray(levels, np.int64)
