@@ -16,9 +16,7 @@ from reconstruction.bayes.inverse import invert
 from reconstruction.dictionaries import Dictionary
 
 _WIDEST = 100.0  # a site's variance over the posterior's trace, which keeps S·V·Sᵀ invertible
-_OVERSHOOT = 10.0  # once Sm misses the mean by so many standard deviations, every step is careful
 _QUIETEST = 1e-8  # ‖x‖² that a frame is expected to have, even after silence
-_MISLED = 8.0  # the mean square of the coefficients, in the deviations that were expected
 _NOT_DENSE = np.zeros((0, 0))
 
 
@@ -53,14 +51,6 @@ def basis_for(dictionary: Dictionary, shape: tuple[int, ...]) -> Basis:
     return Basis(atoms, orthonormal, energy)
 
 
-def coefficients_in(basis: Basis) -> "Coefficients":
-    """The prior of a frame of which nothing is known."""
-    prior = Coefficients(basis) if basis.orthonormal else RedundantCoefficients(basis)
-    if len(basis.powers):
-        prior.start_from(basis.powers)
-    return prior
-
-
 class Coefficients:
     """The sites of one frame's coefficients, for a posterior that is kept in them."""
 
@@ -69,20 +59,10 @@ class Coefficients:
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
         self._rests = np.zeros(len(levels.CHAINS), np.int64)
-        self._expected: Vector | None = None  # the variances that it started from
-        self._careful = False  # see `levels.learn`
         self.reset(np.zeros(basis.atoms.shape[1]), basis.flat or 1.0)
-
-    @classmethod
-    def fitted(cls, basis: Basis, samples: Vector, noise: float) -> tuple[float, "Coefficients"]:
-        """The log evidence of a frame seen in white noise of this variance, and a prior for it."""
-        prior = cls(basis)
-        table, seen = prior._table, basis.atoms @ samples
-        table[levels.PRECISION], table[levels.BACKGROUND] = 0.0, 1e6 * noise
-        *_, evidence = prior._fit(seen, np.full(len(seen), noise), 1.0)
-        table[levels.SHIFT] = 0.0
-        table[levels.PRECISION] = 1 / np.maximum(table[levels.BACKGROUND], seen**2 - 4 * noise)
-        return evidence, prior
+        if len(basis.powers):  # start from those, with enough variance to hear an onset
+            widths = basis.powers + max(_QUIETEST - basis.powers.sum(), 0) / len(basis.powers)
+            self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / widths, widths
 
     def reset(self, mean: Vector, trace: float) -> None:
         """Forget what was learnt, and spread this much variance evenly around the mean."""
@@ -93,18 +73,6 @@ class Coefficients:
         self.settled = bool(self.basis.flat)  # learning stops once decisions outweigh every site
         self.change = 0.0 if self.settled else np.inf  # as `levels.learn` last returned it
 
-    def start_from(self, variances: Vector) -> None:
-        """Take each coefficient to have zero mean and this variance, or enough to hear an onset."""
-        variances = variances + max(_QUIETEST - variances.sum(), 0) / len(variances)
-        self._table[levels.PRECISION], self._table[levels.BACKGROUND] = 1 / variances, variances
-        self._expected = variances if self.basis.orthonormal else None
-
-    def is_misled(self, mean: Vector) -> bool:
-        """Whether the frame has turned out far larger, in some coefficients, than at the start."""
-        if self._expected is None or self.settled:
-            return False
-        return bool(np.dot(mean / self._expected, mean) > _MISLED * len(mean))
-
     def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
         """Fit the sites to the posterior."""
         if not self.settled:
@@ -113,15 +81,29 @@ class Coefficients:
                 self.settled, self.change = True, 0.0
 
     def _fit(self, means: Vector, variances: Vector, trace: float) -> tuple[float, float, float]:
-        basis, weakest = self.basis, self._weakest(trace)
+        basis = self.basis
+        weakest = 0.0 if basis.orthonormal else 1 / (_WIDEST * trace)
         step = levels.BOLD_STEP if len(basis.powers) else levels.STEP
         known = means, variances, self._table, self._spikes, self._rests, basis.shape
-        return levels.learn(*known, basis.energy, weakest, self._careful, step)
+        return levels.learn(*known, basis.energy, weakest, step)
 
-    def cavity(self) -> tuple[Vector, float]:
-        """What the decisions alone said of the frame when it last learnt, and their variance."""
-        variance = float(self._table[levels.CAVITY_VARIANCE].mean())
-        return self._table[levels.CAVITY_MEAN] @ self._atoms, variance
+    def refitted(self, bases: list[Basis]) -> list[tuple[float, "Coefficients"]]:
+        """The log evidence of each orthonormal basis, and a prior in it; none if nothing is known.
+
+        A coefficient's cavity is its true value plus noise, free of the prior's pull. The noise is
+        nearly white, so it is the same in any orthonormal basis, and the evidences compare fairly.
+        """
+        samples, fits = self._table[levels.CAVITY_MEAN] @ self._atoms, []
+        noise = float(self._table[levels.CAVITY_VARIANCE].mean())
+        for basis in bases if noise else ():
+            prior, seen = Coefficients(basis), basis.atoms @ samples
+            table = prior._table
+            table[levels.PRECISION], table[levels.BACKGROUND] = 0.0, 1e6 * noise
+            *_, evidence = prior._fit(seen, np.full(len(seen), noise), 1.0)
+            table[levels.SHIFT] = 0.0
+            table[levels.PRECISION] = 1 / np.maximum(table[levels.BACKGROUND], seen**2 - 4 * noise)
+            fits.append((evidence, prior))
+        return fits
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
         """Each coefficient's mean and variance."""
@@ -135,21 +117,11 @@ class Coefficients:
     def _express(self, mean: Vector) -> Vector:
         return mean
 
-    def _weakest(self, trace: float) -> float:
-        return 0.0
-
 
 class RedundantCoefficients(Coefficients):
     """The same for a posterior that is kept in f = Sx, whose prior is N(Sm, C) with C = SVSᵀ."""
 
     _inverse: Matrix  # C⁻¹
-
-    def learn(self, mean: Vector, covariance: Matrix, trace: float) -> None:
-        """Fit the sites to the posterior."""
-        if not (self._careful or self.settled):
-            miss = mean - self._centres() @ self._atoms
-            self._careful = bool(miss @ self._inverse @ miss > _OVERSHOOT**2 * len(mean))
-        super().learn(mean, covariance, trace)
 
     def marginals(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
         """x = m + VSᵀC⁻¹(f − Sm), plus a part that f does not show."""
@@ -174,6 +146,3 @@ class RedundantCoefficients(Coefficients):
         if not mean.any():
             return np.zeros(len(self._atoms))
         return np.asarray(np.linalg.lstsq(self._atoms.T, mean)[0], float)
-
-    def _weakest(self, trace: float) -> float:
-        return 1 / (_WIDEST * trace)

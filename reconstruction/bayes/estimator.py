@@ -9,18 +9,17 @@ import numpy as np
 
 from reconstruction.arrays import Cube, Indices, Matrix, Signs, Vector
 from reconstruction.bayes.noise import NoiseMeter
+from reconstruction.bayes.policy import Policy
 from reconstruction.bayes.posterior import CHUNK, Posteriors
+from reconstruction.bayes.sites import Block
 from reconstruction.bayes.stream import Stream
 from reconstruction.bayes.terms import FrontEndEstimate, Known
-from reconstruction.bayes.watchdog import Watchdog
 from reconstruction.estimator import PRECISION, Estimator, Prior, Problem, Stage
 from reconstruction.paper.hdtg import dither_source
 from reconstruction.parallel import spread
 
 _ROUNDING = 2.0**-52  # of a projection, as if it were noise at the comparator
-_PROBE = 3.5  # standard deviations from the mean
-_GAUGE, _GAUGE_EVERY = 1.5, 25  # standard deviations from the mean; one threshold in so many
-_GAUGE_OFTEN = 7  # where the datasheet gives no noise, or has been contradicted
+_DITHER = 0.7  # standard deviations
 _MISMATCH = 1.3  # the noise found over the noise declared
 _CLEAR = 3.0  # below this many times the declared faults, an alarm is put down to them
 _STURDY_SIZE = 16  # a shorter frame has too few decisions to outvote a flipped one in time
@@ -49,16 +48,15 @@ class BayesEstimator(Estimator):
         self.finds = frozenset(term.name for term in front_end.terms)
         self._posteriors = Posteriors(count, problem.size, front_end, flip)
         meter = NoiseMeter(count, self._noise, front_end.noise, flip) if problem.analogue else None
-        self._watchdog = Watchdog(self._posteriors, meter)
         self._stream = Stream(problem, prior, self._posteriors)
-        self.leading = self._stream.leading()
+        self._policy = Policy(problem, self._posteriors, self._stream, meter)
+        self.leading = self._policy.leading()
         self._settled = np.ones(count, bool)  # fitted in full since their last decision
 
     def thresholds(self, stage: Stage) -> Matrix:
-        """Set each threshold to the posterior mean A·μ.
+        """Set each threshold to the posterior mean A·μ, but for the few that the policy moves.
 
-        A few are moved 3.5σ away, to test for overconfidence. A long block is dithered, since it
-        would otherwise show only the error's direction and not its size.
+        A long block is dithered, or it would show only the error's direction and not its size.
         """
         problem, posteriors, members = self.problem, self._posteriors, stage.members
         thresholds = self.estimates[members] @ stage.matrix.T
@@ -66,16 +64,11 @@ class BayesEstimator(Estimator):
         # Each projection's deviation is about the predicted error times the size of its row.
         variances = np.outer(posteriors.trace[members], self._sizes(stage) ** 2)
         deviations = self._unit * np.sqrt(variances + posteriors.noise[members, None] ** 2)
-        moves = self._gauges(stage) if problem.analogue else np.zeros(thresholds.shape)
+        moves = self._policy.moves(stage)
         if count > 2 * n:
             for row, member in zip(moves, members.tolist(), strict=True):
                 rng = dither_source(problem.seed, self.frames[member], stage.index)
-                row += 0.7 * rng.standard_normal(count)
-        probes = np.minimum(self._watchdog.probes(members), -(-count // 2))
-        if len(due := np.flatnonzero(probes)):
-            heading = self._stream.samples(members[due], self._watchdog.heading(members[due]))
-            sides = np.copysign(_PROBE, heading @ stage.matrix.T)
-            moves[due] += sides * (np.arange(count) < probes[due, None])
+                row += _DITHER * rng.standard_normal(count)
         thresholds += deviations * moves
         if not problem.analogue:
             return thresholds
@@ -95,15 +88,6 @@ class BayesEstimator(Estimator):
         squares = np.sum((stage.matrix / problem.scale) ** 2, axis=1) + problem.analogue
         return np.sqrt(np.where(squares > 0, squares / problem.size, 1.0))
 
-    def _gauges(self, stage: Stage) -> Matrix:
-        """Move a few thresholds off the mean, since only those measure noise."""
-        members, count = stage.members, len(stage.matrix)
-        as_declared = self._posteriors.noise[members] <= self._noise
-        trusted = as_declared & (self._watchdog.alarms[members] == 0) & (self.problem.floor > 0)
-        every = np.where(trusted, _GAUGE_EVERY, _GAUGE_OFTEN)[:, None]
-        turn, place = np.divmod(stage.index * count + np.arange(count), every)
-        return np.asarray(_GAUGE * (place == every - 1) * (1 - 2 * (turn % 2)))
-
     def _columns(self, stage: Stage, thresholds: Matrix, before: Signs) -> Cube:
         problem, dac = self.problem, self.problem.dac
         rows = stage.first_row + np.arange(len(stage.matrix))
@@ -114,7 +98,7 @@ class BayesEstimator(Estimator):
     def update(self, stage: Stage, thresholds: Matrix, decisions: Signs) -> None:
         """Take a block into each frame's posterior, spread over the cores."""
         members, (count, n) = stage.members, stage.matrix.shape
-        self._stream.begin(members)
+        self._policy.begin(members)
         rows, basis = self._stream.rows(members, stage.matrix / self.problem.scale)
         columns = None
         if self.problem.analogue:
@@ -130,21 +114,19 @@ class BayesEstimator(Estimator):
             if columns is not None:
                 own = np.concatenate([own, columns[:, part]], axis=2)
             own /= sizes[part, None]
-            self._watchdog.advance(
-                members, own, scaled[:, part].copy(), decisions[:, part].copy(), sizes[part]
-            )
+            levels, signs = scaled[:, part].copy(), decisions[:, part].copy()
+            self._policy.advance(Block(members, own, levels, signs, sizes[part]))
         if count > n / 2:  # the first of its decisions were fitted long ago
-            spread(self._watchdog.refit, members.tolist())
+            spread(self._policy.refit, members.tolist())
         self._settled[members] = False
-        for frame in self._stream.review(members):
-            self._watchdog.forget_heading(frame)
-        self.leading = self._stream.leading()
+        self._policy.review(members)
+        self.leading = self._policy.leading()
         self._publish(members)
 
     def settle(self, members: Indices) -> None:
         """Fit the latest decisions properly."""
         if len(due := members[~self._settled[members]]):
-            spread(self._watchdog.refit, due.tolist())
+            spread(self._policy.refit, due.tolist())
             self._settled[due] = True
             self._publish(due)
 
@@ -157,30 +139,30 @@ class BayesEstimator(Estimator):
         return size * self.problem.offset_alias
 
     def _publish(self, members: Indices) -> None:
-        posteriors, watchdog, radius = self._posteriors, self._watchdog, self.problem.radius
+        posteriors, policy, radius = self._posteriors, self._policy, self.problem.radius
         means = self._stream.samples(members, posteriors.mean[members])
         errors = np.sqrt(posteriors.trace[members])
         self.estimates[members] = radius * means + self._origin
         self.predicted_error[members] = radius * errors
         clear = radius * errors > _CLEAR * self.disturbance[members]
-        self.diverged[members] = diverged = clear & watchdog.recovering(members)
-        self.unchecked[members] = watchdog.unchecked(members)
+        self.diverged[members] = diverged = clear & policy.recovering(members)
+        self.unchecked[members] = policy.unchecked(members)
         self.exhausted[members] = (errors < PRECISION) & ~diverged & ~self.unchecked[members]
         if self.problem.analogue:
             floor = max(self._noise * radius, self.problem.floor / self.problem.scale)
             expected = _MISMATCH * np.hypot(floor, self.disturbance[members])
-            restless = clear & (watchdog.alarms[members] > 2)
-            self.noisy[members] = (radius * posteriors.noise[members] > expected) | restless
+            self.noisy[members] = radius * posteriors.noise[members] > expected
 
     def _pooled(self) -> tuple[Vector, Vector, float]:
         """Combine the frames' estimates of the front end: the terms' means and variances, noise."""
         front_end, posteriors = self._front_end, self._posteriors
-        if not (found := posteriors.terms_found()):
+        if not len(frames := np.flatnonzero(posteriors.age)):
             return front_end.mean, front_end.variance, front_end.noise
-        return *front_end.pooled(found), float(np.median(posteriors.noise[list(posteriors.terms)]))
+        noise = float(np.median(posteriors.noise[frames]))
+        return *front_end.pooled(*posteriors.terms_found(frames)), noise
 
     def calibration(self, volts: float) -> dict[str, float]:
-        """The offset, the hysteresis's whole width and the noise; droop and a bow if they show."""
+        """The noise and each term's figure. A steady term is left out unless it shows clearly."""
         if not self.problem.analogue:
             return {}
         means, variances, noise = self._pooled()

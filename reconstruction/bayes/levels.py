@@ -212,7 +212,6 @@ def learn(
     shape: Indices,
     energy: float,
     weakest: float,
-    careful: bool,
     damping: float,
 ) -> tuple[float, float, float]:
     """Fit each coefficient's site again, given its posterior mean and variance.
@@ -221,11 +220,11 @@ def learn(
     the rms change that the logarithms of the variances called for, the largest share of
     precision that a site gives, and the log evidence of the cavities.
 
-    In a redundant dictionary many atoms correct the same residual at once. That finds sparsity
-    quickly, but can overshoot ever further. If `careful`, a mean goes no larger a share of its way
-    than its growing variance does, and what `weakest` adds only holds it where it is.
+    Only a redundant dictionary has a `weakest`. Its atoms all correct the same residual at once,
+    which can overshoot ever further. So there a mean goes no larger a share of its way than its
+    growing variance does, and what `weakest` adds only holds it where it is.
     """
-    count = len(mean)
+    count, redundant = len(mean), weakest > 0
     for j in range(count):
         own = table[PRECISION, j]
         cavity = table[CAVITY_VARIANCE, j] = variance[j] / max(1 - own * variance[j], 1e-7)
@@ -249,15 +248,14 @@ def learn(
         ratio = math.log(wanted[j] / max(total / energy, 1.0) / variance[j])
         new_variance = variance[j] * max(math.exp(damping * ratio), 1 / _FASTEST_FALL)
         pace = damping
-        if careful and ratio > 0:
+        if redundant and ratio > 0:
             pace = math.expm1(damping * ratio) / math.expm1(ratio)
         new_mean = mean[j] + pace * ((1 - lost) * centre - mean[j])
         fitted = max(1 / new_variance - 1 / cavity, 1e-3 / cavity)
         own = table[PRECISION, j] = max(fitted, weakest)
         table[SHIFT, j] = own * new_mean + (new_mean - centre) / cavity
-        if careful:
-            table[SHIFT, j] -= (own - fitted) * (new_mean - mean[j])
-        if not (careful and own > fitted):  # no further refit could give it what it calls for
+        table[SHIFT, j] -= (own - fitted) * (new_mean - mean[j])
+        if own == fitted:  # no further refit could give it what it calls for
             change += min(ratio * ratio, 9.0)
         influence = max(influence, lost, own * new_variance)
     return math.sqrt(change / count), influence, evidence

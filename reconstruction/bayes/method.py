@@ -7,7 +7,7 @@ def _constants(setup: Setup) -> dict[str, float]:
     # Behind a DAC the posterior gets narrower than a step, and only an analogue front end's extra
     # thresholds then check it. So a DAC counts as analogue, whatever the sensor says.
     constants = {"analogue": 1.0} if setup.has_dac else {}
-    constants["learns"] = 1.0  # a basis, droop and the bow. A log without it decodes as it was made
+    constants["learns"] = 1.0  # a log without it has no pilots, and only the first two terms
     if setup.has_own_matrix:
         constants["any_rows"] = 1.0  # a log without it took A to be like a Gaussian one
     return constants | ({"origin": setup.sparse_about} if setup.sparse_about else {})

@@ -27,6 +27,10 @@ class NoiseMeter:
         """The level that a frame is at."""
         return float(self._levels[self._current[frame]])
 
+    def as_declared(self, frames: Indices) -> Flags:
+        """Which show no more noise than the datasheet gives."""
+        return np.asarray(self._levels[self._current[frames]] <= self._levels[_DECLARED])
+
     def observe(self, frames: Indices, predictions: Cube, alarms: Indices) -> Flags:
         """Take in what the posterior predicted of a few decisions. Says whose level changed."""
         state = self._levels, self._scores, self._current
@@ -47,9 +51,7 @@ def _observe(
     for member, frame in enumerate(frames):
         scores = all_scores[frame]
         margins, variances = predictions[member, MARGIN], predictions[member, VARIANCE]
-        noise, least, most = levels[current[frame]], np.inf, 0.0
-        for variance in variances:
-            least, most = min(least, variance), max(most, variance)
+        noise, least, most = levels[current[frame]], variances.min(), variances.max()
         # Far above the noise, a surprise is more likely a posterior that is too narrow, and blaming
         # the noise would stop all refining. So those count only after an alarm.
         if not alarms[frame] and least > _NEAR * noise**2:

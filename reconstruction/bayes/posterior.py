@@ -4,23 +4,19 @@ The unknowns of a frame are its n coefficients, then the front end's terms. Thei
 
     prior on the coefficients × prior on the terms × kept sites × folded sites
 
-A decision adds a site and updates μ and P at once, in O(n²). Now and then a refit, in O(n³), fits
-the kept sites and the priors again. Older sites are folded into one fixed factor, so the cost of a
-block does not grow. Nothing here doubts the model: that is the watchdog's job.
+A decision adds a site and updates μ and P at once, in O(n²). A refit, in O(n³), fits the kept sites
+and the priors again. Older sites are folded into one fixed factor, so a block's cost does not grow.
 """
 
 import numpy as np
 
-from reconstruction.arrays import Cube, Flags, Indices, Matrix, Signs, Vector
+from reconstruction.arrays import Cube, Indices, Matrix, Vector
 from reconstruction.bayes import sites
-from reconstruction.bayes.coefficients import Basis, Coefficients, coefficients_in
-from reconstruction.bayes.pace import OWN_LOUDNESS, OWN_SHAPE, Pace
+from reconstruction.bayes.coefficients import Basis, Coefficients, RedundantCoefficients
 from reconstruction.bayes.terms import FrontEndEstimate, TermPrior
 from reconstruction.parallel import cores, spread
 
 CHUNK = 16  # decisions taken in at once
-_UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # the change in a prior at which a refit is done twice
-_CLEARANCE = 300.0  # but for a taught frame, only this far above the pilots' least squared error
 _DEAFENING = 1e3  # a noise under which a decision says nothing
 _FEWEST_PER_THREAD = 8  # frames, below which handing them over costs more than it saves
 
@@ -31,143 +27,87 @@ class Posteriors:
     def __init__(self, count: int, size: int, front_end: FrontEndEstimate, flip: float) -> None:
         self.size, self.flip, self._front_end = size, flip, front_end
         whole = size + len(front_end.terms)
-        self._thorough, self._brisk, self._lean = Pace.three(whole)
-        self.taught = False  # the stream has shown what to expect, or its pilots soon will
-        self.misled = np.zeros(count, bool)  # but not of this frame
-        self.pilots_trace = np.inf  # the least that a pilot reached; 0 if one found no floor
-        capacity = self._thorough.keep + int(self._lean.most_fresh) + CHUNK + 1
-        self.mean, self._anchor = np.zeros((2, count, whole))
-        self.covariance = np.zeros((count, whole, whole))
-        self.noise = np.full(count, front_end.noise)
+        self._keep = min(int(2.5 * whole) + 48, int(1.5 * whole) + 96)  # sites, after a refit
+        capacity = self._keep + whole + CHUNK  # so at most n decisions may pass between refits
+        self._state = state = sites.State(
+            mean=np.zeros((count, whole)),
+            covariance=np.zeros((count, whole, whole)),
+            trace=np.ones(count),
+            noise=np.full(count, front_end.noise),
+            anchor=np.zeros((count, whole)),
+            kept=np.zeros(count, np.int64),
+            rows=np.zeros((count, capacity, whole), np.float32),
+            table=np.zeros((count, sites.SHIFT + 1, capacity)),
+            folded=np.zeros((count, whole + 1, whole)),
+        )
+        self.mean, self.covariance = state.mean, state.covariance
+        self.trace, self.noise = state.trace, state.noise
+        self._variances = np.einsum("fii->fi", self.covariance)  # a view
         self.age = np.zeros(count, np.int64)  # in decisions
         self.priors: dict[int, Coefficients] = {}  # of the frames that have begun
         self.terms: dict[int, TermPrior] = {}
-        self.site_count, self._count_at_refit = np.zeros((2, count), np.int64)
-        self._rows = np.zeros((count, capacity, whole), np.float32)
-        self._table = np.zeros((count, sites.SHIFT + 1, capacity))
-        self._folded = np.zeros((count, whole + 1, whole))
-        self._variances = np.einsum("fii->fi", self.covariance)  # a view
-        self.trace = np.ones(count)  # of the frame's part of P: its squared error
-        self._trace_at_refit, self._interval = np.ones((2, count))
 
     def begin(self, frame: int, basis: Basis) -> None:
         """Start a frame from its priors."""
-        self.priors[frame], self.terms[frame] = coefficients_in(basis), TermPrior(self._front_end)
-        self.mean[frame, self.size :] = self._anchor[frame, self.size :] = self._front_end.mean
+        prior = Coefficients(basis) if basis.orthonormal else RedundantCoefficients(basis)
+        self.priors[frame], self.terms[frame] = prior, TermPrior(self._front_end)
+        self.mean[frame, self.size :] = self._front_end.mean
+        self._state.anchor[frame] = self.mean[frame]
         if basis.orthonormal:  # P is diagonal, so it needs no inversion
-            widths = 1 / self.priors[frame].factor(np.zeros(self.size))[0]
+            widths = 1 / prior.factor(np.zeros(self.size))[0]
             self._variances[frame] = np.append(widths, self._front_end.variance)
-            self.trace[frame] = self._trace_at_refit[frame] = widths.sum()
+            self.trace[frame] = widths.sum()
         else:
             self._combine(frame)
 
-    def absorb(
-        self,
-        frames: Indices,
-        rows: Cube,
-        thresholds: Matrix,
-        signs: Signs,
-        sizes: Vector | None = None,
-    ) -> Cube:
-        """Take at most CHUNK decisions into each frame. Returns what was predicted of them.
+    def absorb(self, block: sites.Block) -> Cube:
+        """Take at most CHUNK decisions into each frame. Returns what was predicted of them."""
+        frames, (members, count) = block.frames, block.signs.shape
+        predictions = np.empty((members, sites.CHANCE + 1, count))
+        share = max(_FEWEST_PER_THREAD, -(-members // cores()))
 
-        Each row and its thresholds have been divided by its entry in `sizes`.
-        """
-        sizes = np.ones(signs.shape[1]) if sizes is None else sizes
-        points, kept = (self.mean, self._anchor), (self._rows, self._table, self.site_count)
-        state = *points, self.covariance, *kept, self.noise, self.flip
-        predictions = np.empty((len(frames), sites.CHANCE + 1, signs.shape[1]))
-        size = max(_FEWEST_PER_THREAD, -(-len(frames) // cores()))
+        def absorb_some(first: int) -> None:
+            sites.absorb(self._state, block, first, first + share, self.flip, predictions)
 
-        def absorb_some(start: int) -> None:
-            own = slice(start, start + size)
-            predictions[own] = sites.absorb(
-                frames[own], rows[own], thresholds[own], signs[own], sizes, *state
-            )
-
-        if len(frames) > size:
-            spread(absorb_some, range(0, len(frames), size))
+        if members > share:
+            spread(absorb_some, range(0, members, share))
         else:
             absorb_some(0)
-        self.age[frames] += signs.shape[1]
+        self.age[frames] += count
         self.trace[frames] = self._variances[frames, : self.size].sum(axis=1).clip(1e-40)
         return predictions
 
-    def stale(self, frames: Indices) -> Flags:
-        """Which of them are due a refit."""
-        fresh = self.site_count[frames] - self._count_at_refit[frames]
-        fallen = self.trace[frames] < self._trace_at_refit[frames] / 4
-        return np.asarray((fresh >= self._interval[frames]) | fallen)
-
-    def untried(self, frames: Indices | int) -> Flags:
-        """Those whose error still rests on the stream's lesson more than on their decisions."""
-        return np.asarray(self.taught & (self.age[frames] < OWN_LOUDNESS * self.size))
-
     def refit(self, frame: int) -> float:
-        """Fit the kept sites and the priors again: twice, if the prior moves far.
-
-        Returns the share of the kept decisions that the mean contradicted, beyond the first few.
-        """
-        contradicted = self._sweep(frame)
-        change = self.priors[frame].change
-        if self.taught:  # haste would pass a noise floor
-            is_safe = self.trace[frame] > _CLEARANCE * self.pilots_trace and not self.untried(frame)
-            again = change > _UNSETTLED_IF_TAUGHT and is_safe
-        else:
-            again = change > _UNSETTLED
-        if again:
-            self._sweep(frame)
-        return contradicted
-
-    def _sweep(self, frame: int) -> float:
-        n, mean, count = self.size, self.mean[frame], int(self.site_count[frame])
-        contradicted = self._revise(frame)
-        prior = self.priors[frame]
-        self.misled[frame] = self.misled[frame] or prior.is_misled(mean[:n])
-        prior.learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
+        """Fit the kept sites and the priors again. Returns what `sites.revise` does."""
+        n, mean = self.size, self.mean[frame]
+        contradicted = sites.revise(self._state, frame, self.flip)
+        self.priors[frame].learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
         if self._front_end.terms:
             self.terms[frame].learn(mean[n:], self._variances[frame, n:])
         self._combine(frame)
-        return (contradicted - 5) / max(count, 1)
-
-    def _pace(self, frame: int) -> Pace:
-        if not self.taught:
-            return self._thorough
-        is_early = self.age[frame] < OWN_SHAPE * self.size
-        return self._brisk if is_early and self.misled[frame] else self._lean
-
-    def _kept(self, frame: int) -> tuple[float, np.typing.NDArray[np.float32], Matrix, Matrix]:
-        rows = self._rows[frame, : self.site_count[frame]]
-        return self.trace[frame], rows, self._table[frame], self._folded[frame]
-
-    def _revise(self, frame: int) -> int:
-        state = self.mean[frame], self._anchor[frame], self.covariance[frame]
-        trace, rows, table, folded = self._kept(frame)
-        return sites.revise(*state, trace, rows, table, folded, self.flip)
+        return contradicted
 
     def _combine(self, frame: int) -> None:
-        n, mean, prior = self.size, self.mean[frame], self.priors[frame]
-        diagonal, dense, pull = prior.factor(mean[:n])
+        n, mean, state = self.size, self.mean[frame], self._state
+        diagonal, dense, pull = self.priors[frame].factor(mean[:n])
         if self._front_end.terms:
             precision, shift = self.terms[frame].factor()
             diagonal = np.concatenate([diagonal, precision])
             pull = np.concatenate([pull, shift - precision * mean[n:]])
-        pace, count = self._pace(frame), int(self.site_count[frame])
-        folding = pace.keep, bool(self.flip or self._front_end.terms)
-        trace = sites.combine(
-            mean, self.covariance[frame], *self._kept(frame), *folding, diagonal, dense, pull, n
-        )
-        self.site_count[frame] = self._count_at_refit[frame] = min(count, pace.keep)
-        self.trace[frame] = self._trace_at_refit[frame] = trace
-        self._interval[frame] = pace.interval(n, int(self.age[frame]), prior.change)
+        if state.kept[frame] > self._keep:
+            # The sites furthest from the mean change least. One far on the wrong side is a flip.
+            gaps = np.abs(state.table[frame, sites.GAP, : state.kept[frame]])
+            sites.fold(state, frame, np.sort(gaps.argpartition(self._keep)[self._keep :]))
+        sites.combine(state, frame, diagonal, dense, pull)
+        self.trace[frame] = self._variances[frame, :n].sum() + 1e-40
 
     def change_basis(self, frame: int, prior: Coefficients) -> None:
         """Go on under a prior in another orthonormal basis."""
-        self._revise(frame)
-        turn = np.eye(self.mean.shape[1])
+        state, turn = self._state, np.eye(self.mean.shape[1])
+        sites.revise(state, frame, self.flip)
         turn[: self.size, : self.size] = self.priors[frame].basis.atoms @ prior.basis.atoms.T
-        _, rows, _, folded = self._kept(frame)
-        self.mean[frame] = self._anchor[frame] = self.mean[frame] @ turn
+        rows, folded = state.rows[frame, : state.kept[frame]], state.folded[frame]
+        self.mean[frame] = state.anchor[frame] = self.mean[frame] @ turn
         rows[:] = rows @ turn.astype(np.float32)
         if folded.any():
             folded[:] = folded @ turn
@@ -177,32 +117,35 @@ class Posteriors:
 
     def set_noise(self, frame: int, noise: float) -> None:
         """Take another noise. What was folded under too low a one was trusted too much."""
-        self._folded[frame] *= min(1.0, (self.noise[frame] / noise) ** 2)
-        table = self._table[frame, :, : self.site_count[frame]]
+        self._state.folded[frame] *= min(1.0, (self.noise[frame] / noise) ** 2)
+        table = self._state.table[frame, :, : self._state.kept[frame]]
         table[sites.NOISE] += (noise - self.noise[frame]) / table[sites.SIZE]
-        self.noise[frame], self._interval[frame] = noise, 0
+        self.noise[frame] = noise
 
     def widen(self, frame: int, trace: float, discard: bool) -> None:
         """Weaken the decisions until they claim no less than `trace`, and start the priors again.
 
         `discard` drops those that the mean contradicts.
         """
-        self._revise(frame)
-        table, factor = self._table[frame], min(1.0, self.trace[frame] / trace)
-        self._folded[frame] *= factor
+        sites.revise(self._state, frame, self.flip)
+        table, factor = self._state.table[frame], min(1.0, self.trace[frame] / trace)
+        self._state.folded[frame] *= factor
         table[sites.PRECISION :] *= factor
         if discard:
             table[sites.NOISE, table[sites.SIGN] * table[sites.GAP] < 0] = _DEAFENING
-        self.trace[frame], self.misled[frame] = trace, True
+        self.trace[frame] = trace
         self.terms[frame].widen(trace)
         self.priors[frame].reset(self.mean[frame, : self.size], 4 * trace)
         self._combine(frame)
-        for _ in range(3):
-            self._revise(frame)
-            self._combine(frame)
 
-    def terms_found(self) -> list[TermPrior]:
-        """What each frame shows of the front end."""
-        for frame, terms in self.terms.items():
-            terms.observe(self.mean[frame, self.size :], self._variances[frame, self.size :])
-        return [terms for _, terms in sorted(self.terms.items())]
+    def squares(self, frame: int) -> Vector:
+        """The expected square of each coefficient."""
+        own = self.mean[frame, : self.size], self.covariance[frame, : self.size, : self.size]
+        mean, variance = self.priors[frame].marginals(*own)
+        return mean**2 + variance
+
+    def terms_found(self, frames: Indices) -> tuple[Matrix, Matrix]:
+        """The terms' means and variances as each frame shows them, with the spike left out."""
+        means, variances = self.mean[:, self.size :], self._variances[:, self.size :]
+        found = np.array([self.terms[f].cavity(means[f], variances[f]) for f in frames.tolist()])
+        return found[:, 0], found[:, 1]

@@ -6,6 +6,7 @@ is lost however small the error becomes. That also lets the stored rows be singl
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,32 @@ from reconstruction.compiled import dot, inlined, kernel, outer_kernel
 SIGN, GAP, NOISE, SIZE, PRECISION, SHIFT = range(6)
 # What was predicted of a decision before it was taken in: y·d, the variance of d, and y's chance.
 MARGIN, VARIANCE, CHANCE = range(3)
-# The sites that are no longer kept are `folded`: a matrix with their precision, and in one more row
-# their gradient at the anchor.
 _DAMPING = 0.9
 _FURTHEST = 2.0  # of the mean; only a frame over range, or a fit gone wrong, comes near
+
+
+class State(NamedTuple):
+    """The posteriors of a batch. Each array has an entry for each frame."""
+
+    mean: Matrix
+    covariance: Cube
+    trace: Vector  # of the frame's part of P: its squared error
+    noise: Vector
+    anchor: Matrix
+    kept: Indices  # how many sites are in `rows` and `table`
+    rows: Singles
+    table: Cube
+    folded: Cube  # the other sites' precision, and in one more row their gradient at the anchor
+
+
+class Block(NamedTuple):
+    """q decisions on each of k frames."""
+
+    frames: Indices
+    rows: Cube  # k×q×unknowns
+    thresholds: Matrix
+    signs: Signs
+    sizes: Vector  # what each of the q rows and its thresholds were divided by
 
 
 @kernel
@@ -48,47 +71,33 @@ def _tilt(
 
 
 @outer_kernel
-def absorb(
-    frames: Indices,
-    rows: Cube,
-    thresholds: Matrix,
-    signs: Signs,
-    sizes: Vector,
-    means: Matrix,
-    anchors: Matrix,
-    covariances: Cube,
-    kept_rows: Singles,
-    tables: Cube,
-    counts: Indices,
-    noises: Vector,
-    flip: float,
-) -> Cube:
-    """Take a few decisions into each of these frames, one by one, and keep their sites.
+def absorb(state: State, block: Block, first: int, stop: int, flip: float, out: Cube) -> None:
+    """Take the decisions of a block's frames `first:stop` in, one by one, and keep their sites.
 
         μ ← μ + g·Pa,   P ← P − (k/v)·Pa·(Pa)ᵀ,   with v = aᵀPa
 
-    The first four arguments have an entry for each member, `sizes` for each row, and the others
-    for each frame of the batch. Returns what was predicted of the decisions.
+    `out` gets what was predicted of them.
     """
-    members, count, n = rows.shape
-    predictions, gains = np.empty((members, CHANCE + 1, count)), np.empty((count, n))
-    for member, frame in enumerate(frames):
-        mean, anchor, table = means[frame], anchors[frame], tables[frame]
+    members, count, n = block.rows.shape
+    gains = np.empty((count, n))
+    for member in range(first, min(stop, members)):
+        frame = block.frames[member]
+        mean, anchor, table = state.mean[frame], state.anchor[frame], state.table[frame]
         gains[:] = 0.0
-        add_product(rows[member], covariances[frame], gains, 1.0, np.bool_(False))
+        add_product(block.rows[member], state.covariance[frame], gains, 1.0, np.bool_(False))
         for i in range(count):
-            row, gain, sign = rows[member, i], gains[i], float(signs[member, i])
-            before, site = dot(row, gain), counts[frame] + i
-            noise, table[SIZE, site] = noises[frame] / sizes[i], sizes[i]
+            row, gain, sign = block.rows[member, i], gains[i], float(block.signs[member, i])
+            before, site, size = dot(row, gain), state.kept[frame] + i, block.sizes[i]
+            noise, table[SIZE, site] = state.noise[frame] / size, size
             for k in range(i):
                 earlier = gains[k]
                 overlap = dot(earlier, row)
                 for j in range(n):
                     gain[j] -= overlap * earlier[j]
             variance = max(dot(row, gain), 1e-12 * before, 1e-60)
-            centre, moved = dot(row, mean) - thresholds[member, i], 0.0
+            centre, moved = dot(row, mean) - block.thresholds[member, i], 0.0
             slope, shrink, chance = _tilt(centre, variance, sign, noise, flip)
-            weight, kept = math.sqrt(shrink / variance), kept_rows[frame, site]
+            weight, kept = math.sqrt(shrink / variance), state.rows[frame, site]
             for j in range(n):
                 moved += row[j] * (mean[j] - anchor[j])
                 mean[j] += slope * gain[j]
@@ -98,51 +107,33 @@ def absorb(
             table[SHIFT, site] = slope / (1 - shrink) + precision * centre
             table[SIGN, site], table[GAP, site] = sign, centre - moved
             table[NOISE, site] = noise + 3e-6 * (math.sqrt(before) + abs(centre) + abs(moved))
-            predicted = predictions[member, :, i]
-            predicted[MARGIN], predicted[VARIANCE] = (
-                sign * centre * sizes[i],
-                variance * sizes[i] ** 2,
-            )
-            predicted[CHANCE] = chance
-        add_product(gains, gains, covariances[frame], -1.0, np.bool_(True))
-        counts[frame] += count
-    return predictions
+            out[member, MARGIN, i], out[member, CHANCE, i] = sign * centre * size, chance
+            out[member, VARIANCE, i] = variance * size**2
+        add_product(gains, gains, state.covariance[frame], -1.0, np.bool_(True))
+        state.kept[frame] += count
 
 
 @inlined
-def _move_anchor(
-    mean: Vector, anchor: Vector, rows: Singles, table: Matrix, folded: Matrix
-) -> None:
-    n = len(mean)
-    step = np.empty(n)
+def _move_anchor(state: State, frame: int) -> None:
+    mean, anchor, folded = state.mean[frame], state.anchor[frame], state.folded[frame]
+    n, step = len(mean), mean - anchor
     for i in range(n):
-        step[i], anchor[i] = mean[i] - anchor[i], mean[i]
-    for i in range(n):
+        anchor[i] = mean[i]
         folded[n, i] -= dot(folded[i], step)
-    for i in range(len(rows)):
-        moved = 0.0
-        for j in range(n):
-            moved += rows[i, j] * step[j]
-        table[GAP, i] += moved
+    for i in range(state.kept[frame]):
+        state.table[frame, GAP, i] += dot(state.rows[frame, i], step)
 
 
 @outer_kernel
-def revise(
-    mean: Vector,
-    anchor: Vector,
-    covariance: Matrix,
-    trace: float,
-    rows: Singles,
-    table: Matrix,
-    folded: Matrix,
-    flip: float,
-) -> int:
+def revise(state: State, frame: int, flip: float) -> float:
     """Move the anchor to the mean, and fit every kept site again given all the others.
 
-    Returns how many decisions the mean then contradicts by more than noise and doubt explain.
+    Returns the share of them, beyond the first few, that the mean contradicts by more than noise
+    and doubt explain.
     """
-    _move_anchor(mean, anchor, rows, table, folded)
-    count, n = rows.shape
+    _move_anchor(state, frame)
+    rows, table = state.rows[frame, : state.kept[frame]], state.table[frame]
+    (count, n), covariance, trace = rows.shape, state.covariance[frame], state.trace[frame]
     scaled, gains = np.empty((n, n), np.float32), np.empty((count, n), np.float32)
     for i in range(n):
         for j in range(n):
@@ -163,15 +154,14 @@ def revise(
         precision = shrink / (variance * (1 - shrink))
         table[PRECISION, i] += _DAMPING * (precision - old)
         table[SHIFT, i] += _DAMPING * (slope / (1 - shrink) + precision * centre - shift)
-    return contradicted
+    return (contradicted - 5) / max(count, 1)
 
 
 @inlined
-def _add_sites(
-    which: Indices, rows: Singles, table: Matrix, trace: float, base: Matrix, out: Matrix
-) -> None:
-    """Set `out` to `base` times these sites: add Σ τaaᵀ, and in the last row Σ (ν − τd)·a."""
-    n = rows.shape[1]
+def _add_sites(state: State, frame: int, which: Indices, out: Matrix) -> None:
+    """Set `out` to the folded sites times these: add Σ τaaᵀ, and in the last row Σ (ν − τd)·a."""
+    rows, table, base = state.rows[frame], state.table[frame], state.folded[frame]
+    n, trace = rows.shape[1], state.trace[frame]
     weighted, gram = np.empty((len(which), n), np.float32), np.zeros((n, n), np.float32)
     pull, used = np.zeros(n), 0
     for site in which:
@@ -194,41 +184,13 @@ def _add_sites(
             out[i, j] = base[i, j] + gram[i, j] / trace
 
 
-@kernel
-def _furthest(table: Matrix, count: int, keep: int, two_sided: bool) -> Indices:
-    """All but `keep` of the sites, in rising order: those that the mean has left furthest behind.
-
-    They change least. If `two_sided`, a decision far on the wrong side is taken to be just wrong.
-    """
-    margins = np.empty(count)
-    for i in range(count):
-        margin = table[SIGN, i] * table[GAP, i]
-        margins[i] = abs(margin) if two_sided else margin
-    # Bisect for a cut with `keep` sites up to it. Ties may leave fewer, and then the first ones go.
-    cut, low, high = -np.inf, margins.min(), margins.max()
-    for _ in range(50):
-        middle, within = (low + high) / 2, 0
-        for i in range(count):
-            within += margins[i] <= middle
-        if within <= keep:
-            cut = low = middle
-        else:
-            high = middle
-        if within == keep:
-            break
-    old, found = np.empty(count - keep, np.int64), 0
-    for i in range(count):
-        if margins[i] > cut and found < len(old):
-            old[found], found = i, found + 1
-    return old[:found]
-
-
-@inlined
-def _fold(old: Indices, rows: Singles, table: Matrix, trace: float, folded: Matrix) -> None:
-    """Multiply these sites into `folded`. The last sites take their places."""
-    _add_sites(old, rows, table, trace, folded, folded)
-    for done in range(len(old)):
-        hole, last = old[len(old) - 1 - done], len(rows) - 1 - done
+@outer_kernel
+def fold(state: State, frame: int, old: Indices) -> None:
+    """Multiply these sites, in rising order, into the folded ones. The last take their places."""
+    rows, table = state.rows[frame], state.table[frame]
+    _add_sites(state, frame, old, state.folded[frame])
+    for hole in old[::-1]:
+        last = state.kept[frame] = state.kept[frame] - 1
         for j in range(rows.shape[1]):
             rows[hole, j] = rows[last, j]
         for j in range(len(table)):
@@ -236,32 +198,16 @@ def _fold(old: Indices, rows: Singles, table: Matrix, trace: float, folded: Matr
 
 
 @outer_kernel
-def combine(
-    mean: Vector,
-    covariance: Matrix,
-    trace: float,
-    rows: Singles,
-    table: Matrix,
-    folded: Matrix,
-    keep: int,
-    two_sided: bool,
-    diagonal: Vector,
-    dense: Matrix,
-    pull: Vector,
-    size: int,
-) -> float:
-    """Fold all but `keep` sites. Then multiply all by a prior with this gradient at the mean.
+def combine(state: State, frame: int, diagonal: Vector, dense: Matrix, pull: Vector) -> None:
+    """Multiply all sites by a prior whose gradient at the mean is `pull`.
 
         P = (Σ τaaᵀ + prior's precision)⁻¹,   μ ← μ + P·(the whole gradient at μ)
 
-    The prior's precision is `diagonal`, plus `dense` in its top left corner. Returns the trace of
-    P over the first `size` unknowns.
+    The prior's precision is `diagonal`, plus `dense` in its top left corner.
     """
-    n = len(mean)
+    mean, covariance, n = state.mean[frame], state.covariance[frame], len(diagonal)
     whole = np.empty((n + 1, n))
-    if len(rows) > keep:
-        _fold(_furthest(table, len(rows), keep, two_sided), rows, table, trace, folded)
-    _add_sites(np.arange(min(len(rows), keep)), rows, table, trace, folded, whole)
+    _add_sites(state, frame, np.arange(state.kept[frame]), whole)
     for i in range(n):
         whole[i, i] += diagonal[i]
         whole[n, i] += pull[i]
@@ -274,10 +220,5 @@ def combine(
     else:
         covariance[:] = 0.0
         for i in range(n):
-            covariance[i, i] = trace / n
-    shrink = _FURTHEST / max(math.sqrt(dot(mean, mean)), _FURTHEST)
-    trace = 1e-40
-    for i in range(n):
-        mean[i] *= shrink
-        trace += covariance[i, i] if i < size else 0.0
-    return trace
+            covariance[i, i] = state.trace[frame] / n
+    mean *= _FURTHEST / max(math.sqrt(dot(mean, mean)), _FURTHEST)

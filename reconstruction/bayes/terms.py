@@ -4,7 +4,7 @@ The comparator sees a·f − φ + Σ column·value, with one term for each fault
 on what is known, so a term is just one more column of A. Another fault is another entry in TERMS.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,14 +57,14 @@ TERMS = (
     Term(
         "droop",
         _droop_column,
-        lambda p: _LARGE / (p.block_size * p.stages) * p.constants.get("learns", 0),
+        lambda p: _LARGE / (p.block_size * p.stages) * (not p.flat_prior),
         lambda problem: problem.tolerances.get("droop", 0.0),
         figure=lambda value, _: value,
     ),
     Term(  # the DAC adds bow·(1 − swing²), of which the offset takes the constant
         "bow",
         lambda known, _: known.swing**2,
-        lambda p: _LARGE * bool(p.dac and not p.offset_alias) * p.constants.get("learns", 0),
+        lambda p: _LARGE * bool(p.dac and not (p.offset_alias or p.flat_prior)),
         lambda p: (
             p.tolerances.get("dac_inl", 0) * (p.dac.step if p.dac else 0) / (p.radius * p.scale)
         ),
@@ -80,7 +80,9 @@ class FrontEndEstimate:
 
     def __init__(self, problem: Problem, prior: Prior, declared_noise: float) -> None:
         """As the last batch left it, or else wide open."""
-        self._places = [i for i, t in enumerate(TERMS) if problem.analogue and t.size(problem)]
+        # A log without `learns` was measured under the first two, and decodes worse with more.
+        offered = TERMS if problem.constants.get("learns") else TERMS[:2]
+        self._places = [i for i, t in enumerate(offered) if problem.analogue and t.size(problem)]
         self.terms = [TERMS[place] for place in self._places]
         self._unit = problem.radius * problem.scale
         self.steady = np.array([term.declared is not None for term in self.terms], bool)
@@ -105,15 +107,14 @@ class FrontEndEstimate:
             columns[..., index] = term.column(known, values[:, index, None])
         return columns
 
-    def pooled(self, frames: Sequence["TermPrior"]) -> tuple[Vector, Vector]:
-        """The mean and the variance to start the next batch from.
+    def pooled(self, means: Matrix, variances: Matrix) -> tuple[Vector, Vector]:
+        """The mean and the variance to start the next batch from, given those of each frame.
 
         A term that may drift keeps about one frame's worth of evidence, less by how far it moved
         and scattered. A steady one gathers evidence, unless it moved more than chance explains.
         """
-        means = np.array([frame.found_mean for frame in frames])
-        weights = 1 / np.array([frame.found_variance for frame in frames])
-        mean, usual = np.average(means, axis=0, weights=weights), len(frames) / weights.sum(axis=0)
+        weights = 1 / variances
+        mean, usual = np.average(means, axis=0, weights=weights), len(means) / weights.sum(axis=0)
         scatter = np.average((means - mean) ** 2, axis=0, weights=weights)
         moved = (mean - self.mean) ** 2
         drifting = 2 * usual + scatter + np.minimum(4 * moved, self.slab**2)
@@ -143,8 +144,6 @@ class TermPrior:
 
     def __init__(self, front_end: FrontEndEstimate) -> None:
         self._front_end, self._variance = front_end, front_end.variance.copy()
-        # What is known with the spike left out, which is what the next batch may build on.
-        self.found_mean, self.found_variance = front_end.mean.copy(), front_end.variance.copy()
         self._spike_precision, self._spike_shift = np.zeros((2, len(self._variance)))
 
     def factor(self) -> tuple[Vector, Vector]:
@@ -159,17 +158,15 @@ class TermPrior:
         self._variance += trace * (self._front_end.slab / _LARGE) ** 2
         self._spike_precision[:] = self._spike_shift[:] = 0
 
-    def observe(self, mean: Vector, variance: Vector) -> None:
-        """Take the spike out of the posterior's marginals."""
-        variance = np.maximum(variance, 1e-40)
-        own = self._spike_precision
-        self.found_variance = variance / np.maximum(1 - own * variance, _NARROWEST / 2)
-        self.found_mean = mean + self.found_variance * (own * mean - self._spike_shift)
+    def cavity(self, mean: Vector, variance: Vector) -> tuple[Vector, Vector]:
+        """The posterior's marginals with the spike left out, which the next batch may build on."""
+        own, variance = self._spike_precision, np.maximum(variance, 1e-40)
+        variance = variance / np.maximum(1 - own * variance, _NARROWEST / 2)
+        return mean + variance * (own * mean - self._spike_shift), variance
 
     def learn(self, mean: Vector, variance: Vector) -> None:
         """Match the moments of the mixture of spike and slab."""
-        self.observe(mean, variance)
-        front_end, m, v = self._front_end, self.found_mean, self.found_variance
+        front_end, (m, v) = self._front_end, self.cavity(mean, variance)
         total = v + front_end.spike**2
         odds = front_end.steady * front_end.slab / np.sqrt(total) * np.exp(-0.5 * m**2 / total)
         chance, removed = odds / (1 + odds), v / total  # of the spike; the share of m that it takes

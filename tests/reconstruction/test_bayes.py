@@ -16,6 +16,7 @@ from reconstruction.bayes.coefficients import basis_for
 from reconstruction.bayes.estimator import BayesEstimator
 from reconstruction.bayes.inverse import invert, invert_roughly
 from reconstruction.bayes.posterior import Posteriors
+from reconstruction.bayes.sites import Block
 from reconstruction.bayes.terms import FrontEndEstimate
 from reconstruction.dictionaries import from_name
 from reconstruction.estimator import Problem, Stage
@@ -47,7 +48,8 @@ def test_one_decision_gives_the_moments_of_the_truncated_gaussian():
     problem = estimator_of(16).problem
     posteriors = Posteriors(1, 16, FrontEndEstimate(problem, {}, 0.0), 0.0)
     posteriors.begin(0, basis_for(problem.dictionary, (16,)))
-    posteriors.absorb(np.array([0]), np.eye(16)[None, :1], np.array([[0.1]]), np.ones((1, 1), "i1"))
+    row, above = np.eye(16)[None, :1], np.ones((1, 1), "i1")
+    posteriors.absorb(Block(np.array([0]), row, np.array([[0.1]]), above, np.ones(1)))
     exact = truncnorm(0.4, np.inf, scale=0.25)
     assert (posteriors.mean[0, 0], posteriors.covariance[0, 0, 0]) == pytest.approx(
         (exact.mean(), exact.var())
@@ -148,7 +150,7 @@ def test_a_noise_floor_starves_no_batch(front_end):
 def test_pilots_do_not_mislead_the_frames_of_a_chirp(monkeypatch):
     signal = np.sin(1.3 * np.arange(4096) ** 2 / 4096)
     pooled = bayes(signal, bits_per_sample=4)
-    monkeypatch.setattr("acquisition.kinds.by_projection.plan._FEWEST_POOLED", 99)
+    monkeypatch.setattr("acquisition.kinds.by_projection.setup._FEWEST_POOLED", 99)
     alone = bayes(signal, bits_per_sample=4)
     assert snr_db(signal, pooled.estimate) > snr_db(signal, alone.estimate) - 3
 
@@ -224,7 +226,7 @@ def test_the_work_of_a_block_does_not_grow():
     estimator, rng = estimator_of(8), np.random.default_rng(2)
     for _ in range(150):
         measure(estimator, NOISE[:8] / 4, 1, rng)
-        assert estimator._posteriors.site_count[0] < 100
+        assert estimator._posteriors._state.kept[0] < 100
 
 
 def narrow_band(length):

@@ -41,7 +41,7 @@ class InDirections(Estimator):
             scale=problem.scale * float(np.sqrt(size / count)),
             flat_prior=_PRIOR_SHARE * count * largest**2,
             pooled=False,
-            constants={k: v for k, v in problem.constants.items() if k not in ("learns", "origin")},
+            constants={k: v for k, v in problem.constants.items() if k != "origin"},
         )
         self._inner = plan.method.estimator(reduced, frames, prior)
         self._publish()
