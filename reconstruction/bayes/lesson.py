@@ -16,6 +16,7 @@ from reconstruction.estimator import Prior
 
 _MEMORY_FRAMES = 24  # the weight that older batches keep
 _SEGMENT_FRAMES, _KAISER_BETA = 4, 12.0  # of Welch's method; its sidelobes are 90 dB down
+_FEWEST_NEIGHBOURS, _REACH_FRAMES, _HEADROOM = 4, 2.0, 1.3
 _LEVEL_VARIANCE = 10.3  # of log₂ x², for a Gaussian x
 _SHORTEST = 16  # samples in a frame, below which no basis is learnt
 _FLOOR = 0.01  # white noise added to the estimates' spectrum, as a share of their error
@@ -77,8 +78,10 @@ class Lesson:
         """The dictionary with the stream's levels, then the learnt basis if there is one."""
         shape, powers = self.shape, self.powers
         if len(shape) and len(powers):
-            shape = _steadied(shape, self.frames)
-            powers = 2 ** _steadied(np.log2(powers), self.frames)
+            shape, powers = (
+                _steadied(shape, self.frames),
+                2 ** _steadied(np.log2(powers), self.frames),
+            )
         own = replace(dictionary, shape=_from_top(shape), powers=powers)
         learnt = learnt_basis(self.correlation) if can_rival(dictionary) else None
         return [own, learnt] if learnt else [own]
@@ -94,24 +97,50 @@ def learnt_basis(correlation: Vector) -> Basis | None:
     return Basis(np.ascontiguousarray(atoms.T[::-1]), True, 1.0, shape, powers)
 
 
-def _smoothed(values: Vector) -> Vector:
-    """By [¼, ½, ¼], twelve times over."""
-    for _ in range(12):
-        values = np.convolve(np.pad(values, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+def _smoothed(values: Matrix, times: int) -> Matrix:
+    """Along the last axis, by [¼, ½, ¼]."""
+    for _ in range(times):
+        padded = np.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
+        values = (padded[..., :-2] + 2 * values + padded[..., 2:]) / 4
     return values
 
 
 def _steadied(levels: Vector, frames: float) -> Vector:
     """Without as much of their roughness as chance gives to the mean of so many frames."""
-    rough = levels - _smoothed(levels)
+    rough = levels - _smoothed(levels, 12)
     chance = _LEVEL_VARIANCE / max(frames, 1)
-    return np.asarray(levels - rough * chance / np.maximum(_smoothed(rough**2), chance))
+    return np.asarray(levels - rough * chance / np.maximum(_smoothed(rough**2, 12), chance))
 
 
 def _from_top(shape: Vector) -> Indices:
     """In whole levels below the strongest few coefficients, which decisions show first."""
-    top = np.quantile(shape, 0.05) if shape.size else 0
+    top = np.quantile(shape, 0.05, axis=-1, keepdims=True) if shape.size else 0
     return np.asarray(np.rint(shape - top), np.int64)
+
+
+def near_each(dictionary: Basis, count: int, frames: Indices, squares: Matrix) -> list[Basis]:
+    """The dictionary for each of `count` frames, with its levels drawn towards its neighbours'.
+
+    `squares` are the expected squares of the coefficients of `frames`. They count as far as each
+    of those frames resembles the next: much in speech, and not at all in an ECG.
+    """
+    if len(frames) < _FEWEST_NEIGHBOURS:
+        return [dictionary] * count
+    squares = _smoothed(squares, 2) + 1e-40  # a single square says little of its level
+    own = -np.log2(squares)
+    own -= own.mean(axis=0)
+    own -= own.mean(axis=1, keepdims=True)
+    share = np.clip(2 * np.sum(own[1:] * own[:-1]) / (np.sum(own**2) + 1e-9), 0, 0.9)
+    targets = np.arange(count)[:, None]
+    first = (np.searchsorted(frames, targets) - 4).clip(0, max(len(frames) - 9, 0))
+    nearest = first + np.arange(min(len(frames), 9))
+    distance = np.abs(targets - frames[nearest])
+    weights = np.exp(-np.minimum(distance / _REACH_FRAMES, 300)) * (distance > 0)
+    weights *= share / weights.sum(axis=1, keepdims=True)
+    shapes = _from_top(dictionary.shape + np.einsum("fk,fkn->fn", weights, own[nearest]))
+    powers = _HEADROOM * np.einsum("fk,fkn->fn", weights, squares[nearest])
+    powers += (1 - share) * dictionary.powers
+    return [replace(dictionary, shape=s, powers=p) for s, p in zip(shapes, powers, strict=True)]
 
 
 def can_rival(dictionary: Basis) -> bool:

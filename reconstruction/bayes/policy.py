@@ -38,7 +38,7 @@ _CONTRADICTED_SHARE = 0.08
 _PATIENCE = 3  # alarms, after which decisions that no widening reconciles must be wrong
 _WIDENING = 30.0  # of the variance, at an alarm
 _FAR_OFF = 0.6  # the change in a prior at which no refit waits, as in a sudden silence
-_UNSETTLED = 0.5  # the change at which a refit is done twice, if the frame has no lesson
+_UNSETTLED, _UNSETTLED_IF_TAUGHT = 0.5, 1.4  # the change at which a refit is done twice
 _PILOT_RUN, _PILOT_EVERY = 2, 16  # frames
 _SILENT = 1e-8  # the squared error at which a pilot has shown enough
 # The rest are in decisions per sample.
@@ -169,9 +169,16 @@ class Policy:
             posteriors.widen(frame, min(posteriors.trace[frame] * _WIDENING, 1.0), discard)
             watch.trail[frame], watch.suspicion[frame] = posteriors.mean[frame], 0.0
             watch.probation[frame] = posteriors.size + CHUNK
-        elif not self._taught and posteriors.priors[frame].change > _UNSETTLED:
+        elif posteriors.priors[frame].change > self._unsettled(frame):
             posteriors.refit(frame)
         self._plan_refit(frame)
+
+    def _unsettled(self, frame: int) -> float:
+        """A taught frame is not hurried until it has shown how loud it is."""
+        if not self._taught:
+            return _UNSETTLED
+        is_young = self._posteriors.age[frame] < _OWN_LOUDNESS * self._problem.size
+        return math.inf if is_young else _UNSETTLED_IF_TAUGHT
 
     def _plan_refit(self, frame: int) -> None:
         """Sooner while the prior changes. Refits take most of the time, so a taught frame waits."""

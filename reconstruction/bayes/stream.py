@@ -5,8 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Vector
-from reconstruction.bayes.coefficients import basis_for
-from reconstruction.bayes.lesson import Lesson, can_rival, correlation_of, learnt_basis, shape_of
+from reconstruction.bayes.coefficients import Basis, basis_for
+from reconstruction.bayes.lesson import (
+    Lesson,
+    can_rival,
+    correlation_of,
+    learnt_basis,
+    near_each,
+    shape_of,
+)
 from reconstruction.bayes.posterior import Posteriors
 from reconstruction.estimator import Prior, Problem
 
@@ -25,6 +32,7 @@ class Stream:
         self._earlier = Lesson.from_prior(prior, self._dictionary)
         self.has_powers = len(self._earlier.powers) > 0
         self._bases = self._earlier.bases(self._dictionary)  # the dictionary, then the learnt ones
+        self._own_dictionary = [self._bases[0]] * len(posteriors.mean)  # with each frame's levels
         first = int(self.has_rival and self._earlier.share > _MOST)
         self._place = np.full(len(posteriors.mean), first)  # of each frame's basis
 
@@ -36,7 +44,7 @@ class Stream:
     def begin(self, frames: Indices) -> None:
         """Start these frames from what is known so far."""
         for frame in frames.tolist():
-            self._posteriors.begin(frame, self._bases[self._place[frame]])
+            self._posteriors.begin(frame, self._basis(frame, self._place[frame]))
 
     def rows(self, frames: Indices, matrix: Matrix) -> tuple[Cube, Indices]:
         """A block of A in each basis that these frames are in, and the place of each frame's."""
@@ -76,8 +84,14 @@ class Stream:
         """Use that lesson within this batch."""
         self._bases[0], *learnt = self.lesson().bases(self._dictionary)
         self._bases += learnt
+        frames = np.flatnonzero((self._posteriors.age > 0) & (self._place == 0))
+        squares = np.array([self._posteriors.squares(frame) for frame in frames.tolist()])
+        self._own_dictionary = near_each(self._bases[0], len(self._place), frames, squares)
         for frame, prior in self._posteriors.priors.items():
-            prior.basis = self._bases[self._place[frame]]
+            prior.basis = self._basis(frame, self._place[frame])
+
+    def _basis(self, frame: int, place: int) -> Basis:
+        return self._bases[place] if place else self._own_dictionary[frame]
 
     def choose_first_basis(self, half: Flags) -> None:
         """Let new frames start in the learnt basis, if it explains most of the begun ones better.
@@ -91,7 +105,7 @@ class Stream:
         for teachers, judged in (halves, halves[::-1]):
             if learnt := learnt_basis(self._correlation(teachers)):
                 for frame in judged.tolist():
-                    fits = self._posteriors.priors[frame].refitted([self._bases[0], learnt])
+                    fits = self._posteriors.priors[frame].refitted([self._basis(frame, 0), learnt])
                     won += bool(fits) and fits[1][0] > fits[0][0]
         if won > _MOST * begun.sum():
             self._place[~begun] = len(self._bases) - 1
@@ -103,7 +117,7 @@ class Stream:
         """
         prior, own = self._posteriors.priors[frame], int(self._place[frame])
         places = [own, *sorted({0, len(self._bases) - 1} - {own})]
-        if prior.settled or not (fits := prior.refitted([self._bases[p] for p in places])):
+        if prior.settled or not (fits := prior.refitted([self._basis(frame, p) for p in places])):
             return False, 0.0
         best = max(range(1, len(fits)), key=lambda index: fits[index][0])
         if (lead := fits[best][0] - fits[0][0]) > _WORTH_CHANGING:
