@@ -19,13 +19,11 @@ PARTS = (
     "tracking",
     "refining",
     "rivals",
-    "converters",
     "front_end",
     "calibration",
     "bit_weights",
     "sine_faults",
     "honesty",
-    "defaults",
     "files",
     "memory",
 )

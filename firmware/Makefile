@@ -2,7 +2,7 @@ OUT ?= build
 # The Python that runs the onebit on the PATH.
 PYTHON ?= $(dir $(realpath $(shell command -v onebit)))python
 
-# The logic for rtl and synthesis. docs/firmware.md lists the top module's ports.
+# The logic for rtl and synthesis. docs/own-code.md lists the top module's ports.
 VERILOG = verilog/lsb_first.v
 TOP = $(basename $(notdir $(firstword $(VERILOG))))
 

@@ -18,7 +18,7 @@ SEARCH_KEYS = ("anchor", "noise")  # settings that a sensor gets only if its hel
 class SearchSettings:
     """A search works in *levels*: DAC codes, or with no DAC, equal parts of the input range.
 
-    A cell is `step` levels, from level 0 on. docs/searches.md has the arithmetic.
+    A cell is `step` levels, from level 0 on. docs/arithmetic.md has the rule.
     """
 
     name: str

@@ -2,7 +2,7 @@
 
 A search is a small integer state machine. It gives the next threshold, and is told the decision. It
 runs in the sensor, and the controller and the decoder run it again on the logged decisions, which
-gives them every threshold and code. docs/searches.md specifies the arithmetic, which is frozen: a
+gives them every threshold and code. docs/arithmetic.md specifies the rules, which are frozen: a
 better rule gets a new name.
 
 `machine`, `predictor`, `pacing` and `tracker` are compiled, so they are imported only when used.

@@ -1,8 +1,8 @@
 """`tracking`: one decision per tick, at the present estimate of a moving input.
 
 The sensor keeps a position, a slope, a curvature and a step size. The DAC's range is 2²⁸ in their
-units, whatever its bits, and every value fits a signed 32-bit integer. docs/tracking.md specifies
-the arithmetic, which is frozen: a better rule gets a new name.
+units, whatever its bits, and every value fits a signed 32-bit integer. docs/arithmetic.md has
+the rule, which is frozen: a better rule gets a new name.
 """
 
 from typing import Any

@@ -1,5 +1,5 @@
 /* The searches sar, lsb-first and predictive, in C99 with no heap and no floating point.
- * docs/searches.md has the arithmetic. This folder stands alone. */
+ * docs/arithmetic.md has the rule. This folder stands alone. */
 #ifndef ONEBIT_SEARCH_H
 #define ONEBIT_SEARCH_H
 

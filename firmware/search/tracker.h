@@ -1,5 +1,5 @@
 /* The rule of `tracking`, in C99 with 32-bit integers, no multiplication and no hardware layer.
- * docs/tracking.md has the arithmetic. At each tick of a timer:
+ * docs/arithmetic.md has the rule. At each tick of a timer:
  *     tracker_tell(&state, read_comparator());
  *     set_dac(tracker_propose(&state));
  */

@@ -1,4 +1,4 @@
-// The lsb-first search of docs/searches.md, at one decision per clock.
+// The lsb-first search of docs/arithmetic.md, at one decision per clock.
 // Raise `start` for a clock once a sample is held. While `busy`, `above` must be the comparator's
 // answer to `dac` at each rising edge. When `busy` falls, `code` is the sample's.
 `timescale 1ns / 1ps

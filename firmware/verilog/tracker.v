@@ -1,4 +1,4 @@
-// The rule of docs/tracking.md, at one decision per clock. TICKS is per sample, and NOISE is rms, in
+// The rule of docs/arithmetic.md, at one decision per clock. TICKS is per sample, and NOISE is rms, in
 // whole codes. At each rising edge with `tick` high, `above` must be the comparator's answer to `dac`.
 `timescale 1ns / 1ps
 module tracker #(parameter BITS = 12, TICKS = 8, NOISE = 0) (

@@ -105,7 +105,9 @@ class Comparison:
         others = " and ".join(other.method for other in ties if other is not one)
         tie = f" The SNR is as high with {others}." if others else ""
         figures = f"{one.snr_db:.1f} dB from {one.decisions_per_sample:.3g} decisions per sample"
-        return f"{name} is best: {figures}.{tie}"
+        absent = [name for name in self.left_out if "matrix" not in options_taken(name)]
+        untried = f" Not compared: {', '.join(absent)}." if absent else ""
+        return f"{name} is best: {figures}.{tie}{untried}"
 
     @property
     def _runnable(self) -> list[Contender]:

@@ -1,4 +1,4 @@
-"""`linear` in 32-bit integers, which firmware can match bit for bit. See docs/firmware.md."""
+"""`linear` in 32-bit integers, which firmware can match bit for bit. See docs/arithmetic.md."""
 
 from collections.abc import Sequence
 

@@ -74,6 +74,9 @@ def test_bits_that_never_move_are_named():
 
 
 def test_a_model_that_does_not_fit_says_so():
+    record(np.random.default_rng(0).normal(0.3, 1e-4, 4096), "idle")
+    with pytest.raises(OnebitError, match="shows no weight"):
+        onebit.calibrate(log="idle")
     record(OTHER, "two tones")
     found = onebit.calibrate(log="two tones")
     assert "does not fit" in onebit.decode("two tones", calibration=found).warnings[0]

@@ -11,6 +11,7 @@ from onebit.bench.calibration.calibration import Calibration
 from onebit.bench.sine.records import logged_bits
 from onebit.bench.sine.regression import weigh
 from onebit.bench.sine.weights import fit_bit_weights
+from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 
 
@@ -22,6 +23,8 @@ def measure_bit_weights(log: Path) -> Calibration:
     dac, tried = sensor.datasheet.dac, len(design)
     whole = np.array(dac.design) if dac else design  # a lower resolution leaves some bits untried
     found = fit_bit_weights(bits, whole[:tried])
+    if len(found.unmeasured) == tried:
+        raise OnebitError(f"{log} shows no weight: {found.misfit or 'use a larger sine'}")
     unmeasured = (*found.unmeasured, *range(tried, len(whole)))
     doubts = np.delete(found.uncertainty, found.unmeasured)
     # What is left of the error, beyond the last weight's own, is taken for noise.
@@ -35,6 +38,6 @@ def measure_bit_weights(log: Path) -> Calibration:
         unmeasured=unmeasured or None,
         misfit=found.misfit,
         noise=noise * step * sensor.datasheet.gain,
-        uncertainty={"bit_weights": float(np.sqrt(np.mean(doubts**2))) if len(doubts) else 0.0},
+        uncertainty={"bit_weights": float(np.sqrt(np.mean(doubts**2)))},
         part=sensor.part,
     )

@@ -91,8 +91,8 @@ class Calibration(MeasuredPart):
             weights = " ".join(f"{weight:.2f}" for weight in self.bit_weights)
             lines.append(f"bit weights {weights}, each ± {doubt.get('bit_weights', 0):.2g} steps")
         if self.unmeasured:
-            bits = ", ".join(str(index + 1) for index in self.unmeasured)
-            lines.append(f"unmeasured  bits {bits} from the MSB, which keep their design values")
+            bits = ", ".join(str(len(np.asarray(self.bit_weights)) - 1 - index) for index in self.unmeasured)
+            lines.append(f"unmeasured  bits {bits} keep their design values")
         lines.append(f"noise       {noise}")
         return "\n".join(
             lines + [f"misfit      {printable(self.misfit or '')}"] * bool(self.misfit)

@@ -36,12 +36,13 @@ def draw(part: MeasuredPart, path: Path | None) -> Figure:
 
 def _draw_bits(part: MeasuredPart, axes: Axes) -> None:
     weights = np.abs(np.asarray(part.bit_weights))
-    bits, unmeasured = np.arange(1, len(weights) + 1), list(part.unmeasured or ())
+    bits, unmeasured = np.arange(len(weights))[::-1], list(part.unmeasured or ())
     axes.semilogy(bits, weights, "o", base=2, label="measured")
     if unmeasured:
         axes.plot(bits[unmeasured], weights[unmeasured], "o", mfc="white", label="as designed")
         axes.legend()
-    axes.set(title="Bit weights", xlabel="bit, from the MSB", ylabel="weight (steps)", xticks=bits)
+    axes.set(title="Bit weights", xlabel="bit", ylabel="weight (steps)", xticks=bits)
+    axes.invert_xaxis()
     axes.grid(alpha=0.3)
 
 

@@ -52,7 +52,7 @@ def import_capture(
     ----------
     capture : path
         A row for each decision or for each conversion, in any file that `read_signal` takes, a VCD
-        dump or a sigrok session; or an export's folder. docs/firmware.md names the columns.
+        dump or a sigrok session; or an export's folder. docs/bench.md names the columns.
     log : path
         A new file. It is written only if the whole capture decodes.
     decision : str, optional

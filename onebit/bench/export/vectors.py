@@ -27,7 +27,7 @@ _CHUNK = 2**16  # samples
 
 @dataclass
 class Vectors:
-    """docs/firmware.md describes each array and constant."""
+    """docs/checking.md describes each array and constant."""
 
     sensor: Declaration
     arrays: dict[str, Spool] = field(default_factory=dict)
