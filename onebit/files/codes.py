@@ -52,7 +52,7 @@ def refuse_wrap(bits: int) -> OnebitError:
     """For a record that wraps, when the user has not said how to read it."""
     return OnebitError(
         f"its codes wrap between the two ends of a word of {bits} bits, as two's complement does: "
-        "give `signed` to read them so. To read them as they are, give --no-signed or signed=False"
+        "give `signed` to read them so. To read them as they are, give `no_signed`, or signed=False"
     )
 
 

@@ -77,7 +77,7 @@ def test_a_model_that_does_not_fit_says_so():
     record(np.random.default_rng(0).normal(0.3, 1e-4, 4096), "idle")
     with pytest.raises(OnebitError, match="shows no weight"):
         onebit.calibrate(log="idle")
-    record(OTHER, "two tones")
+    record(TONE + 0.005 * np.sin(0.011 * TIME), "two tones")
     found = onebit.calibrate(log="two tones")
     assert "does not fit" in onebit.decode("two tones", calibration=found).warnings[0]
     dac = {"dac_bits": 12, "dac_range": (-1, 1), "noise": 3e-4}
