@@ -135,4 +135,6 @@ def main(first_seed: int = 0) -> list[Run]:
     header = ["runs of", "count", "true over predicted: middle 95%", "within 3× either way"]
     header += ["over 3× with no warning", "sound runs that warn"]
     table(header, (row(label, group) for label, group in (groups | {"all": runs}).items()))
+    for one in filter(lambda one: one.silently_wrong, runs):
+        print(f"\nSeed {one.seed}: `{one.method}` with {one.part} is {one.ratio:.1f}× off.")
     return runs

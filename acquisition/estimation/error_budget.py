@@ -67,7 +67,10 @@ def split_own_error(error: Vector, problem: Problem, datasheet: Datasheet) -> Bu
 class FaultModel:
     """What the declared faults do to the frames of one estimator."""
 
-    def __init__(self, datasheet: Datasheet, estimator: Estimator, rate: float) -> None:
+    def __init__(
+        self, datasheet: Datasheet, estimator: Estimator, rate: float, rounding: float
+    ) -> None:
+        self._rounding = rounding  # the error that the DAC's step leaves in any case
         self._datasheet, self._estimator, self._rate = datasheet, estimator, rate
         self._faults = list(declared(datasheet))
         seen = self._seen(np.zeros(len(estimator.frames), int))
@@ -83,7 +86,7 @@ class FaultModel:
         shifted = {name: estimator.error_from_offset(x) for name, x in self._shifts.items()}
         ones = np.ones(len(decisions))
         left = {name: ones * row.error(x, seen) for name, row, x in self._unfound() if row.error}
-        budget = combine(estimator.own_floor(), shifted, left)
+        budget = combine(estimator.own_floor(), shifted, left, {"dac_bits": ones * self._rounding})
         return {cause: part for cause, part in budget.items() if part.any()}
 
     def disturbance(self, decisions: Indices) -> Vector:

@@ -95,10 +95,10 @@ class Plan(ABC):
 
     @abstractmethod
     def hold_seconds(self, totals: Totals) -> float:
-        """How long the costliest held samples took; or 0 if the datasheet has no clock."""
+        """How long the costliest held samples took; or 0 if that is not known."""
 
     def instructions(self, decisions_per_sample: float) -> float | None:
-        """For each sample, if a processor in the sensor chooses the thresholds."""
+        """For each sample, if a processor in the sensor chooses the thresholds; NaN if unknown."""
         return None
 
     # What it does.
@@ -197,8 +197,8 @@ class Plan(ABC):
             "unit_capacitance": (switching if self.datasheet.dac else None, stated.switching),
         }
         used = {key: (uses, joules) for key, (uses, joules) in parts.items() if uses is not None}
-        omitted = [key for key, (_, joules) in used.items() if joules is None]
-        return sum(uses * (joules or 0.0) for uses, joules in used.values()), omitted
+        known = {key: uses * x for key, (uses, x) in used.items() if x is not None and uses >= 0}
+        return sum(known.values(), 0.0), [key for key in used if key not in known]
 
     @property
     def holds(self) -> bool:

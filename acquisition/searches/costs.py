@@ -20,7 +20,7 @@ REFINING = 42  # for each decision instead, when most of them refine
 
 
 def instructions(search: SearchSettings) -> tuple[int, int]:
-    """For each sample, and for each decision. Those of a user's own search are not known."""
+    """For each sample, and for each decision. They are 0 for a search that was never counted."""
     per_sample, per_decision = INSTRUCTIONS.get(search.name, (0, 0))
     per_sample += PER_ORDER * search.order + PACING * bool(search.rate)
     return per_sample, REFINING if search.noise else per_decision
@@ -46,7 +46,7 @@ def too_slow(sensor: Declaration, search: SearchSettings, needed: float, key: st
     per_sample, per_decision = seconds(sensor.datasheet, search)
     return OnebitError(
         f"the decisions cannot keep up with {sensor.rate:,.6g} samples per second: with {needed} "
-        f"for each, {search.name} allows {1 / (per_sample + needed * per_decision):,.4g}. "
+        f"for each, {search.name} allows {1 / (per_sample + needed * per_decision):,.0f}. "
         f"Lower `{key}`, or use faster parts"
     )
 
@@ -56,7 +56,6 @@ def spacing(sensor: Declaration, search: SearchSettings) -> float:
     if search.ticks:
         return 1 / search.ticks
     if not (sensor.rate and sensor.datasheet.decision_rate):
-        raise OnebitError(
-            "with no sample-and-hold, a search needs `decision_rate` and the signal's `rate`"
-        )
+        lacking = "the signal's `rate`" if sensor.datasheet.decision_rate else "`decision_rate`"
+        raise OnebitError(f"with no sample-and-hold, a search needs {lacking}")
     return sensor.rate * seconds(sensor.datasheet, search)[1]

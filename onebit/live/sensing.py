@@ -146,7 +146,7 @@ def answer(
                 case Hold():
                     held = range(event.frame, min(event.frame + event.count, total or limits.COUNT))
                 case Convert():
-                    progress(done := event.frame, total, f"from frame {event.frame}")
+                    progress(done := event.frame, total, f"{event.sample:,} samples")
                 case Release():
                     done = held.stop
                 case Waiting(reason=reason):

@@ -126,7 +126,7 @@ def _excerpt(whole: Samples, samples: int) -> tuple[Samples, str]:
 def _points(
     excerpt: Samples, budgets: list[Any], shared: dict[str, Any], matrix: object
 ) -> tuple[list[dict[str, Any]], dict[str, str]]:
-    """The options of each trial that can be planned; and why the other methods have none."""
+    """The options of each trial that can be planned; and why a method or a larger budget cannot."""
     budgets = [number("a budget", b, float, limits.SMALLEST, limits.LARGEST) for b in budgets]
     points, refusals = [], {}
     for name, budget in product(HARDWARE, sorted(set(budgets))):
@@ -137,7 +137,8 @@ def _points(
             prepare(excerpt, **options)
             points.append(options)
         except OnebitError as error:
-            refusals[name] = str(error)
+            smaller_ran = any(point["method"] == name for point in points)
+            refusals[f"{name} at {budget:g}" if smaller_ran else name] = str(error)
     if not points:
         raise OnebitError([*refusals.values()][-1] if refusals else "`budgets` is empty")
     ran = {point["method"] for point in points}
@@ -149,7 +150,7 @@ def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
         result = acquire(excerpt, **options)
     except OnebitError as error:
         raise AcquisitionError(f"{options['method']} failed: {error}") from None
-    if "sample_and_hold" in result.error_budget:
+    if unheld := "sample_and_hold" in result.error_budget:
         excerpt = aligned(excerpt, result.estimate)
     scores = score(Recording.of(excerpt), Recording.of(result.estimate))
     return Contender(
@@ -161,6 +162,6 @@ def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
         energy_per_sample=result.energy_per_sample,
         sample_rate=result.sample_rate,
         energy_omits=tuple(result.energy_omits),
-        hardware=HARDWARE[result.method],
+        hardware=HARDWARE[result.method].removeprefix("a sample-and-hold, " * unheld),
         warnings="; ".join(result.warnings),
     )

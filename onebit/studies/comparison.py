@@ -65,7 +65,7 @@ class Comparison:
     excerpt : str
         Which part of the signal was used.
     left_out : dict
-        Why each of the other methods cannot run.
+        Why each of the other methods cannot run, or a method at a larger budget.
     has_matrix : bool
         Whether the board can run projections.
     """
@@ -105,7 +105,13 @@ class Comparison:
         others = " and ".join(other.method for other in ties if other is not one)
         tie = f" The SNR is as high with {others}." if others else ""
         figures = f"{one.snr_db:.1f} dB from {one.decisions_per_sample:.3g} decisions per sample"
-        absent = [name for name in self.left_out if "matrix" not in options_taken(name)]
+        if without := one.snr_without_offset_db:
+            figures += f", or {without:.1f} dB without the offset"
+        absent = [
+            name
+            for name in HARDWARE
+            if name in self.left_out and "matrix" not in options_taken(name)
+        ]
         untried = f" Not compared: {', '.join(absent)}." if absent else ""
         return f"{name} is best: {figures}.{tie}{untried}"
 
@@ -135,11 +141,23 @@ class Comparison:
             own = [(one.budget, one.snr_db) for one in self.contenders if one.method == name]
             style = "o-" if "matrix" in options_taken(name) else "s--"
             colour = f"C{list(HARDWARE).index(name)}"
+            faint = style == "o-" and not self.has_matrix
             width = 4.0 if name == "ssr" else 1.5  # with one stage it is cp, which would hide it
-            axes.plot(*zip(*own, strict=True), style, color=colour, lw=width, ms=4, label=name)
+            axes.plot(
+                *zip(*own, strict=True),
+                style,
+                color=colour,
+                lw=width,
+                ms=4,
+                label=name,
+                alpha=0.25 if faint else 1,
+            )
         axes.set(xlabel="budget (decisions per sample)", ylabel="SNR about the mean (dB)")
         axes.set_xticks(self.budgets)
-        axes.set_title(f"{self.excerpt}. Dashed: methods that need no matrix", fontsize="medium")
+        key = "Dashed: methods that need no matrix" + ". Faint: not for this board" * (
+            not self.has_matrix
+        )
+        axes.set_title(f"{self.excerpt}. {key}", fontsize="medium")
         axes.grid(alpha=0.3)
         figure.legend(loc="outside right upper")
         return figure

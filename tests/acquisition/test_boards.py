@@ -189,3 +189,17 @@ def test_the_flags():
     result = cli_json("run", "ecg", "--method", "sar", *flags, "--decision-rate", 3600)
     assert (result["decisions_per_sample"], result["sample_rate"]) == (5, pytest.approx(720))
     assert "sample_and_hold" in result["error_budget"]
+
+
+def test_the_instructions_of_your_own_search_are_not_taken_as_free():
+    class Lowest:
+        def __init__(self, cells):
+            pass
+
+        def convert(self, above):
+            return int(above(1))
+
+    part = FrontEnd(cpu_clock=1e8, decision_rate=1e6, energy_per_instruction=1e-9)
+    result = onebit.acquire(TONE[:64], method=Lowest, resolution=1, front_end=part)
+    assert result.sample_rate is None
+    assert "energy_per_instruction" in result.energy_omits

@@ -130,3 +130,9 @@ def test_centring_does_not_hide_spikes_from_bayes_and_other_methods_say_that_it_
     assert np.abs(result.estimate - spikes).max() < 1e-4
     assert np.array_equal(onebit.decode("log").estimate, result.estimate)
     assert "hides any sparsity" in onebit.acquire(spikes, method="cp", **options).warnings[0]
+
+
+def test_the_few_rows_of_a_tiny_frame_cannot_average_the_dacs_step():
+    signal, part = wave(96), FrontEnd(dac_bits=10, dac_range=(-1, 1), gain="fit")
+    result = onebit.acquire(signal, frame=3, matrix="rademacher", front_end=part)
+    assert np.sqrt(np.mean((result.estimate - signal) ** 2)) < 2.5 * result.predicted_rms_error

@@ -49,6 +49,7 @@ def test_an_imported_capture_of_unknown_weights():
         plain = onebit.import_capture(f"{name}.npz", name, **options)
     assert "bit weights" in cli("calibrate", "--log", "tone", "--plot", "bits.png").stdout
     cli_json("decode", "other", "--calibration", "calibration.toml", "--out", "mended.npy")
+    assert cli_json("sine", "tone", "--calibration", "calibration.toml")["sndr_db"] > 70
     mended = np.load("mended.npy")
     assert fitted_snr_db(OTHER, mended) > 66 > 35 > fitted_snr_db(OTHER, plain.estimate)
 

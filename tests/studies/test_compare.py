@@ -74,3 +74,9 @@ def test_plain_sar_is_named_when_nothing_beats_it():
     noise = np.random.default_rng(0).uniform(-1, 1, 256)
     part = onebit.FrontEnd(dac_bits=6, dac_range=(-1, 1), gain="fit")
     assert onebit.compare(noise, front_end=part, budgets=[6]).verdict.startswith("Plain sar is")
+
+
+def test_a_budget_that_is_too_slow_is_named():
+    part = onebit.FrontEnd(decision_rate=5)
+    found = onebit.compare(np.sin(np.arange(64)), front_end=part, rate=1, budgets=[4, 6])
+    assert "cannot keep up" in found.left_out["sar at 6"]

@@ -86,7 +86,8 @@ class Batch:
             estimator = plan.method.estimator(problem, frames, prior)
         else:
             estimator = InDirections(plan, directions, problem, frames, prior)
-        faults = FaultModel(plan.datasheet, estimator, plan.sample_rate)
+        rounding = coverage.rounding_floor(plan, problem.size)
+        faults = FaultModel(plan.datasheet, estimator, plan.sample_rate, rounding)
         self._groups.append(_Group(members, columns, estimator, faults))
 
     def _gather(self, name: str) -> np.typing.NDArray[np.generic]:

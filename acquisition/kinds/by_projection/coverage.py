@@ -9,6 +9,7 @@ from reconstruction.arrays import Indices, Matrix, Vector
 _ALIASED = 0.02  # the rms share of an offset that must be left over, to tell it from a frame
 _OVERSAMPLED = 3  # rows for each direction that they span
 _PARALLEL = 0.99  # the cosine between two rows that count as the same
+_SHORTEST_UNROUNDED = 7  # samples
 
 
 def _usable_rows(plan: Projections) -> Matrix:
@@ -91,3 +92,16 @@ def with_unseen(budget: Budget, unseen: Vector) -> Budget:
     """A method may have counted that error already, so the larger figure stands."""
     kept = np.sqrt(1 - (unseen / np.maximum(total(budget), unseen + 1e-300)) ** 2)
     return {cause: kept * part for cause, part in budget.items()} | {"matrix": unseen}
+
+
+def rounding_floor(plan: Projections, size: int) -> float:
+    """A very short frame has only 2ⁿ⁻¹ rows of ±1, each of which the DAC resolves to one step.
+
+    Noise of a third of a step dithers that away.
+    """
+    dac = plan.datasheet.dac
+    if not dac or plan.header.sensor.matrix != "rademacher" or size >= _SHORTEST_UNROUNDED:
+        return 0.0
+    return float(
+        dac.step * np.sqrt(size / 2 ** (size - 1) / 12) * (3 * plan.datasheet.noise < dac.step)
+    )

@@ -119,7 +119,7 @@ class ProjectionPlanner:
         if seconds * plan.sample_rate > n * (1 + 1e-9):
             raise OnebitError(
                 f"the decisions cannot keep up with {plan.sample_rate:,.6g} samples per second: "
-                f"this budget allows {n / seconds:,.4g}. Lower `bits_per_sample`, or raise "
+                f"this budget allows {n / seconds:,.0f}. Lower `bits_per_sample`, or raise "
                 "`decision_rate`"
             )
         return plan

@@ -1,5 +1,6 @@
 """The plan of an acquisition by a search."""
 
+import math
 from collections.abc import Container, Iterator
 
 import numpy as np
@@ -51,6 +52,8 @@ class SearchPlan(Search):
         return cells.clip(0, search.cells - 1).astype(np.int64), search.cells
 
     def hold_seconds(self, totals: Totals) -> float:
+        if self.datasheet.cpu_clock and self.search.name not in costs.INSTRUCTIONS:
+            return 0.0
         per_sample, per_decision = costs.seconds(self.datasheet, self.search)
         return per_sample + per_decision * totals.worst_per_sample
 
@@ -58,8 +61,9 @@ class SearchPlan(Search):
         """`sar` and `lsb-first` can be plain logic, so they count only if there is a processor."""
         sheet, (per_sample, per_decision) = self.datasheet, costs.instructions(self.search)
         stated = sheet.cpu_clock or (sheet.energy and sheet.energy.instruction)
-        counts = per_decision and (stated or self.search.order)
-        return per_sample + per_decision * decisions_per_sample if counts else None
+        if not (stated or self.search.order):
+            return None
+        return per_sample + per_decision * decisions_per_sample or math.nan
 
     @property
     def holds(self) -> bool:

@@ -91,7 +91,9 @@ class Calibration(MeasuredPart):
             weights = " ".join(f"{weight:.2f}" for weight in self.bit_weights)
             lines.append(f"bit weights {weights}, each ± {doubt.get('bit_weights', 0):.2g} steps")
         if self.unmeasured:
-            bits = ", ".join(str(len(np.asarray(self.bit_weights)) - 1 - index) for index in self.unmeasured)
+            bits = ", ".join(
+                str(len(np.asarray(self.bit_weights)) - 1 - index) for index in self.unmeasured
+            )
             lines.append(f"unmeasured  bits {bits} keep their design values")
         lines.append(f"noise       {noise}")
         return "\n".join(

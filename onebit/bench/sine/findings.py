@@ -77,8 +77,10 @@ def wrong_weights(bits: Bits, design: Samples, fit: Regression) -> Iterator[Find
     if wrong := sorted(np.flatnonzero(errors).tolist(), key=lambda column: -abs(errors[column])):
         sizes = ", ".join(f"{errors[column]:+.1f}" for column in wrong)
         subject = "weight of {} is" if len(wrong) == 1 else "weights of {} are"
+        text = f"the {subject.format(name_bits(wrong, width))} wrong by {sizes} steps"
+        is_sub_radix = len(wrong) > 2 and bool((errors[wrong] < 0).all())
         yield finding(
-            errors, f"the {subject.format(name_bits(wrong, width))} wrong by {sizes} steps"
+            errors, text + ", unless it is redundant: then give `dac_weights`" * is_sub_radix
         )
 
 

@@ -38,6 +38,7 @@ def read_capture(
     clock: str | None,
     resolution: int | None,
     design: ArrayLike | None = None,
+    input_range: tuple[float, float] | None = None,
 ) -> Record:
     """A file of raw bits or of codes. Its samples are in steps."""
     found = read_conversions(path, reading, decision=decision, clock=clock, resolution=resolution)
@@ -45,7 +46,12 @@ def read_capture(
     is_raw = bits is not None
     if bits is None:
         if not np.array_equal(codes, np.round(codes)) or abs(codes).max(initial=0) >= 2**32:
-            raise OnebitError(f"{path} has neither bits nor whole codes of up to 32 bits")
+            if input_range is None:
+                raise OnebitError(
+                    f"{path} has neither bits nor whole codes of up to 32 bits: to judge it as a "
+                    "signal, give its `input_range`"
+                )
+            return Record(codes, float(np.ptp(input_range)), warnings=notices)
         codes, is_signed = codes.astype(np.int64), bool(codes.min(initial=0) < 0)
         needed = int(np.maximum(codes, -1 - codes).max(initial=0)).bit_length() + is_signed
         if resolution is None:
@@ -64,7 +70,7 @@ def record_of(bits: Bits, design: ArrayLike | None = None) -> Record:
     return Record(weigh(bits, design), design.sum() + 1, (bits, design), is_raw=True)
 
 
-def logged_record(log: Path, result: Result) -> Record:
+def logged_record(log: Path, result: Result, is_calibrated: bool = False) -> Record:
     """A log's estimate, with its decisions if it is of `sar`, or else with its codes if any."""
     with LogReader(log) as reader:
         plan = read_plan(reader, None, solving=False)
@@ -74,7 +80,7 @@ def logged_record(log: Path, result: Result) -> Record:
     if not np.isfinite(samples).all():
         raise OnebitError(f"a sine test needs an unbroken record, and samples are missing in {log}")
     record = Record(samples, float(np.ptp(sensor.input_range)), warnings=list(result.warnings))
-    if (found := plan.codes(samples)) is None:
+    if is_calibrated or (found := plan.codes(samples)) is None:
         return record
     if plan.decision_weights:
         bits, design = logged_bits(log)

@@ -73,12 +73,16 @@ def judge_capture(
     frequency: float | None,
     plot: Path | None,
     method: object = None,
+    calibration: object = None,
     progress: Progress = ignore,
 ) -> dict[str, Any]:
     """The figures of a log, or of another file by `read`. `method` is a user's own, for a log."""
     progress(0, 5, "reading")
-    result = decode(capture, method) if head_of(capture).startswith(MAGIC) else None
-    record = logged_record(capture, result) if result else read(capture)
+    is_log = head_of(capture).startswith(MAGIC)
+    if calibration is not None and not is_log:
+        raise OnebitError("`calibration` applies to a log: import the capture first")
+    result = decode(capture, method, calibration=calibration) if is_log else None
+    record = logged_record(capture, result, calibration is not None) if result else read(capture)
     return _judge(record, result, frequency, plot, progress)
 
 

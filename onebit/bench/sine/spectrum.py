@@ -41,7 +41,11 @@ def draw_spectrum(
     axes.plot([frequency] * 2, [bottom, 0], "C1o-", markevery=[1], label="the sine")
     places = [aliased(order * frequency) for order in harmonics]
     axes.plot(places, marks, "C3.", label="harmonics")
-    for order, place, mark in zip(harmonics, places, marks, strict=True):
+    labelled: list[tuple[float, float]] = []
+    for mark, place, order in sorted(zip(marks, places, harmonics, strict=True), reverse=True):
+        if any(abs(place - x) < 0.012 and abs(mark - y) < 6 for x, y in labelled):
+            continue  # it would overprint a larger one's label
+        labelled.append((place, mark))
         axes.annotate(
             str(order), (place, mark), (0, 6), textcoords="offset points", ha="center", color="C3"
         )

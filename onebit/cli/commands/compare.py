@@ -66,12 +66,14 @@ def command(
         rows = ([f"{one.budget:g}", *one.cells()[:-1]] for one in found.best_of_each)
         print_table(["budget", "each method at its best", *COLUMNS[:-1]], *rows)
         for name, why in found.left_out.items():
+            why = why.replace("`bits_per_sample`", "`budgets`")
             print(with_flags(f"{name} is left out: {why}"))
         if not found.has_matrix:
             print("Projections are not recommended, since the parts have no --matrix.")
         if omitted := sorted({key for one in found.best_of_each for key in one.energy_omits}):
             print(f"The energy leaves out {', '.join(omitted)}.")
         print(found.verdict)
-    warnings = [f"{b.method} at {b.budget:g}: {b.warnings}" for b in found.best if b.warnings]
+    chosen = dict.fromkeys([*found.best, *found.best_of_each])
+    warnings = [f"{b.method} at {b.budget:g}: {b.warnings}" for b in chosen if b.warnings]
     summary = asdict(found) | {"best": [asdict(one) for one in found.best], "warnings": warnings}
     report(summary | {"verdict": found.verdict, "plot": str(plot)}, as_json, timed=True)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from acquisition.options import ControllerOptions, SensorOptions, numbers
-from onebit.cli.console import print_table, progress, report
+from onebit.cli.console import print_table, progress, report, with_flags
 from onebit.cli.parameters import Faults, Json, flag
 from onebit.files.picture import check_picture
 from onebit.files.reading import InputOptions
@@ -67,9 +67,12 @@ def command(
                 clock=clock,
                 resolution=control.resolution,
                 design=design,
+                input_range=sensing.input_range,
             )
             own = None if isinstance(control.method, str) else control.method
-            summary = run.judge_capture(capture, read, frequency, plot, own, advance)
+            summary = run.judge_capture(
+                capture, read, frequency, plot, own, control.calibration, advance
+            )
     report(summary, as_json)
     if not as_json:
         _print_details(summary)
@@ -95,4 +98,4 @@ def _print_details(summary: dict[str, Any]) -> None:
         rows = zip(range(len(weights))[::-1], (f"{w:.2f}" for w in weights), spreads, strict=True)
         print_table(("bit", "weight", "±"), *((str(bit), *cells) for bit, *cells in rows))
     for finding in summary["findings"] or ["none"]:
-        print(f"{'finding':<20} {finding}")
+        print(f"{'finding':<20} {with_flags(finding)}")
