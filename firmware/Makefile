@@ -3,7 +3,7 @@ OUT ?= build
 PYTHON ?= $(dir $(realpath $(shell command -v onebit)))python
 
 # The logic for rtl and synthesis. docs/own-code.md lists the top module's ports.
-VERILOG = verilog/lsb_first.v
+VERILOG = verilog/lsb_first.v verilog/tracker.v
 TOP = $(basename $(notdir $(firstword $(VERILOG))))
 
 CORE := $(wildcard sensor/*.c)
@@ -28,7 +28,7 @@ cortex-m: $(SOURCES) | $(OUT)
 
 # The three searches likewise, with what they need of libgcc.
 search-m0: $(SOURCES) | $(OUT)
-	$(M0) -o $(OUT)/search-m0.o $(filter-out %/tracker.c,$(SEARCH)) -lgcc
+	$(M0) -o $(OUT)/search-m0.o $(SEARCH) -lgcc
 	arm-none-eabi-size $(OUT)/search-m0.o
 
 $(OUT)/mps2.elf: $(SOURCES) $(wildcard qemu/*.c) qemu/link.ld | $(OUT)

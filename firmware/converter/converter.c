@@ -4,6 +4,7 @@
 
 #include "extension.h"
 #include "search.h"
+#include "tracker.h"
 
 #define MOST_CLIPPED 64                       /* frames in a packet */
 #define HEAD_BYTES (176 + 2 * MOST_CLIPPED)   /* a reply's keys, which go just before its decisions */
@@ -31,19 +32,24 @@ static volatile bool running, ended;
 
 static const sensor_config *config;
 static void (*seek)(uint64_t), (*idle)(void);
+static bool (*pace)(uint32_t);
 
 static struct { /* from the welcome */
     search_settings settings;
     search_carried carried;
     uint64_t stretch;
+    uint32_t ticks, frame_bits; /* per sample, or 0 under a search; the most decisions in a frame */
+    tracker tracker;
 } agreed;
 
 static struct { /* the tick's own */
-    search state;
-    packet *open;
+    tracker tracker;
+    uint32_t ticks_left, first_code, stride; /* in this sample; from the tracker's code to the DAC's */
+    packet *open; /* none while frames go by */
     uint64_t sample, frame;
     uint32_t most_frames, within; /* of a packet; the place in the frame */
-    bool skipping, fresh, clipped;
+    bool fresh, clipped;
+    search state;
 } now;
 
 static struct {
@@ -60,56 +66,87 @@ static void close_packet(bool last)
 /* A frame is converted whole or not at all, so nothing is ever dropped after its conversion. */
 static void begin_frame(void)
 {
-    now.skipping = !now.open && closed - logged == CONVERTER_PACKETS;
-    now.fresh |= now.skipping;
-    if (now.skipping)
+    if (!now.open && closed - logged == CONVERTER_PACKETS) {
+        now.fresh = true;
         return;
+    }
     if (!now.open) {
         now.open = &ring[closed % CONVERTER_PACKETS];
         now.open->start = now.sample, now.open->fresh = now.fresh;
         now.open->samples = now.open->frames = now.open->bits = now.open->clipped_count = 0;
     }
-    if (now.fresh || now.frame % agreed.stretch == 0)
+    if (!agreed.ticks && (now.fresh || now.frame % agreed.stretch == 0))
         search_start(&now.state, agreed.settings, now.state.carried);
     now.fresh = now.clipped = false;
     now.frame++, now.open->frames++;
 }
 
-static void append(packet *to, search_result result)
+static void append(packet *to, bool above)
 {
-    for (; result.count; result.count--, result.decisions >>= 1, to->bits++) {
-        uint8_t *byte = &to->bytes[HEAD_BYTES + to->bits / 8];
-        *byte = (uint8_t)((to->bits % 8 ? *byte : 0u) | (result.decisions & 1) << to->bits % 8);
+    uint32_t place = to->bits++;
+    uint8_t *byte = &to->bytes[HEAD_BYTES + place / 8];
+    *byte = (uint8_t)((place % 8 ? *byte : 0u) | (unsigned)above << place % 8);
+}
+
+static void end_sample(bool over_range)
+{
+    packet *open = now.open;
+    now.within = now.within + 1 == config->frame ? 0 : now.within + 1;
+    now.sample++;
+    if (!open)
+        return;
+    if (over_range && !now.clipped)
+        open->clipped[open->clipped_count++] = (uint16_t)(open->frames - 1), now.clipped = true;
+    open->samples++;
+    if (now.sample == config->length)
+        converter_stop();
+    else if (!now.within && (open->bits + agreed.frame_bits > MOST_BITS || open->frames >= now.most_frames ||
+                             open->clipped_count == MOST_CLIPPED || now.frame % agreed.stretch == 0))
+        close_packet(false);
+}
+
+static void search_a_sample(void)
+{
+    search_result result = {0};
+    if (!now.within)
+        begin_frame();
+    if (now.open)
+        result = search_convert(&now.state);
+    for (; result.count; result.count--, result.decisions >>= 1)
+        append(now.open, result.decisions & 1);
+    end_sample(result.over_range);
+}
+
+static void propose(void) { search_set_dac(now.first_code + tracker_propose(&now.tracker) * now.stride); }
+
+/* The comparator is read first, so that the decisions are evenly spaced whatever else a tick has to do. */
+static void track(void)
+{
+    bool above = search_read_comparator();
+    if (now.ticks_left == agreed.ticks && !now.within)
+        begin_frame();
+    if (now.open) {
+        append(now.open, above);
+        tracker_tell(&now.tracker, above);
+        propose();
     }
-    if (result.over_range && !now.clipped)
-        to->clipped[to->clipped_count++] = (uint16_t)(to->frames - 1), now.clipped = true;
-    to->samples++;
+    if (!--now.ticks_left)
+        now.ticks_left = agreed.ticks, end_sample(search_hold());
 }
 
 void converter_tick(void)
 {
-    if (!running || ended)
-        return;
-    if (!now.within)
-        begin_frame();
-    now.within = now.within + 1 == config->frame ? 0 : now.within + 1;
-    now.sample++;
-    if (now.skipping)
-        return;
-    packet *open = now.open;
-    append(open, search_convert(&now.state));
-    if (now.sample == config->length)
-        converter_stop();
-    else if (!now.within && (open->bits + SEARCH_MOST_DECISIONS * (uint32_t)config->frame > MOST_BITS ||
-                             open->frames >= now.most_frames || open->clipped_count == MOST_CLIPPED ||
-                             now.frame % agreed.stretch == 0))
-        close_packet(false);
+    if (running && !ended)
+        agreed.ticks ? track() : search_a_sample();
 }
 
 void converter_stop(void)
 {
-    if (running && now.open) /* if not running, the sensor's loop may be emptying the ring */
+    if (running && now.open) { /* if not running, the sensor's loop may be emptying the ring */
+        uint32_t whole = now.open->bits -= agreed.ticks - now.ticks_left; /* drop an unfinished sample */
+        now.open->bytes[HEAD_BYTES + whole / 8] &= (uint8_t)((1u << whole % 8) - 1);
         close_packet(true);
+    }
     IN_ORDER();
     ended = true;
 }
@@ -122,20 +159,49 @@ static void restart(const request *asked)
     now.open = NULL, now.within = 0, now.fresh = true, now.frame = asked->frame;
     /* Nobody knows how much of a live source went by. A frame's worth marks the place. */
     now.sample = asked->sample + (!seek && asked->sample ? config->frame : 0);
-    now.state.carried = agreed.carried;
+    now.state.carried = agreed.carried, now.tracker = agreed.tracker, now.ticks_left = agreed.ticks;
+    now.first_code = agreed.settings.first_code, now.stride = agreed.settings.step * agreed.settings.stride;
+    if (agreed.ticks)
+        propose();
     if (seek)
         ended = asked->sample >= config->length, seek(asked->sample);
     IN_ORDER();
 }
 
+/* The tracker as the welcome has it. `carried` stands before its six integers, if there are any. */
+static bool read_tracker(reader carried)
+{
+    uint32_t bits = 0, values[6];
+    while (bits <= TRACKER_MOST_BITS && (uint64_t)agreed.settings.step << bits != agreed.settings.span)
+        bits++;
+    tracker *state = &agreed.tracker;
+    if (!tracker_start(state, bits, agreed.ticks, agreed.settings.noise >> (25 - bits)))
+        return false;
+    if (!carried.at)
+        return true;
+    carried.failed |= pack_read(&carried, PACK_LIST).value != 6;
+    for (unsigned i = 0; i < 6; i++)
+        values[i] = (uint32_t)pack_read(&carried, PACK_NUMBER).value;
+    state->position = (int32_t)values[0], state->slope = (int32_t)values[1], state->curve = (int32_t)values[2];
+    state->step = (int32_t)values[3], state->last = values[4], state->repeated = values[5];
+    const uint32_t most = UINT32_C(1) << 30; /* no slope or curve gets so large, and within it no sum overflows */
+    return !carried.failed && values[0] <= TRACKER_TOP && values[3] <= TRACKER_MOST_STEP &&
+           values[1] + most < 2 * most && values[2] + most < 2 * most;
+}
+
 static bool read_welcome(const request *asked)
 {
     static const char *const names[] = {"sar", "lsb-first", "predictive"};
-    if (!asked->search.at) /* under projections the sensor's loop sets the DAC, so the tick must not */
-        return running = false;
+    if (!asked->search.at) { /* under projections the sensor's loop sets the DAC, so the tick must not */
+        running = false;
+        if (pace)
+            pace(1);
+        return false;
+    }
     uint64_t span = 0, step = 0, stretch = 0, first = 0, stride = 1, order = 0, deadline = 0, rate = 0;
-    uint64_t length = 0, anchor = 0, noise = 0, samples = 0, decisions = 0, hardness = 0;
+    uint64_t length = 0, anchor = 0, noise = 0, ticks = 0, samples = 0, decisions = 0, hardness = 0;
     pack_item name = {PACK_OTHER, 0, NULL};
+    reader settings = asked->search, carried = asked->carried, tracked = {NULL, NULL, false};
     const pack_field fields[] = {
         {"name", .text = &name},             {"span", .number = &span},
         {"step", .number = &step},           {"stretch", .number = &stretch},
@@ -143,35 +209,39 @@ static bool read_welcome(const request *asked)
         {"order", .number = &order},         {"deadline", .number = &deadline},
         {"rate", .number = &rate},           {"length", .number = &length},
         {"anchor", .number = &anchor},       {"noise", .number = &noise},
-        {"samples", .number = &samples},     {"decisions", .number = &decisions},
-        {"hardness", .number = &hardness},
+        {"ticks", .number = &ticks},         {"samples", .number = &samples},
+        {"decisions", .number = &decisions}, {"hardness", .number = &hardness},
+        {"tracker", .later = &tracked},
     };
-    reader settings = asked->search, carried = asked->carried;
-    pack_read_fields(&settings, fields, 12);
+    pack_read_fields(&settings, fields, 13);
     if (carried.at)
-        pack_read_fields(&carried, fields + 12, 3);
+        pack_read_fields(&carried, fields + 13, 4);
     unsigned kind = 0;
     while (kind < 3 && !pack_is(name, names[kind]))
         kind++;
-    if (settings.failed || carried.failed || kind == 3 || !stretch || hardness >> 31 ||
-        (span | step | first | stride | order | deadline | rate | anchor | noise) >> 32 ||
-        SEARCH_MOST_DECISIONS * (uint32_t)config->frame > MOST_BITS)
+    bool known = ticks ? pace && pack_is(name, "tracking") : kind < 3;
+    uint64_t frame_bits = (ticks ? ticks : SEARCH_MOST_DECISIONS) * config->frame;
+    if (settings.failed || carried.failed || !known || !stretch || hardness >> 31 || frame_bits > MOST_BITS ||
+        (span | step | first | stride | order | deadline | rate | anchor | noise | ticks) >> 32)
         return false;
 
     const search_settings *old = &agreed.settings;
     if (old->kind != kind || old->span != span || old->step != step || old->first_code != first ||
         old->stride != stride || old->order != order || old->deadline != deadline || old->rate != rate ||
-        old->length != length || old->anchor != anchor || old->noise != noise || agreed.stretch != stretch) {
+        old->length != length || old->anchor != anchor || old->noise != noise || agreed.stretch != stretch ||
+        agreed.ticks != ticks) {
         running = false;
         IN_ORDER();
-        agreed.stretch = stretch;
+        agreed.stretch = stretch, agreed.ticks = (uint32_t)ticks, agreed.frame_bits = (uint32_t)frame_bits;
         agreed.settings = (search_settings){(search_kind)kind, (uint32_t)span,   (uint32_t)step,
                                             (uint32_t)first,   (uint32_t)stride, (uint32_t)order,
                                             (uint32_t)deadline, (uint32_t)rate,  length,
                                             (uint32_t)anchor,  (uint32_t)noise};
     }
     agreed.carried = (search_carried){samples, decisions, (int32_t)hardness};
-    return running || search_start(&now.state, agreed.settings, agreed.carried);
+    if (!running && pace && !pace(ticks ? agreed.ticks : 1))
+        return false;
+    return ticks ? read_tracker(tracked) : running || search_start(&now.state, agreed.settings, agreed.carried);
 }
 
 /* The packet that answers this request, or none if the source has ended. */
@@ -234,7 +304,9 @@ static void start(const sensor_config *settings)
     config = settings;
 }
 
-static const sensor_extension searches = {start, read_welcome, convert};
+static sensor_extension searches = {start, read_welcome, convert, false};
+
+void converter_use_tracking(bool (*set_timer)(uint32_t)) { pace = set_timer, searches.tracks = true; }
 
 void converter_use_recording(void (*move)(uint64_t))
 {

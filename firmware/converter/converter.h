@@ -3,6 +3,7 @@
 #ifndef ONEBIT_CONVERTER_H
 #define ONEBIT_CONVERTER_H
 
+#include <stdbool.h>
 #include <stdint.h>
 
 /* The ring buffer: a packet is one reply. A reply adds about 100 bytes, so keep packets large. */
@@ -21,8 +22,14 @@ void converter_use_recording(void (*seek)(uint64_t sample));
 /* A live source is converted by converter_tick. `idle` waits for a tick, as by WFI. */
 void converter_use_live(void (*idle)(void));
 
-/* Call once per sample period, from a timer's interrupt on the sensor's core. While the ring is
- * full, whole frames go by unconverted, and the log gets a gap of just that length. */
+/* Call this too, to offer `tracking`. `pace` sets the timer to so many ticks per sample period, which
+ * is 1 under any other method, and gives false if it cannot. Each tick of `tracking` reads the comparator,
+ * then sets the DAC for the next. search_hold must then hold nothing: it is called as each sample
+ * period ends, only for its result. A recording moves on by a tick at each read. */
+void converter_use_tracking(bool (*pace)(uint32_t ticks));
+
+/* Call once per sample period, or as `pace` says, from a timer's interrupt on the sensor's core.
+ * While the ring is full, whole frames go by unconverted, and the log gets a gap of just that length. */
 void converter_tick(void);
 
 /* The live source has ended. Call it where converter_tick is called. */

@@ -16,7 +16,7 @@ static int64_t now(void)
 
 void clock_start(uint32_t rate, void (*tick)(void))
 {
-    ticks_a_second = rate, interrupt = tick, began = now();
+    ticks_a_second = rate, interrupt = tick, began = now(), ticks = 0;
 }
 
 void clock_wait(int64_t microseconds)

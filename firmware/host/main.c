@@ -17,7 +17,7 @@
 #include "sensor.h"
 
 static sensor_config config;
-static FILE *samples;
+static int32_t *samples;
 static int port;
 static uint64_t next_sample, total;
 static uint32_t baud; /* 0 if the line takes no time */
@@ -30,30 +30,21 @@ static void fail(const char *what)
     exit(2);
 }
 
-static bool read_sample(int32_t *sample) { return fscanf(samples, "%" SCNd32, sample) == 1; }
+static int32_t clip(int32_t sample) { return sample < config.low ? config.low : sample > config.high ? config.high : sample; }
+static bool is_clipped(uint64_t index) { return clip(samples[index]) != samples[index]; }
 
-static void seek(uint64_t start)
+/* A sample, clipped, centred and doubled. The last one goes on for ever. */
+static int64_t doubled(uint64_t index)
 {
-    int32_t sample;
-    if (start < next_sample)
-        rewind(samples), next_sample = 0;
-    while (next_sample < start && read_sample(&sample))
-        next_sample++;
+    return 2 * (int64_t)clip(samples[index < total ? index : total - 1]) - config.low - config.high;
 }
 
-/* Take the next sample, clipped, centred and doubled. True if it was clipped. */
-static bool take(int64_t *doubled)
-{
-    int32_t sample = 0;
-    next_sample += read_sample(&sample);
-    int32_t kept = sample < config.low ? config.low : sample > config.high ? config.high : sample;
-    *doubled = 2 * (int64_t)kept - config.low - config.high;
-    return kept != sample;
-}
+static uint64_t now, skipped;     /* `now` is the present sample. A live source counts from the first that is used */
+static uint32_t phase, ticks = 1; /* the tick within that sample, of so many */
+static bool begun, over_range;
 
-static uint64_t now, skipped; /* a live source's sample, counted from the first that is held */
-static bool begun;
-
+static void seek(uint64_t start) { now = start, phase = 0; }
+static void advance(void) { phase = (phase + 1) % ticks, now += !phase; }
 static void idle(void) { clock_wait(1000); }
 static uint64_t lost(void) { return skipped; }
 
@@ -65,11 +56,11 @@ hal_frame hal_hold(uint64_t start)
         while (now < start + config.frame && now < total)
             idle();
     }
-    seek(start);
+    next_sample = start;
     memset(frame, 0, sizeof frame);
     while (state.valid < config.frame && next_sample < total)
-        state.over_range |= take(&frame[state.valid++]);
-    state.last = next_sample == total;
+        state.over_range |= is_clipped(next_sample), frame[state.valid++] = doubled(next_sample++);
+    state.last = next_sample >= total;
     return state;
 }
 
@@ -80,25 +71,50 @@ void hal_load_row(const uint8_t *row)
         sum += row[j / 8] >> j % 8 & 1 ? frame[j] : -frame[j];
 }
 
-void hal_set_dac(uint32_t code) { threshold = sensor_threshold(&config, code); }
+void hal_set_dac(uint32_t code) { threshold = ticks * sensor_threshold(&config, code); }
 bool hal_read_comparator(void) { return sum * (INT64_C(1) << config.shift) >= threshold; }
+
+/* The input at this tick, times `ticks`. It moves in a straight line from sample to sample. */
+static void take_input(void)
+{
+    sum = doubled(now) * (ticks - phase) + doubled(now + 1) * phase;
+    begun = true, over_range = is_clipped(now);
+    if (config.length)
+        advance();
+}
 
 bool search_hold(void)
 {
-    if (!config.length)
-        begun = true, seek(now);
-    return take(&sum);
+    if (ticks == 1)
+        take_input();
+    return over_range;
 }
 
 void search_set_dac(uint32_t code) { hal_set_dac(code); }
-bool search_read_comparator(void) { return hal_read_comparator(); }
+
+bool search_read_comparator(void)
+{
+    if (ticks > 1)
+        take_input();
+    return hal_read_comparator();
+}
 
 static void tick(void)
 {
     if (now < total)
         converter_tick();
-    if ((now += begun) == total)
+    if (begun)
+        advance();
+    if (now == total)
         converter_stop();
+}
+
+static bool pace(uint32_t per_sample)
+{
+    if (config.rate && per_sample != ticks)
+        clock_start(config.rate * per_sample, tick);
+    ticks = per_sample, phase = 0;
+    return true;
 }
 
 static void pass_bytes(int64_t count) { clock_wait(baud ? count * 10 * 1000000 / baud : 0); }
@@ -176,16 +192,21 @@ int main(int count, char **words)
     }
     config.name = name ? name : "firmware";
 
-    if (!(samples = fopen(words[2], "r")))
+    FILE *file = fopen(words[2], "r");
+    if (!file)
         fail(words[2]);
-    for (int32_t sample; read_sample(&sample); config.length++)
+    for (int32_t sample; fscanf(file, "%" SCNd32, &sample) == 1; samples[config.length++] = sample) {
+        if (!(config.length & (config.length + 1)) && !(samples = realloc(samples, 2 * (config.length + 1) * sizeof sample)))
+            fail(words[2]);
         config.identity = crc32_add(config.identity, (const uint8_t *)&sample, sizeof sample);
-    if (!feof(samples) || !config.length) {
+    }
+    if (!feof(file) || !config.length) {
         fprintf(stderr, "%s: sample %" PRIu64 " is not an integer\n", words[2], config.length);
         return 2;
     }
-    rewind(samples);
+    fclose(file);
     total = config.length;
+    converter_use_tracking(pace);
     if (config.rate) {
         config.length = 0, config.identity = (uint32_t)getpid();
         sensor_count_lost(lost);
@@ -208,6 +229,5 @@ int main(int count, char **words)
     while ((status = sensor_step()) == SENSOR_RUNNING)
         continue;
     tcdrain(port);
-    fclose(samples);
     return status == SENSOR_DONE ? 0 : 1;
 }

@@ -1,4 +1,5 @@
-/* The sensor on the emulated board. It also times the search, which the linker's --wrap sends here. */
+/* The sensor on the emulated board. It also times the search, which the linker's --wrap sends here,
+ * and under `tracking` the whole of converter_tick. */
 #include "board.h"
 #include "converter.h"
 #include "parts.h"
@@ -8,7 +9,7 @@ search_result __real_search_convert(search *state);
 
 static sensor_config config;
 static uint32_t hold_ticks, decision_ticks; /* for 64 calls */
-static uint32_t worst, in_systick;
+static uint32_t worst, in_systick, per_sample = 1;
 static uint64_t total;
 
 /* The modelled parts take the same time at every call. */
@@ -25,16 +26,26 @@ static void time_the_parts(void)
     hold_ticks = held - began, decision_ticks = board_ticks() - held;
 }
 
-search_result __wrap_search_convert(search *state)
+static void count(uint32_t ticks)
 {
-    uint32_t began = board_ticks();
-    search_result result = __real_search_convert(state);
-    uint32_t ticks = board_ticks() - began - (hold_ticks + result.count * decision_ticks) / 64;
     total += ticks, worst = ticks > worst ? ticks : worst;
     uint32_t exception;
     __asm__ volatile("mrs %0, ipsr" : "=r"(exception));
     in_systick += exception == 15;
+}
+
+search_result __wrap_search_convert(search *state)
+{
+    uint32_t began = board_ticks();
+    search_result result = __real_search_convert(state);
+    count(board_ticks() - began - (hold_ticks + result.count * decision_ticks) / 64);
     return result;
+}
+
+static bool pace(uint32_t ticks)
+{
+    board_start_systick(config.rate * (per_sample = ticks));
+    return true;
 }
 
 /* The sample clock. For a recording, it only ends a WFI so that hal_receive can time out. */
@@ -42,7 +53,11 @@ void SysTick_Handler(void)
 {
     if (config.length)
         return;
+    uint32_t began = board_ticks();
     converter_tick();
+    uint32_t ticks = board_ticks() - began;
+    if (per_sample > 1 && parts_playing())
+        count(ticks - (hold_ticks / per_sample + decision_ticks) / 64);
     if (!parts_advance())
         converter_stop();
 }
@@ -53,6 +68,8 @@ int main(void)
     parts_start();
     time_the_parts();
     config = parts_start(); /* from the first sample again */
+    if (config.rate)
+        converter_use_tracking(pace);
     sensor_start(&config);
     board_start_systick(config.length ? 20 : config.rate);
     while (sensor_step() == SENSOR_RUNNING)

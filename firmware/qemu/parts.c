@@ -13,8 +13,8 @@
 
 extern const struct {
     uint32_t length, checksum, rate; /* with a rate, it plays as a live source */
-    uint32_t noise, bits, weights[24]; /* the noise is declared but absent. With 0 bits the DAC is binary */
-    uint16_t samples[];
+    uint32_t noise, bits, weights[24]; /* the noise is declared but absent. With no weights the DAC is binary */
+    uint16_t samples[];                /* under `tracking`, one for each tick */
 } recording;
 
 static uint32_t next, playing; /* a live source plays from its first hold */
@@ -33,12 +33,15 @@ sensor_config parts_start(void)
                              .dac_step = 1, .noise = recording.noise, .rate = recording.rate,
                              .length = recording.rate ? 0 : recording.length, .identity = recording.checksum};
     if (recording.bits)
-        config.dac_bits = (uint8_t)recording.bits, sensor_use_weights(recording.weights);
+        config.dac_bits = (uint8_t)recording.bits;
+    if (recording.weights[0])
+        sensor_use_weights(recording.weights);
     next = playing = 0;
     return config;
 }
 
 bool parts_advance(void) { return (next += playing) < recording.length; }
+bool parts_playing(void) { return playing && next < recording.length; }
 
 bool search_hold(void)
 {
@@ -48,7 +51,13 @@ bool search_hold(void)
 }
 
 void search_set_dac(uint32_t code) { threshold = (int32_t)sensor_threshold(&config, code); }
-bool search_read_comparator(void) { return 2 * input >= threshold; }
+
+bool search_read_comparator(void)
+{
+    if (recording.rate) /* a live input needs no hold, since it moves only between ticks */
+        search_hold();
+    return 2 * input >= threshold;
+}
 
 hal_frame hal_hold(uint64_t start)
 {

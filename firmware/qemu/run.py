@@ -12,8 +12,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import resample_poly
 
 import onebit
+from acquisition.searches import tracker
+from protocol.log_reader import LogReader
+from protocol.records import Converted
 
 TIMER_HERTZ = 25e6
 TICKS_PER_INSTRUCTION = 64e-9 * TIMER_HERTZ  # an instruction takes 2⁶ ns under -icount
@@ -22,8 +26,8 @@ SEARCHES = ("sar", "lsb-first", "predictive")
 
 def emulate(
     image: Path, codes: NDArray[Any], board: list[int], options: dict[str, Any]
-) -> tuple[onebit.Result, dict[str, int]]:
-    """The decoded log, and what the bridge and the board counted. parts.c says what `board` is."""
+) -> tuple[onebit.Result, dict[str, int], list[Converted]]:
+    """The result, what the bridge and the board counted, and the log. See parts.c for `board`."""
     samples = codes.astype("<u2").tobytes()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -53,7 +57,24 @@ def emulate(
             finally:
                 emulator.kill()
         counts = map(str.split, Path(folder, "counts").read_text().splitlines())
-        return controller.result("qemu"), json.loads(done.stdout) | {k: int(v) for k, v in counts}
+        result = controller.result("qemu")
+        with LogReader(Path(folder, "qemu.oblog")) as log:
+            records = [record for record in log if isinstance(record, Converted)]
+        return result, json.loads(done.stdout) | {k: int(v) for k, v in counts}, records
+
+
+def moving(signal: NDArray[Any], ticks: int) -> NDArray[Any]:
+    """The input in counts, in a row for each sample and a column for each tick."""
+    fine = resample_poly(signal - signal.mean(), ticks, 1, window=("kaiser", 10), padtype="edge")
+    return np.reshape(205 + 3686 * (fine - fine.min()) / (np.ptp(fine) or 1), (-1, ticks))
+
+
+def wrong_decisions(records: list[Converted], inputs: NDArray[Any], noise: int) -> int:
+    """How many differ from those that Python's tracker takes on the same input."""
+    decisions = np.concatenate([record.decisions for record in records])
+    seen = np.concatenate([inputs[r.start : r.start + r.samples].ravel() for r in records])
+    codes = tracker.follow(tracker.start(12, inputs.shape[1], noise), decisions)
+    return int(np.count_nonzero((seen >= codes) != (decisions > 0)))
 
 
 def main() -> None:
@@ -63,7 +84,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, help="Use only the first so many.")
     parser.add_argument("--method", default="predictive")
     parser.add_argument(
-        "--rate", type=int, default=4000, help="SysTick interrupts per second, under a search."
+        "--rate", type=int, default=4000, help="SysTick interrupts per second, for a live source."
     )
     for name in ("--order", "--deadline", "--stages"):
         parser.add_argument(name, type=int)
@@ -81,24 +102,38 @@ def main() -> None:
     noise, weights = options.pop("noise"), options.pop("dac_weights")
     if len(weights) > 24 or min([noise + 1, *weights]) < 1:
         parser.error("give at most 24 --dac-weights, each above 0, and no negative --noise")
-    live = rate if options["method"] in SEARCHES else 0
-    board = [live, noise, len(weights), *weights, *[0] * (24 - len(weights))]
-    result, counts = emulate(image, codes, board, options)
+    tracking = options["method"] == "tracking"
+    ticks = min(max(int(options["bits_per_sample"] or 8), 2), 256) if tracking else 1
+    inputs = moving(signal, ticks) if tracking else codes[:, None]
+    live = max(rate // ticks, 1) if tracking or options["method"] in SEARCHES else 0
+    board = [live, noise, len(weights) or 12 * tracking, *weights, *[0] * (24 - len(weights))]
+    result, counts, records = emulate(image, inputs.ravel(), board, options)
 
     kept = np.flatnonzero(~np.isnan(result.estimate))
-    n, errors = len(kept), result.estimate[kept] - codes[kept]
+    n, errors = len(kept), result.estimate[kept] - inputs[kept, 0]
     print(f"{result.method} on {n:,} samples of 12 bits. For each sample:")
     print(f"  decisions     {result.decisions / n:.2f}")
     print(f"  bytes         {counts['bytes_in'] / n:.2f} out, {counts['bytes_out'] / n:.2f} in")
-    if result.method in SEARCHES:
+    if live:
         mean, worst = (counts[key] / TICKS_PER_INSTRUCTION for key in ("ticks", "worst_ticks"))
-        print(f"  instructions  {mean / n:.0f}, and {worst:.0f} at worst")
-        print(f"SysTick converted {counts['in_systick']:,} samples at {rate:,} per second")
+        calls, each = counts["in_systick"], "decision" if tracking else "sample"
+        if tracking:
+            print(f"  instructions  {mean / calls * ticks:.0f}")
+            print(f"{mean / calls:.1f} instructions per decision, and {worst:.0f} at worst")
+        else:
+            print(f"  instructions  {mean / n:.0f}, and {worst:.0f} at worst")
+        print(f"SysTick converted {calls:,} {each}s at {live * ticks:,} per second")
         if n < len(codes):
             print(f"{len(codes) - n:,} more went by while the ring was full, and are a gap")
         if worst * TICKS_PER_INSTRUCTION * rate > TIMER_HERTZ:
-            sys.exit("the worst sample takes longer than the timer's period: lower --rate")
-    if result.method not in SEARCHES or options["bits_per_sample"]:
+            sys.exit(f"the worst {each} takes longer than the timer's period: lower --rate")
+    if tracking:
+        if wrong := wrong_decisions(records, inputs, noise):
+            sys.exit(f"{wrong:,} decisions are not those of Python's tracking")
+        inner = slice(32, -32) if n > 128 else slice(None)
+        snr = 10 * np.log10(np.var(inputs[kept, 0][inner]) / np.mean(errors[inner] ** 2))
+        print(f"every code is Python's. The SNR is {snr:.1f} dB, away from the two ends")
+    elif result.method not in SEARCHES or options["bits_per_sample"]:
         error = np.sqrt(np.mean(errors**2))
         print(f"rms error {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
     elif wrong := np.count_nonzero(abs(errors) > (weights or [1])[-1] / 2):

@@ -20,6 +20,7 @@ typedef struct {
     bool (*welcome)(const request *asked); /* false if that has no search that it can run */
     /* Finish the reply that runs from `head` to `out`. Returns it, in a buffer of its own. */
     uint8_t *(*convert)(const request *asked, uint8_t *head, uint8_t *out, size_t *length);
+    bool tracks; /* the port can run `tracking` too */
 } sensor_extension;
 
 void sensor_extend(const sensor_extension *searches);

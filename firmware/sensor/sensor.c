@@ -8,7 +8,7 @@
 #include "philox.h"
 
 #define HELLO_MILLISECONDS 1000
-#define HELLO_BYTES 634
+#define HELLO_BYTES 643
 #define REPLY_BYTES (96 + SENSOR_MAX_MESSAGE / 8)
 
 static const sensor_config *config;
@@ -94,8 +94,10 @@ static void send_hello(void)
     if (last.exists)
         out = put_number(out, "session", last.session);
     if (searches) {
-        out = pack_text(pack_list(pack_text(out, "searches"), 3), "sar");
+        out = pack_text(pack_list(pack_text(out, "searches"), 3u + searches->tracks), "sar");
         out = pack_text(pack_text(out, "lsb-first"), "predictive");
+        if (searches->tracks)
+            out = pack_text(out, "tracking");
         out = pack_text(pack_text(pack_list(pack_text(out, "search_keys"), 2), "anchor"), "noise");
     }
 
