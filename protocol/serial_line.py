@@ -20,7 +20,7 @@ class SerialLine:
             from cobs import cobs
         except ImportError:
             raise OnebitError("a serial port needs an extra: pip install '.[firmware]'") from None
-        self._cobs, self._pending, self.name = cobs, b"", port
+        self._cobs, self._pending, self.name, self.baud = cobs, b"", port, baud
         self.bytes_in = self.bytes_out = 0
         try:
             self._port = serial.serial_for_url(port, baud, timeout=0, exclusive=True)

@@ -1,5 +1,6 @@
 """Join a sensor on a serial line to a controller. Messages pass through unchanged."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -20,16 +21,13 @@ def run_bridge(
         connection.also_wake_on(descriptor)
     end: End | None = None
     garbled, said = 0, ""
-    heard = {
-        f"no sensor speaks on {line.name}": time.monotonic(),
-        f"no controller answers at {connection.endpoint}": time.monotonic(),
-    }
-    sensor, controller = heard
+    heard_sensor = heard_controller = time.monotonic()
+    heard_bytes, bytes_in = -math.inf, line.bytes_in  # the time of the last that made no message
     while True:
         news = ""
         if data := connection.receive(0.002 if descriptor is None else 0.1):
             line.send(data)
-            heard[controller] = time.monotonic()
+            heard_controller = time.monotonic()
             message = _checked(data)
             end = message if isinstance(message, End) else end
             news = (
@@ -44,14 +42,22 @@ def run_bridge(
             except codec.GarbledError:
                 garbled += 1
                 continue
-            heard[sensor] = time.monotonic()
+            heard_sensor, heard_bytes, bytes_in = time.monotonic(), -math.inf, line.bytes_in
             if (
                 end
                 and isinstance(message, Ack)
                 and (message.session, message.seq) == (end.session, end.seq)
             ):
                 return end.decisions, garbled
-        for reason, when in heard.items():
+        if line.bytes_in > bytes_in:
+            heard_bytes, bytes_in = time.monotonic(), line.bytes_in
+        sensor = (
+            f"only garbage comes on {line.name}: check that the sensor sends at {line.baud} baud"
+            if time.monotonic() - heard_bytes < _QUIET_SECONDS
+            else f"no sensor speaks on {line.name}: the line is silent"
+        )
+        controller = f"no controller answers at {connection.endpoint}"
+        for reason, when in ((sensor, heard_sensor), (controller, heard_controller)):
             if time.monotonic() - when > (_QUIET_SECONDS if timeout is None else timeout):
                 if timeout is not None:
                     raise AcquisitionError(f"timed out after {timeout:g} s: {reason}")

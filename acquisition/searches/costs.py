@@ -12,7 +12,7 @@ INSTRUCTIONS = {
     "sar": (105, 30),
     "lsb-first": (105, 45),
     "predictive": (255, 48),
-    "tracking": (20, 70),
+    "tracking": (42, 73),
 }
 PER_ORDER = 51  # for each sample, and each stage of the predictor
 PACING = 165  # for each sample whose step follows a budget

@@ -58,7 +58,11 @@ static struct {
 
 static void close_packet(bool last)
 {
-    now.open->last = last, now.open = NULL;
+    uint8_t *bytes = now.open->bytes + HEAD_BYTES;
+    uint32_t taken = now.open->bits, kept = taken - (agreed.ticks - now.ticks_left); /* less an unfinished sample */
+    bytes[taken / 8] >>= 8 - taken % 8;
+    bytes[kept / 8] &= (uint8_t)((1u << kept % 8) - 1);
+    now.open->bits = kept, now.open->last = last, now.open = NULL;
     IN_ORDER();
     closed++;
 }
@@ -81,11 +85,11 @@ static void begin_frame(void)
     now.frame++, now.open->frames++;
 }
 
+/* Decisions enter a byte from the top, so close_packet has to move those of the last byte down. */
 static void append(packet *to, bool above)
 {
-    uint32_t place = to->bits++;
-    uint8_t *byte = &to->bytes[HEAD_BYTES + place / 8];
-    *byte = (uint8_t)((place % 8 ? *byte : 0u) | (unsigned)above << place % 8);
+    uint8_t *byte = to->bytes + HEAD_BYTES + to->bits++ / 8;
+    *byte = (uint8_t)(*byte >> 1 | above << 7);
 }
 
 static void end_sample(bool over_range)
@@ -123,15 +127,17 @@ static void propose(void) { search_set_dac(now.first_code + tracker_propose(&now
 static void track(void)
 {
     bool above = search_read_comparator();
-    if (now.ticks_left == agreed.ticks && !now.within)
-        begin_frame();
     if (now.open) {
         append(now.open, above);
         tracker_tell(&now.tracker, above);
         propose();
     }
-    if (!--now.ticks_left)
-        now.ticks_left = agreed.ticks, end_sample(search_hold());
+    if (--now.ticks_left)
+        return;
+    now.ticks_left = agreed.ticks;
+    end_sample(search_hold());
+    if (!now.within && !ended)
+        begin_frame();
 }
 
 void converter_tick(void)
@@ -142,11 +148,8 @@ void converter_tick(void)
 
 void converter_stop(void)
 {
-    if (running && now.open) { /* if not running, the sensor's loop may be emptying the ring */
-        uint32_t whole = now.open->bits -= agreed.ticks - now.ticks_left; /* drop an unfinished sample */
-        now.open->bytes[HEAD_BYTES + whole / 8] &= (uint8_t)((1u << whole % 8) - 1);
+    if (running && now.open) /* if not running, the sensor's loop may be emptying the ring */
         close_packet(true);
-    }
     IN_ORDER();
     ended = true;
 }
@@ -162,7 +165,7 @@ static void restart(const request *asked)
     now.state.carried = agreed.carried, now.tracker = agreed.tracker, now.ticks_left = agreed.ticks;
     now.first_code = agreed.settings.first_code, now.stride = agreed.settings.step * agreed.settings.stride;
     if (agreed.ticks)
-        propose();
+        begin_frame(), propose();
     if (seek)
         ended = asked->sample >= config->length, seek(asked->sample);
     IN_ORDER();

@@ -1,4 +1,4 @@
-"""A search in Verilog, in the live loop, with onebit's front end as its comparator.
+"""A search or the tracker in Verilog, in the live loop, with onebit's front end as its comparator.
 
 Run as a script, this starts Icarus Verilog, in which cocotb then runs `convert_a_signal`.
 """
@@ -20,19 +20,21 @@ from cocotb_tools.runner import get_runner
 
 import onebit
 
-SEARCHES = ("sar", "lsb-first", "predictive")
+BUILT_IN = ("sar", "lsb-first", "predictive", "tracking")
 PORTS = ("clock", "reset", "start", "above", "busy", "dac", "code")
+TRACKER_PORTS = ("clock", "reset", "tick", "above", "dac", "TICKS")
 
 
 @resume
-async def clock(logic: Any, **inputs: int) -> tuple[bool, int, int]:
-    """One rising edge with these inputs high. Returns `busy`, `dac` and `code` after it."""
-    for name in ("reset", "start", "above"):
-        getattr(logic, name).value = inputs.get(name, 0)
+async def clock(logic: Any, **inputs: int) -> int:
+    """One rising edge with these inputs high. Returns `dac` after it."""
+    for name in ("reset", "start", "tick", "above"):
+        if hasattr(logic, name):
+            getattr(logic, name).value = inputs.get(name, 0)
     for level in (0, 1):
         logic.clock.value = level
         await Timer(5, "ns")
-    return bool(logic.busy.value), int(logic.dac.value), int(logic.code.value)
+    return int(logic.dac.value)
 
 
 class Logic:
@@ -42,23 +44,38 @@ class Logic:
         logic: Any = cocotb.top
         if cells != 2 ** (bits := len(logic.dac)):
             raise onebit.OnebitError(f"the logic has {2**bits} cells, but the range has {cells}")
-        clock(logic, reset=1)
+        self.logic, self.dac = logic, clock(logic, reset=1)
 
     def convert(self, above: Callable[[int], bool]) -> int:
-        busy, dac, code = clock(cocotb.top, start=1)
-        while busy:
-            busy, dac, code = clock(cocotb.top, above=int(above(dac)))
-        return int(code)
+        self.dac = clock(self.logic, start=1)
+        while self.logic.busy.value:
+            self.dac = clock(self.logic, above=int(above(self.dac)))
+        return int(self.logic.code.value)
+
+
+class Tracker(Logic):
+    """The same for `tracking`. A clock with no tick follows each sample, and must change nothing."""
+
+    implements = "tracking"
+
+    def convert(self, above: Callable[[int], bool]) -> int:
+        for _ in range(int(self.logic.TICKS.value)):
+            self.dac = clock(self.logic, tick=1, above=int(above(self.dac)))
+        self.dac = clock(self.logic)
+        return self.dac
 
 
 @cocotb.test()
 async def convert_a_signal(logic: Any) -> None:
     job = json.loads(os.environ["LIVE_JOB"])
-    if missing := [port for port in PORTS if not hasattr(logic, port)]:
-        raise onebit.OnebitError(f"{job['top']} lacks the ports {', '.join(missing)}")
+    tracks = job["implements"] == "tracking"
+    if missing := [port for port in (TRACKER_PORTS if tracks else PORTS) if not hasattr(logic, port)]:
+        raise onebit.OnebitError(f"{job['top']} lacks {', '.join(missing)}")
     signal, name = onebit.read_signal(job["input"]), job["implements"]
     options = {"front_end": job["front_end"], "resolution": len(logic.dac)}
     method = Logic if name == "own" else type("Logic", (Logic,), {"implements": name})
+    if tracks:
+        method, options["bits_per_sample"] = Tracker, int(logic.TICKS.value)
     result = await bridge(onebit.acquire)(signal, method=method, log=job["log"], **options)
     error = np.sqrt(np.mean((result.estimate - signal.samples) ** 2))
     print(f"{result.decisions:,} decisions in {job['log']}, with an rms error of {error:.3g}")
@@ -76,22 +93,26 @@ def main() -> None:
     parser.add_argument("--top", default="lsb_first")
     parser.add_argument(
         "--implements",
-        choices=(*SEARCHES, "own"),
-        help="The built-in search that the logic must match. By default, that of its name, if any.",
+        choices=(*BUILT_IN, "own"),
+        help="The built-in method that the logic must match. By default, that of its name, if any.",
+    )
+    parser.add_argument(
+        "--parameters", nargs="+", default=[], metavar="NAME=VALUE", help="Of the top module."
     )
     parser.add_argument("--input", default="ecg")
     parser.add_argument("--front-end")
     given = parser.parse_args()
     if missing := [str(source) for source in given.sources if not Path(source).is_file()]:
         parser.error(f"cannot find {', '.join(missing)} from {Path.cwd()}: give whole paths")
-    out, name = given.out.resolve(), given.top.replace("_", "-")
+    out, name = given.out.resolve(), given.top.replace("_", "-").replace("tracker", "tracking")
     (log := out / "rtl.oblog").unlink(missing_ok=True)
     job = {"input": given.input, "front_end": given.front_end, "log": str(log), "top": given.top}
-    job["implements"] = given.implements or (name if name in SEARCHES else "own")
+    job["implements"] = given.implements or (name if name in BUILT_IN else "own")
     runner = get_runner("icarus")
     runner.build(
         sources=given.sources,
         hdl_toplevel=given.top,
+        parameters=dict(pair.partition("=")[::2] for pair in given.parameters),
         build_dir=out,
         always=True,
         timescale=("1ns", "1ps"),

@@ -271,6 +271,8 @@ def test_an_emulated_cortex_m4_runs_a_search_and_the_papers_loop(tool):
         ("predictive", "--order 1", {"order": 1}),
         ("predictive", "--order 32 --deadline 16", {"order": 32}),
         ("sar", "--bits-per-sample 24 --noise 3", {"noise": 1}),
+        ("tracking", "--bits-per-sample 2", {"ticks": 2}),
+        ("tracking", "--bits-per-sample 16 --rate 10000", {"ticks": 16}),
     ],
 )
 def test_the_stated_instructions_are_qemus_count(tool, name, arguments, settings):

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 import onebit
-from tests.support import wait_for_line
+from tests.support import wait_for_line, wait_until
 
 BITS, SHIFT = 20, 5
 DAC = onebit.FrontEnd(
@@ -41,7 +41,7 @@ def launch(stack, c_sensor, port, samples, frame, more=None):
 
 
 @contextmanager
-def wired(c_sensor, start, samples, frame, endpoint, damage=0.0, more=None):
+def wired(c_sensor, start, samples, frame, endpoint, damage=0.0, more=None, restart_when=None):
     """The sensor and the bridge, joined by a wire that changes or drops a byte now and then."""
     with ExitStack() as stack:
         (near, bridge_port), (far, sensor_port) = open_terminal(stack), open_terminal(stack)
@@ -63,5 +63,10 @@ def wired(c_sensor, start, samples, frame, endpoint, damage=0.0, more=None):
         bridge = start("bridge", bridge_port, "--connect", endpoint, "--json", "--timeout", 60)
         wait_for_line(bridge, "joining")
         sensor = launch(stack, c_sensor, sensor_port, samples, frame, more)
+        if restart_when:
+            wait_until(restart_when)
+            sensor.kill()
+            assert sensor.wait() < 0
+            sensor = launch(stack, c_sensor, sensor_port, samples, frame, more)
         yield bridge
         assert (sensor.communicate(timeout=60)[1], sensor.returncode) == ("", 0)
