@@ -136,7 +136,7 @@ def main() -> None:
     elif result.method not in SEARCHES or options["bits_per_sample"]:
         error = np.sqrt(np.mean(errors**2))
         print(f"rms error {error:.2f} counts, predicted {result.predicted_rms_error:.2f}")
-    elif wrong := np.count_nonzero(abs(errors) > (weights or [1])[-1] / 2):
+    elif wrong := int(np.count_nonzero(abs(errors) > (weights or [1])[-1] / 2)):
         sys.exit(f"{wrong:,} codes are wrong")
     else:
         print("every code is right")

@@ -19,6 +19,7 @@ from cocotb_tools.check_results import get_results
 from cocotb_tools.runner import get_runner
 
 import onebit
+from acquisition.settings_file import read_settings
 
 BUILT_IN = ("sar", "lsb-first", "predictive", "tracking")
 PORTS = ("clock", "reset", "start", "above", "busy", "dac", "code")
@@ -54,7 +55,7 @@ class Logic:
 
 
 class Tracker(Logic):
-    """The same for `tracking`. A clock with no tick follows each sample, and must change nothing."""
+    """The same for `tracking`. A clock with no tick follows each sample, and changes nothing."""
 
     implements = "tracking"
 
@@ -69,7 +70,9 @@ class Tracker(Logic):
 async def convert_a_signal(logic: Any) -> None:
     job = json.loads(os.environ["LIVE_JOB"])
     tracks = job["implements"] == "tracking"
-    if missing := [port for port in (TRACKER_PORTS if tracks else PORTS) if not hasattr(logic, port)]:
+    if missing := [
+        port for port in (TRACKER_PORTS if tracks else PORTS) if not hasattr(logic, port)
+    ]:
         raise onebit.OnebitError(f"{job['top']} lacks {', '.join(missing)}")
     signal, name = onebit.read_signal(job["input"]), job["implements"]
     options = {"front_end": job["front_end"], "resolution": len(logic.dac)}
@@ -100,13 +103,16 @@ def main() -> None:
         "--parameters", nargs="+", default=[], metavar="NAME=VALUE", help="Of the top module."
     )
     parser.add_argument("--input", default="ecg")
-    parser.add_argument("--front-end")
+    parser.add_argument("--front-end", help="A preset, or a TOML file.")
     given = parser.parse_args()
     if missing := [str(source) for source in given.sources if not Path(source).is_file()]:
         parser.error(f"cannot find {', '.join(missing)} from {Path.cwd()}: give whole paths")
     out, name = given.out.resolve(), given.top.replace("_", "-").replace("tracker", "tracking")
     (log := out / "rtl.oblog").unlink(missing_ok=True)
-    job = {"input": given.input, "front_end": given.front_end, "log": str(log), "top": given.top}
+    parts = given.front_end
+    if parts and Path(parts).is_file():
+        parts = read_settings(Path(parts))
+    job = {"input": given.input, "front_end": parts, "log": str(log), "top": given.top}
     job["implements"] = given.implements or (name if name in BUILT_IN else "own")
     runner = get_runner("icarus")
     runner.build(
@@ -122,7 +128,8 @@ def main() -> None:
         given.top,
         test_dir=Path.cwd(),
         results_xml=str(out / "results.xml"),
-        extra_env={"LIVE_JOB": json.dumps(job)},
+        # By default cocotb rewrites the assertions of every module, which takes many seconds.
+        extra_env={"LIVE_JOB": json.dumps(job), "COCOTB_REWRITE_ASSERTION_FILES": ""},
     )
     sys.exit(get_results(results) != (1, 0))
 

@@ -102,17 +102,34 @@ def test_a_full_ring_is_a_gap_after_which_the_tracker_goes_on(c_sensor, start):
     assert not gap[-1]
 
 
-def test_a_port_that_does_not_opt_in_builds_from_the_same_files_and_does_not_offer_it(tool):
+def edited_port(tool, old, new):
+    """The host's port with one change, built from a list of files that predates `tracking`."""
     firmware = ROOT / "firmware"
-    port = (firmware / "host/main.c").read_text()
-    Path("port.c").write_text(port.replace("converter_use_tracking(pace)", "(void)pace"))
+    Path("port.c").write_text((firmware / "host/main.c").read_text().replace(old, new))
     sources = [*firmware.glob("sensor/*.c"), firmware / "converter/converter.c"]
     sources += [firmware / f"search/{name}.c" for name in ("search", "pacing", "predictor")]
     folders = [f"-I{firmware / name}" for name in ("sensor", "search", "converter", "host")]
     tool("cc", *folders, *sources, firmware / "host/clock.c", "port.c", "-o", "port")
+    return "./port"
+
+
+@pytest.mark.slow
+def test_a_live_source_that_ends_within_a_sample_drops_that_sample(tool, start):
+    port = edited_port(tool, "if (now == total)", "if (now == total - 1 && phase == 5)")
+    codes = voiced(1)[:100]
+    with (
+        onebit.serve(method="tracking", bits_per_sample=7) as served,
+        wired(port, start, codes, 16, served.endpoint, more=[*TWELVE_BITS, 0, 1000]),
+    ):
+        served.result("firmware", timeout=100)
+    assert check_log(codes, ticks=7) == 99
+
+
+def test_a_port_that_does_not_opt_in_does_not_offer_it(tool):
+    port = edited_port(tool, "converter_use_tracking(pace)", "(void)pace")
     with ExitStack() as stack:
         line, name = open_terminal(stack)
-        launch(stack, "./port", name, np.arange(9), 4)
+        launch(stack, port, name, np.arange(9), 4)
         hello = b""
         while b"search_keys" not in hello:
             hello += os.read(line, 1000)
