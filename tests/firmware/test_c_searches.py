@@ -18,6 +18,7 @@ from protocol.search_settings import RATE_UNIT, SearchSettings
 from tests.firmware.wire import wired
 from tests.support import ROOT, free_endpoint, has_grown, read_records, wait_until
 
+IN_C = [name for name in NAMES if name in costs.INSTRUCTIONS]
 TWELVE_BITS = [0, 4096, 12, 1, 0]
 
 
@@ -44,7 +45,7 @@ def logged_decisions(log):
 @pytest.mark.parametrize(
     ("bits", "options"),
     [
-        *((24, {"method": name}) for name in NAMES),
+        *((24, {"method": name}) for name in IN_C),
         (12, {"method": "predictive", "deadline": 13, "order": 32}),
         (16, {"method": "predictive", "bits_per_sample": 5.3}),
         (10, {"method": "lsb-first", "bits_per_sample": 2.1}),
@@ -64,7 +65,7 @@ def test_the_library_paces_a_budget_as_python_does(c_sensor, monkeypatch, keys, 
     assert read_records("log")[0].settings.search.required == (keys or None)
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", IN_C)
 @pytest.mark.parametrize(
     ("bits", "noise", "budget"), [(12, 0.5, 16), (12, 3, 24), (24, 20, 64), (24, 2**21, 40)]
 )
