@@ -46,7 +46,6 @@ _OWN_LOUDNESS = 0.25  # by when a taught frame has shown how loud it is
 _PILOT_DEPTH = 3
 _REVIEWS = np.array([1.5, 3, 5, 7, 10, 14])  # of a frame's basis
 _LESSONS = _REVIEWS - 0.25
-_DELAY = 1 / 6  # of the next review, for each unit of log odds by which the rival lost
 
 
 class _Watch(NamedTuple):
@@ -201,11 +200,9 @@ class Policy:
             spread(self._review_basis, frames[age[frames] >= self._review_at[frames]].tolist())
 
     def _review_basis(self, frame: int) -> None:
-        posteriors, (moved, lead) = self._posteriors, self._stream.choose_basis(frame)
-        delay = posteriors.size * _DELAY * max(-lead, 0)
-        self._review_at[frame] = self._next(_REVIEWS, posteriors.age[frame] + delay)
-        if moved:
-            self._watch.trail[frame] = posteriors.mean[frame]
+        self._review_at[frame] = self._next(_REVIEWS, self._posteriors.age[frame])
+        if self._stream.choose_basis(frame):
+            self._watch.trail[frame] = self._posteriors.mean[frame]
             self._plan_refit(frame)
 
     def _next(self, marks: Vector, decisions: float) -> float:

@@ -110,17 +110,14 @@ class Stream:
         if won > _MOST * begun.sum():
             self._place[~begun] = len(self._bases) - 1
 
-    def choose_basis(self, frame: int) -> tuple[bool, float]:
-        """Move a frame to the dictionary or the latest learnt basis, if that explains it better.
-
-        Returns whether it moved, and the log odds of the best rival.
-        """
+    def choose_basis(self, frame: int) -> bool:
+        """Move a frame to the dictionary or the latest learnt basis, if that explains it better."""
         prior, own = self._posteriors.priors[frame], int(self._place[frame])
         places = [own, *sorted({0, len(self._bases) - 1} - {own})]
         if prior.settled or not (fits := prior.refitted([self._basis(frame, p) for p in places])):
-            return False, 0.0
+            return False
         best = max(range(1, len(fits)), key=lambda index: fits[index][0])
-        if (lead := fits[best][0] - fits[0][0]) > _WORTH_CHANGING:
+        if moved := fits[best][0] - fits[0][0] > _WORTH_CHANGING:
             self._place[frame] = places[best]
             self._posteriors.change_basis(frame, fits[best][1])
-        return lead > _WORTH_CHANGING, lead
+        return moved
