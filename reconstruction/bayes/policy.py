@@ -131,6 +131,8 @@ class Policy:
     def _probes(self, frames: Indices) -> Indices:
         watch = self._watch
         unchecked = watch.vouched_db[frames] - 10 * np.log10(self._posteriors.trace[frames])
+        # A run also bears out the refit that follows it, or a silent frame would be checked forever.
+        unchecked[watch.run[frames] >= _CONVINCING_RUN] = 0.0
         in_doubt = watch.suspicion[frames] > self._doubt
         return np.asarray(np.maximum(unchecked // watch.db_per_probe, in_doubt), np.int64)
 
@@ -217,6 +219,8 @@ def _weigh(watch: _Watch, block: Block, predicted: Cube, headings: Matrix, trace
     for member, frame in enumerate(block.frames):
         heading, odds, earned_db = headings[member], 0.0, count * watch.db_per_decision
         length = math.sqrt(dot(heading, heading)) + 1e-150
+        if watch.run[frame] >= _CONVINCING_RUN:
+            earned_db, watch.run[frame] = math.inf, 0
         for i in range(count):
             chance, sign = predicted[member, CHANCE, i], block.signs[member, i]
             if watch.certain <= chance <= 1 - watch.certain:
@@ -227,8 +231,6 @@ def _weigh(watch: _Watch, block: Block, predicted: Cube, headings: Matrix, trace
                 odds += math.log(if_too_narrow / max(chance, _RARE))
                 earned_db += watch.db_per_probe * (chance > _RARE)
                 watch.run[frame] = watch.run[frame] + 1 if chance > 0.5 else 0
-        if watch.run[frame] >= _CONVINCING_RUN:
-            earned_db, watch.run[frame] = math.inf, 0
         for j in range(n):
             watch.trail[frame, j] += heading[j] * min(1.0, 2 * count / n)
         suspicion = watch.suspicion[frame] = max(0.0, watch.suspicion[frame] + odds)

@@ -164,10 +164,11 @@ def test_a_signal_after_silence_is_heard(batch):
     assert np.linalg.norm(result.estimate - signal) < 3 * np.linalg.norm(result.predicted_error)
 
 
-def test_checking_silent_frames_does_not_starve_a_burst():
+@pytest.mark.parametrize("seed", range(5))
+def test_checking_silent_frames_does_not_starve_a_burst(seed):
     signal = np.zeros(1024)
     signal[416:480] = NOISE[:64]
-    result = bayes(signal, frame=32, bits_per_sample=2, input_range=(-1, 1))
+    result = bayes(signal, frame=32, bits_per_sample=2, input_range=(-1, 1), seed=seed)
     assert snr_db(signal, result.estimate) > 60
 
 
