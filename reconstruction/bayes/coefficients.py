@@ -58,7 +58,6 @@ class Coefficients:
         self.basis, self._atoms = basis, basis.atoms
         self._table = np.zeros((levels.CAVITY_VARIANCE + 1, len(basis.atoms)))
         self._spikes = np.zeros(len(levels.LEVELS))
-        self._rests = np.zeros(len(levels.CHAINS), np.int64)
         self.reset(np.zeros(basis.atoms.shape[1]), basis.flat or 1.0)
         if len(basis.powers):  # start from those, with enough variance to hear an onset
             widths = basis.powers + max(_QUIETEST - basis.powers.sum(), 0) / len(basis.powers)
@@ -69,7 +68,7 @@ class Coefficients:
         precision = len(self._atoms) / trace
         self._table[levels.PRECISION], self._table[levels.BACKGROUND] = precision, 1 / precision
         self._table[levels.SHIFT] = precision * self._express(mean)
-        self._spikes[:] = self._rests[:] = 0
+        self._spikes[:] = 0
         self.settled = bool(self.basis.flat)  # learning stops once decisions outweigh every site
         self.change = 0.0 if self.settled else np.inf  # as `levels.learn` last returned it
 
@@ -84,7 +83,7 @@ class Coefficients:
         basis = self.basis
         weakest = 0.0 if basis.orthonormal else 1 / (_WIDEST * trace)
         step = levels.BOLD_STEP if len(basis.powers) else levels.STEP
-        known = means, variances, self._table, self._spikes, self._rests, basis.shape
+        known = means, variances, self._table, self._spikes, basis.shape
         return levels.learn(*known, basis.energy, weakest, step)
 
     def refitted(self, bases: list[Basis]) -> list[tuple[float, "Coefficients"]]:

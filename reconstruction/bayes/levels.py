@@ -31,7 +31,6 @@ CHAINS = np.array(
     ]
 )
 _SHAPE_ODDS = 3.0  # the log odds, before any decision, that a frame follows the stream
-_ODDS_PER_REST, _LONGEST_REST = 8.0, 4
 
 # The rows of a table with a column for each coefficient: its site exp(−½τx² + νx), the level of
 # its chain, and its cavity, which is what the decisions and the other coefficients say of it.
@@ -53,20 +52,15 @@ def _likelihoods(table: Matrix) -> tuple[Matrix, int, float]:
     Returns them with the first such level, and the logarithm of the scale that was taken out.
     """
     mean, variance, count = table[CAVITY_MEAN], table[CAVITY_VARIANCE], table.shape[1]
-    # Cavities rise and fall together, since each is mostly the other coefficients' uncertainty.
-    # A shortfall that they share is therefore no evidence that all coefficients vanish.
-    common, smallest, largest = 0.0, np.inf, 0.0
+    smallest, largest = np.inf, 0.0
     for j in range(count):
-        total = variance[j] + table[BACKGROUND, j]
-        common += (min(mean[j] ** 2 / total, 6.0) * variance[j] + table[BACKGROUND, j]) / total
         smallest, largest = min(smallest, variance[j]), max(largest, mean[j] ** 2 + variance[j])
-    common = min(max(common / count, 0.01), 1.0)
     stop = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
     first = min(max(int(math.log(LEVELS[0] / (_HIGHEST * largest)) / math.log(2)), 0), stop - 3)
     levels, depth = LEVELS[first:stop], stop - first
     out, scale = np.empty((count, depth)), 0.0
     for j in range(count):
-        square, noise = mean[j] ** 2, common * variance[j]
+        square, noise = mean[j] ** 2, variance[j]
         best = square / (noise + levels[0])
         scale -= 0.5 * best
         for k in range(depth):
@@ -132,13 +126,12 @@ def _shift(values: Vector, offset: int, out: Vector) -> None:
 
 @inlined
 def _infer(
-    table: Matrix, all_spikes: Vector, rests: Indices, shape: Indices
+    table: Matrix, all_spikes: Vector, shape: Indices
 ) -> tuple[Matrix, int, float]:
     """Each coefficient's chance of each level given the cavities, and their log evidence.
 
     Updates the background, and `all_spikes`, which counts the spikes at each level. `shape`, if not
-    empty, is the stream's level for each coefficient. A chain that is far behind sits out the next
-    few calls, which `rests` counts.
+    empty, is the stream's level for each coefficient.
     """
     likelihood, first, scale = _likelihoods(table)
     count, depth = likelihood.shape
@@ -155,11 +148,8 @@ def _infer(
 
     chains = len(CHAINS) if len(shape) else 3
     emission, belief = np.empty((chains, count, depth)), np.empty((chains, count, depth))
-    odds, best = np.full(chains, -np.inf), -np.inf
+    odds, best = np.empty(chains), -np.inf
     for c in range(chains):
-        if rests[c]:
-            rests[c] -= 1
-            continue
         spiky = CHAINS[c, SPIKES]
         for j in range(count):
             own, extra = emission[c, j], spiky * spike[j] + 1e-70
@@ -172,8 +162,6 @@ def _infer(
         best = max(best, odds[c])
     weight = 0.0
     for c in range(chains):
-        if odds[c] > -np.inf:
-            rests[c] = int(min((best - odds[c]) / _ODDS_PER_REST, _LONGEST_REST))
         odds[c] = math.exp(odds[c] - best) if odds[c] > best - 7 else 0.0
         weight += odds[c]
 
@@ -208,7 +196,6 @@ def learn(
     variance: Vector,
     table: Matrix,
     spikes: Vector,
-    rests: Indices,
     shape: Indices,
     energy: float,
     weakest: float,
@@ -229,7 +216,7 @@ def learn(
         own = table[PRECISION, j]
         cavity = table[CAVITY_VARIANCE, j] = variance[j] / max(1 - own * variance[j], 1e-7)
         table[CAVITY_MEAN, j] = mean[j] + cavity * (own * mean[j] - table[SHIFT, j])
-    chances, first, evidence = _infer(table, spikes, rests, shape)
+    chances, first, evidence = _infer(table, spikes, shape)
     levels = LEVELS[first:]
     change = influence = 0.0
     wanted, removed, total = np.empty(count), np.empty(count), 0.0
