@@ -78,10 +78,8 @@ class Lesson:
         """The dictionary with the stream's levels, then the learnt basis if there is one."""
         shape, powers = self.shape, self.powers
         if len(shape) and len(powers):
-            shape, powers = (
-                _steadied(shape, self.frames),
-                2 ** _steadied(np.log2(powers), self.frames),
-            )
+            shape = _steadied(shape, self.frames)
+            powers = 2 ** _steadied(np.log2(powers), self.frames)
         own = replace(dictionary, shape=_from_top(shape), powers=powers)
         learnt = learnt_basis(self.correlation) if can_rival(dictionary) else None
         return [own, learnt] if learnt else [own]
@@ -157,15 +155,11 @@ def shape_of(powers: Matrix) -> Vector:
 def correlation_of(frames: Indices, estimates: Matrix, squared_error: float) -> Vector:
     """By Welch's method, from the estimates of these frames, which have this mean squared error."""
     n, runs = estimates.shape[1], np.split(estimates, np.flatnonzero(np.diff(frames) > 1) + 1)
-    window = np.kaiser(n * min(max(map(len, runs)), _SEGMENT_FRAMES), _KAISER_BETA)
-    segments = np.vstack(
-        [
-            sliding_window_view(run.reshape(-1), len(window))[:: len(window) // 4]
-            for run in runs
-            if run.size >= len(window)
-        ]
-    )
-    spectra = fft.rfft(segments * window, 2 * len(window))
+    length = n * min(max(map(len, runs)), _SEGMENT_FRAMES)
+    window = np.kaiser(length, _KAISER_BETA)
+    long_runs = [run.ravel() for run in runs if run.size >= length]
+    segments = np.vstack([sliding_window_view(run, length)[:: length // 4] for run in long_runs])
+    spectra = fft.rfft(segments * window, 2 * length)
     correlation: Vector = fft.irfft((np.abs(spectra) ** 2).mean(axis=0))[:n] / (window @ window)
     correlation[0] += _FLOOR * squared_error / n
     return correlation

@@ -31,6 +31,7 @@ CHAINS = np.array(
     ]
 )
 _SHAPE_ODDS = 3.0  # the log odds, before any decision, that a frame follows the stream
+_NEGLIGIBLE = 7.0  # log odds behind the best chain, at which another is left out
 
 # The rows of a table with a column for each coefficient: its site exp(−½τx² + νx), the level of
 # its chain, and its cavity, which is what the decisions and the other coefficients say of it.
@@ -52,9 +53,7 @@ def _likelihoods(table: Matrix) -> tuple[Matrix, int, float]:
     Returns them with the first such level, and the logarithm of the scale that was taken out.
     """
     mean, variance, count = table[CAVITY_MEAN], table[CAVITY_VARIANCE], table.shape[1]
-    smallest, largest = np.inf, 0.0
-    for j in range(count):
-        smallest, largest = min(smallest, variance[j]), max(largest, mean[j] ** 2 + variance[j])
+    smallest, largest = variance.min(), (mean**2 + variance).max()
     stop = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
     first = min(max(int(math.log(LEVELS[0] / (_HIGHEST * largest)) / math.log(2)), 0), stop - 3)
     levels, depth = LEVELS[first:stop], stop - first
@@ -135,20 +134,16 @@ def _infer(
     """
     likelihood, first, scale = _likelihoods(table)
     count, depth = likelihood.shape
-    start, rate, spike = np.empty(depth), np.empty(depth), np.zeros(count)
-    share, weight, spikes = 0.0, 0.0, all_spikes[first:]
-    for k in range(depth):
-        rate[k] = spikes[k] + _SPIKE_PSEUDOCOUNT * _SPIKE_SHARE * _PREFERENCE[first + k]
-        rate[k] /= count + _SPIKE_PSEUDOCOUNT
-        share, weight, spikes[k] = share + rate[k], weight + _PREFERENCE[k], 0.0
-    for k in range(depth):
-        start[k] = _PREFERENCE[k] / weight
+    start, spikes = _PREFERENCE[:depth] / _PREFERENCE[:depth].sum(), all_spikes[first:][:depth]
+    rate = spikes + _SPIKE_PSEUDOCOUNT * _SPIKE_SHARE * _PREFERENCE[first:][:depth]
+    rate /= count + _SPIKE_PSEUDOCOUNT
+    share, spike, spikes[:] = rate.sum(), np.empty(count), 0.0
     for j in range(count):
         table[BACKGROUND, j], spike[j] = 0.0, dot(rate, likelihood[j])
 
     chains = len(CHAINS) if len(shape) else 3
     emission, belief = np.empty((chains, count, depth)), np.empty((chains, count, depth))
-    odds, best = np.empty(chains), -np.inf
+    odds = np.empty(chains)
     for c in range(chains):
         spiky = CHAINS[c, SPIKES]
         for j in range(count):
@@ -156,14 +151,11 @@ def _infer(
             _shift(likelihood[j], shape[j] if CHAINS[c, SHAPED] else 0, own)
             for k in range(depth):
                 own[k] = (1 - spiky * share) * own[k] + extra
-        odds[c] = (
-            _forward(emission[c], CHAINS[c], start, belief[c]) + _SHAPE_ODDS * CHAINS[c, SHAPED]
-        )
-        best = max(best, odds[c])
-    weight = 0.0
-    for c in range(chains):
-        odds[c] = math.exp(odds[c] - best) if odds[c] > best - 7 else 0.0
-        weight += odds[c]
+        odds[c] = _forward(emission[c], CHAINS[c], start, belief[c])
+        odds[c] += _SHAPE_ODDS * CHAINS[c, SHAPED]
+    best = odds.max()
+    odds = np.exp(odds - best) * (odds > best - _NEGLIGIBLE)
+    weight = odds.sum()
 
     chances = np.zeros((count, depth))
     for c in range(chains):

@@ -10,7 +10,7 @@ and the priors again. Older sites are folded into one fixed factor, so a block's
 
 import numpy as np
 
-from reconstruction.arrays import Cube, Indices, Matrix, Vector
+from reconstruction.arrays import Cube, Indices, Matrix
 from reconstruction.bayes import sites
 from reconstruction.bayes.coefficients import Basis, Coefficients, RedundantCoefficients
 from reconstruction.bayes.terms import FrontEndEstimate, TermPrior
@@ -25,7 +25,7 @@ class Posteriors:
     """Every array has an entry for each frame. Threads may work on different frames at once."""
 
     def __init__(self, count: int, size: int, front_end: FrontEndEstimate, flip: float) -> None:
-        self.size, self.flip, self._front_end = size, flip, front_end
+        self.size, self._flip, self._front_end = size, flip, front_end
         whole = size + len(front_end.terms)
         self._keep = min(int(2.5 * whole) + 48, int(1.5 * whole) + 96)  # sites, after a refit
         capacity = self._keep + whole + CHUNK  # so at most n decisions may pass between refits
@@ -67,12 +67,9 @@ class Posteriors:
         share = max(_FEWEST_PER_THREAD, -(-members // cores()))
 
         def absorb_some(first: int) -> None:
-            sites.absorb(self._state, block, first, first + share, self.flip, predictions)
+            sites.absorb(self._state, block, first, first + share, self._flip, predictions)
 
-        if members > share:
-            spread(absorb_some, range(0, members, share))
-        else:
-            absorb_some(0)
+        spread(absorb_some, range(0, members, share))
         self.age[frames] += count
         self.trace[frames] = self._variances[frames, : self.size].sum(axis=1).clip(1e-40)
         return predictions
@@ -80,7 +77,7 @@ class Posteriors:
     def refit(self, frame: int) -> float:
         """Fit the kept sites and the priors again. Returns what `sites.revise` does."""
         n, mean = self.size, self.mean[frame]
-        contradicted = sites.revise(self._state, frame, self.flip)
+        contradicted = sites.revise(self._state, frame, self._flip)
         self.priors[frame].learn(mean[:n], self.covariance[frame, :n, :n], self.trace[frame])
         if self._front_end.terms:
             self.terms[frame].learn(mean[n:], self._variances[frame, n:])
@@ -104,7 +101,7 @@ class Posteriors:
     def change_basis(self, frame: int, prior: Coefficients) -> None:
         """Go on under a prior in another orthonormal basis."""
         state, turn = self._state, np.eye(self.mean.shape[1])
-        sites.revise(state, frame, self.flip)
+        sites.revise(state, frame, self._flip)
         turn[: self.size, : self.size] = self.priors[frame].basis.atoms @ prior.basis.atoms.T
         rows, folded = state.rows[frame, : state.kept[frame]], state.folded[frame]
         self.mean[frame] = state.anchor[frame] = self.mean[frame] @ turn
@@ -127,7 +124,7 @@ class Posteriors:
 
         `discard` drops those that the mean contradicts.
         """
-        sites.revise(self._state, frame, self.flip)
+        sites.revise(self._state, frame, self._flip)
         table, factor = self._state.table[frame], min(1.0, self.trace[frame] / trace)
         self._state.folded[frame] *= factor
         table[sites.PRECISION :] *= factor
@@ -138,11 +135,11 @@ class Posteriors:
         self.priors[frame].reset(self.mean[frame, : self.size], 4 * trace)
         self._combine(frame)
 
-    def squares(self, frame: int) -> Vector:
-        """The expected square of each coefficient."""
-        own = self.mean[frame, : self.size], self.covariance[frame, : self.size, : self.size]
-        mean, variance = self.priors[frame].marginals(*own)
-        return mean**2 + variance
+    def squares(self, frames: Indices) -> Matrix:
+        """The expected square of each coefficient, in a row for each frame."""
+        means, covariances = self.mean[:, : self.size], self.covariance[:, : self.size, : self.size]
+        marginals = (self.priors[f].marginals(means[f], covariances[f]) for f in frames.tolist())
+        return np.array([mean**2 + variance for mean, variance in marginals])
 
     def terms_found(self, frames: Indices) -> tuple[Matrix, Matrix]:
         """The terms' means and variances as each frame shows them, with the spike left out."""

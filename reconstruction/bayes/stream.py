@@ -6,14 +6,7 @@ import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Vector
 from reconstruction.bayes.coefficients import Basis, basis_for
-from reconstruction.bayes.lesson import (
-    Lesson,
-    can_rival,
-    correlation_of,
-    learnt_basis,
-    near_each,
-    shape_of,
-)
+from reconstruction.bayes.lesson import Lesson, can_rival, correlation_of, learnt_basis, near_each, shape_of
 from reconstruction.bayes.posterior import Posteriors
 from reconstruction.estimator import Prior, Problem
 
@@ -67,8 +60,8 @@ class Stream:
         if not len(frames := np.flatnonzero(self._posteriors.age)):
             return self._earlier
         shape, powers, correlation = np.zeros((3, 0))
-        if in_dictionary := frames[self._place[frames] == 0].tolist():
-            squares = np.array([self._posteriors.squares(frame) for frame in in_dictionary])
+        if len(in_dictionary := frames[self._place[frames] == 0]):
+            squares = self._posteriors.squares(in_dictionary)
             shape = shape_of(squares)
             powers = squares.mean(axis=0) if self.learns_powers else powers
         if self.learns_powers and can_rival(self._dictionary):
@@ -85,7 +78,7 @@ class Stream:
         self._bases[0], *learnt = self.lesson().bases(self._dictionary)
         self._bases += learnt
         frames = np.flatnonzero((self._posteriors.age > 0) & (self._place == 0))
-        squares = np.array([self._posteriors.squares(frame) for frame in frames.tolist()])
+        squares = self._posteriors.squares(frames)
         self._own_dictionary = near_each(self._bases[0], len(self._place), frames, squares)
         for frame, prior in self._posteriors.priors.items():
             prior.basis = self._basis(frame, self._place[frame])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from reconstruction.arrays import Indices, Matrix, Signs, Vector
+from reconstruction.arrays import Cube, Indices, Matrix, Signs, Vector
 from reconstruction.estimator import CALIBRATION, Prior, Problem
 
 _LARGE = 0.03  # the share of r by which a fault may move a threshold
@@ -100,7 +100,7 @@ class FrontEndEstimate:
                     self.mean[index] = logged[mean]
                     self.variance[index] = max(logged[deviation] ** 2, 1e-36)
 
-    def columns(self, known: Known, values: Matrix) -> np.typing.NDArray[np.float64]:
+    def columns(self, known: Known, values: Matrix) -> Cube:
         """k×q×terms, given each frame's values so far."""
         columns = np.empty((*known.thresholds.shape, len(self.terms)))
         for index, term in enumerate(self.terms):
