@@ -203,6 +203,8 @@ def test_the_stream_teaches_a_prior_that_the_log_carries_and_a_change_does_not_b
     assert rms(taught.estimate - signal) < 1.3e-4
     assert [r.frame for r in read_records("log") if isinstance(r, records.Prior)] == [8, 16, 24]
     part = onebit.decode("log", frames=range(17, 19))
+    # Not exactly equal: the product that turns coefficients into samples rounds differently for
+    # two frames than for eight. The bound is 10⁻⁹ of the error.
     assert np.allclose(part.estimate, taught.estimate[17 * 64 : 19 * 64], rtol=0, atol=1e-13)
 
 
@@ -213,11 +215,9 @@ def test_a_frame_that_jumps_is_noticed_and_found_again():
     assert not estimator.diverged[0]
     frame = frame + 100 * error[0] * NOISE[32:64] / 3
     noticed = False
-    for _ in range(1000):  # it takes 160 to 500 or so, by the luck of rounding
+    for _ in range(500):
         measure(estimator, frame, 1, rng)
         noticed |= estimator.diverged[0]
-        if noticed and error[0] < 1e-7:
-            break
     assert noticed
     assert not estimator.diverged[0]
     assert np.linalg.norm(estimator.estimates[0] - frame) < 3 * error[0] < 1e-3
@@ -308,7 +308,7 @@ def test_no_estimate_is_silently_wild(method, name):
         assert result.decisions < 100 * 150
 
 
-@pytest.mark.parametrize("seed", [4, 9, 27, 54])  # without careful steps, these end at 33 to 72 dB
+@pytest.mark.parametrize("seed", [4, 9, 27, 54])  # if the atoms overshoot, these end at 33 to 72 dB
 @pytest.mark.slow
 def test_a_very_redundant_dictionary_costs_no_more_than_a_dense_frame(seed):
     dictionary, signal = paper_problem(seed)
