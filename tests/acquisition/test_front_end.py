@@ -93,7 +93,9 @@ def median(label, count=21):
 def test_bayes_comes_near_the_bound_and_calibrates_itself():
     plain, results = median("noise 0.001", 63)  # the median of 21 varies by 0.3 dB
     assert plain > bound_db(0.001, 3000) - 1.5
-    assert sum(bool(result.warnings) for result in results) <= 1  # a false alarm has odds of e⁻⁶
+    # Noise is named at log odds of 6, which about 1 sound frame in 500 reaches by chance. So
+    # correct code names one of these 63 frames in 11% of runs, and two or more in under 1%.
+    assert sum(bool(result.warnings) for result in results) <= 1
     offset, results = median("and an undeclared offset of 0.02")
     assert offset > plain - 1
     assert results[0].calibration["offset"] == pytest.approx(0.02, abs=2e-4)
@@ -230,7 +232,9 @@ def test_noise_is_found_if_undeclared_and_seldom_invented(declared):
     )
     assert result.calibration["noise"] == pytest.approx(1e-3, rel=0.5)
     assert snr_db(signal, result.estimate) > (90 if declared else 80)
-    named = len(named_frames(result, "more noise"))  # log odds of 6 name 1 sound frame in 500
+    named = len(named_frames(result, "more noise"))
+    # About 1 sound frame in 500 is named by chance. So correct code names one of these 60 frames
+    # in 11% of runs, and two or more in under 1%.
     assert named <= 1 if declared else named > 30
 
 
