@@ -47,7 +47,8 @@ class BayesEstimator(Estimator):
         self._front_end = front_end = FrontEndEstimate(problem, prior, self._noise)
         self.finds = frozenset(term.name for term in front_end.terms)
         self._posteriors = Posteriors(count, problem.size, front_end, flip)
-        meter = NoiseMeter(count, self._noise, front_end.noise, flip) if problem.analogue else None
+        self._meter = NoiseMeter(count, self._noise, front_end.noise, flip)
+        meter = self._meter if problem.analogue else None
         self._stream = Stream(problem, prior, self._posteriors)
         self._policy = Policy(problem, self._posteriors, self._stream, meter)
         self.leading = self._policy.leading()
@@ -158,8 +159,7 @@ class BayesEstimator(Estimator):
         front_end, posteriors = self._front_end, self._posteriors
         if not len(frames := np.flatnonzero(posteriors.age)):
             return front_end.mean, front_end.variance, front_end.noise
-        noise = float(np.median(posteriors.noise[frames]))
-        return *front_end.pooled(*posteriors.terms_found(frames)), noise
+        return *front_end.pooled(*posteriors.terms_found(frames)), self._meter.pooled(frames)
 
     def calibration(self, volts: float) -> dict[str, float]:
         """The noise and each term's figure. A steady term is left out unless it shows clearly."""

@@ -124,9 +124,7 @@ def _shift(values: Vector, offset: int, out: Vector) -> None:
 
 
 @inlined
-def _infer(
-    table: Matrix, all_spikes: Vector, shape: Indices
-) -> tuple[Matrix, int, float]:
+def _infer(table: Matrix, all_spikes: Vector, shape: Indices) -> tuple[Matrix, int, float]:
     """Each coefficient's chance of each level given the cavities, and their log evidence.
 
     Updates the background, and `all_spikes`, which counts the spikes at each level. `shape`, if not

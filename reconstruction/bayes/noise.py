@@ -27,6 +27,14 @@ class NoiseMeter:
         """The level that a frame is at."""
         return float(self._levels[self._current[frame]])
 
+    def pooled(self, frames: Indices) -> float:
+        """Of the levels that these frames are at, the likeliest given all their decisions.
+
+        A vote would count a frame that has only just changed level as much as one that is sure.
+        """
+        held = np.unique(self._current[frames])
+        return float(self._levels[held[self._scores[frames].sum(axis=0)[held].argmax()]])
+
     def as_declared(self, frames: Indices) -> Flags:
         """Which show no more noise than the datasheet gives."""
         return np.asarray(self._levels[self._current[frames]] <= self._levels[_DECLARED])

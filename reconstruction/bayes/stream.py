@@ -6,7 +6,14 @@ import numpy as np
 
 from reconstruction.arrays import Cube, Flags, Indices, Matrix, Vector
 from reconstruction.bayes.coefficients import Basis, basis_for
-from reconstruction.bayes.lesson import Lesson, can_rival, correlation_of, learnt_basis, near_each, shape_of
+from reconstruction.bayes.lesson import (
+    Lesson,
+    can_rival,
+    correlation_of,
+    learnt_basis,
+    near_each,
+    shape_of,
+)
 from reconstruction.bayes.posterior import Posteriors
 from reconstruction.estimator import Prior, Problem
 
