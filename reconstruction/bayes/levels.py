@@ -53,13 +53,20 @@ def _likelihoods(table: Matrix) -> tuple[Matrix, int, float]:
     Returns them with the first such level, and the logarithm of the scale that was taken out.
     """
     mean, variance, count = table[CAVITY_MEAN], table[CAVITY_VARIANCE], table.shape[1]
+    # Cavities rise and fall together, since each is mostly the other coefficients' uncertainty.
+    # A shortfall that they share is therefore no evidence that all coefficients vanish.
+    common = 0.0
+    for j in range(count):
+        total = variance[j] + table[BACKGROUND, j]
+        common += (min(mean[j] ** 2 / total, 6.0) * variance[j] + table[BACKGROUND, j]) / total
+    common = min(max(common / count, 0.01), 1.0)
     smallest, largest = variance.min(), (mean**2 + variance).max()
     stop = min(max(int(math.log(LEVELS[0] / (_DEEPEST * smallest)) / math.log(2)), 3), len(LEVELS))
     first = min(max(int(math.log(LEVELS[0] / (_HIGHEST * largest)) / math.log(2)), 0), stop - 3)
     levels, depth = LEVELS[first:stop], stop - first
     out, scale = np.empty((count, depth)), 0.0
     for j in range(count):
-        square, noise = mean[j] ** 2, variance[j]
+        square, noise = mean[j] ** 2, common * variance[j]
         best = square / (noise + levels[0])
         scale -= 0.5 * best
         for k in range(depth):
