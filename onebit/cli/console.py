@@ -55,6 +55,7 @@ _LABELS: dict[str, tuple[str, str]] = {
     "plot": ("plot", "{}"),
     "out": ("estimate", "{}"),
 }
+_COLUMNS = ("samples", "decisions_per_sample", "snr_db", "predicted_rms_error", "log")
 
 
 @cache
@@ -85,10 +86,13 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
     summary = summary | ({"seconds": time.monotonic() - _STARTED} if timed else {})
     for warning in summary.get("warnings", ()):
         notice(f"warning: {warning}")
-    summary = {key: None if x == math.inf else x for key, x in summary.items()}  # it is unknown
+    summary = _known(summary)
     if as_json:
         print(json.dumps(summary, allow_nan=False), flush=True)
         return
+    if isinstance(channels := summary.get("channels"), dict):
+        rows = ([name, *(_cell(key, one) for key in _COLUMNS)] for name, one in channels.items())
+        print_table(["channel", *(_LABELS[key][0] for key in _COLUMNS)], *rows)
     budget, unit = summary.get("error_budget", {}), summary.get("unit", "")
     summary = summary | {
         "calibration": spell_calibration(summary.get("calibration", {})) or None,
@@ -101,6 +105,21 @@ def report(summary: dict[str, Any], as_json: bool, timed: bool = False) -> None:
         if summary.get(key) is not None:
             text = form.format(summary[key], unit=f" {unit}".rstrip(), doubt=doubt)
             print(f"{label:<20} {printable(text).rstrip()}", flush=True)
+
+
+def _known(summary: dict[str, Any]) -> dict[str, Any]:
+    """With None for each infinite figure, which is unknown."""
+    known = {key: None if x == math.inf else x for key, x in summary.items()}
+    if isinstance(channels := known.get("channels"), dict):
+        known["channels"] = {name: _known(one) for name, one in channels.items()}
+    return known
+
+
+def _cell(key: str, summary: dict[str, Any]) -> str:
+    unit = f" {summary.get('unit', '')}".rstrip()
+    doubt = " if ideal" if summary.get("assumes_ideal_parts") else ""
+    value = summary.get(key)
+    return "" if value is None else _LABELS[key][1].format(value, unit=unit, doubt=doubt)
 
 
 def print_table(header: Sequence[object], *rows: Sequence[object]) -> None:

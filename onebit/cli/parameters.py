@@ -7,6 +7,7 @@ import typer
 
 from acquisition.sensor.front_end import FrontEnd
 from onebit.live.options import INSECURE
+from protocol.errors import OnebitError
 
 
 def flag(text: str, *names: str, variable: str | None = None, **details: Any) -> Any:
@@ -37,3 +38,20 @@ Log = Annotated[Path, typer.Argument(metavar="LOG", help="A log from run --log o
 Reference = Annotated[str | None, flag("The true signal.", metavar="INPUT")]
 Frames = Annotated[str | None, flag("Only frames A to B − 1, from 0.", metavar="A:B")]
 Faults = Annotated[dict[str, Any], FrontEnd]  # those of its fields that are given as flags
+ChannelRanges = Annotated[
+    list[str] | None,
+    flag("One channel's range, in place of --input-range. Repeat it.", metavar="NAME=LOW:HIGH"),
+]
+
+
+def parse_ranges(texts: list[str] | None) -> dict[str, tuple[float, float]]:
+    """What --channel-range gave, by name."""
+    ranges = {}
+    for text in texts or ():
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            raise OnebitError(f"`channel_range` takes NAME=LOW:HIGH, not {text!r}") from None
+        ranges[name] = low, high
+    return ranges

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
@@ -10,11 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.sensor.source import chunks
+from onebit.feedback.text import printable
+from onebit.files.columns import Columns
 from onebit.files.paths import check_target, replacing
 from onebit.files.recording import Recording
 from protocol.errors import OnebitError
 
 _ASSUMED_RATE = 8000
+_WORD = re.compile(r"(?i)(?!(nan|inf|infinity|true|false)$)[^\W\d]")
 
 
 @dataclass(frozen=True)
@@ -23,10 +27,12 @@ class Output:
 
     path: Path
 
-    def check(self, axes: int) -> None:
+    def check(self, axes: int, is_set: bool = False) -> None:
         """Refuse what could not be written, or would replace an input."""
         if self.path.suffix.lower() not in _WRITERS:
             raise OnebitError(f"cannot write {self.path}: `out` must end in {', '.join(_WRITERS)}")
+        if is_set and axes == 2 and self.path.suffix.lower() not in (".npy", ".mat"):
+            raise OnebitError(f"cannot write several images to {self.path}: use .npy or .mat")
         if axes == 2 and self.path.suffix.lower() == ".wav":
             raise OnebitError(f"cannot write an image to {self.path}: use .npy, .tif or .png")
         if axes == 1 and self.path.suffix.lower() in (".png", ".tif", ".tiff"):
@@ -56,8 +62,9 @@ def _write_wav(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     if rate != estimate.rate:
         actual = "is unknown" if estimate.rate is None else f"is {estimate.rate:g} Hz"
         notices.add(f"the sample rate {actual}, but the WAV file says {rate} Hz")
-    container = "WAV" if estimate.shape[0] < 2**28 else "RF64"
-    with soundfile.SoundFile(os.fsencode(path), "w", rate, 1, "DOUBLE", format=container) as file:
+    container = "WAV" if prod(estimate.shape) < 2**28 else "RF64"
+    layout = rate, prod(estimate.shape[1:]), "DOUBLE"
+    with soundfile.SoundFile(os.fsencode(path), "w", *layout, format=container) as file:
         for start, stop in chunks(estimate.shape):
             samples = estimate.read(start, stop)
             if np.isnan(samples).any():
@@ -69,14 +76,13 @@ def _write_wav(path: Path, estimate: Recording, accuracy: float) -> list[str]:
 
 
 def _write_csv(path: Path, estimate: Recording, accuracy: float) -> list[str]:
-    timed = len(estimate.shape) == 1 and estimate.rate
+    headings = _headings(estimate)
+    timed = headings and estimate.rate
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        if len(estimate.shape) == 1:  # the unit never begins a cell, so it is never a formula
-            unit = " ".join(estimate.unit.split())
+        if headings:
             heading = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
-            value = f"value ({unit})" if unit else "value"
-            heading.writerow(["time (s)", value] if timed else [value])
+            heading.writerow(["time (s)", *headings] if timed else headings)
         for start, stop in chunks(estimate.shape):
             values = estimate.read(start, stop).reshape(stop - start, -1)
             if timed:
@@ -87,12 +93,21 @@ def _write_csv(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     return []
 
 
+def _headings(estimate: Recording) -> list[str]:
+    """None for an image. Each begins with a word, so that it is never a formula or a number."""
+    named = [("value", estimate.unit)] if len(estimate.shape) == 1 else []
+    if isinstance(estimate, Columns):
+        names = (x if _WORD.match(x) else f"channel {x}" for x in estimate.channels)
+        named = list(zip(map(printable, names), estimate.units, strict=True))
+    return [f"{name} ({' '.join(unit.split())})" if unit.strip() else name for name, unit in named]
+
+
 def _write_mat(path: Path, estimate: Recording, accuracy: float) -> list[str]:
     from scipy.io import savemat
 
     if prod(estimate.shape) >= 2**28:
         raise RuntimeError("a MATLAB v5 variable holds less than 2 GiB: use .npy")
-    known = {
+    known: dict[str, object] = {
         name: value
         for name, value in (
             ("rate", estimate.rate),
@@ -101,6 +116,8 @@ def _write_mat(path: Path, estimate: Recording, accuracy: float) -> list[str]:
         )
         if value
     }
+    if isinstance(estimate, Columns):  # as cell arrays
+        known |= {name: np.array(getattr(estimate, name), object) for name in ("channels", "units")}
     savemat(
         path,
         {"estimate": estimate.read(0, estimate.shape[0]), **known},

@@ -2,14 +2,18 @@
 
 import logging
 import os
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, Literal, overload
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, check_finite
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.feedback.text import printable
+from onebit.files.channels import open_asked, open_each
 from onebit.files.opening import announce, open_signal
 from onebit.files.reading import InputOptions
+from onebit.files.recording import Recording
 from protocol import limits
 from protocol.errors import OnebitError
 
@@ -29,23 +33,32 @@ class Signal:
             object.__setattr__(self, "rate", rate)
 
 
+@overload
 def read_signal(
+    path: str | os.PathLike[str], channel: Literal["all"] | list[Any], **options: Any
+) -> dict[str, Signal]: ...
+@overload
+def read_signal(
+    path: str | os.PathLike[str], channel: int | str | None = None, **options: Any
+) -> Signal: ...
+def read_signal(  # type: ignore[misc]
     path: str | os.PathLike[str],
-    channel: int | str | None = None,
+    channel: int | str | list[Any] | None = None,
     *,
     rate: float | None = None,
     decimal: str | None = None,
     radix: str | int | None = None,
     signed: bool | None = None,
-) -> Signal:
-    """Read one channel of a recording, or an image.
+) -> Signal | dict[str, Signal]:
+    """Read one channel of a recording, or several, or an image.
 
     Parameters
     ----------
     path : path
         A file, or the example "ecg" or "phantom".
-    channel : str or int, optional
+    channel : str, int or list, optional
         A name, or a number from 0. By default the first that is no counter, flag or time.
+        "all", a list, or names with commas give a dict with a `Signal` for each channel.
     rate : float, optional
         Samples per second, in place of the file's.
     decimal : str, optional
@@ -65,11 +78,17 @@ def read_signal(
     >>> onebit.read_signal("ecg").samples[:3]
     array([-86., -87., -87.])
     """
-    reading = InputOptions(channel=channel, rate=rate, decimal=decimal, radix=radix, signed=signed)
-    signal = read_all(path, reading)
-    for text in signal.notices:
+    reading = InputOptions(rate=rate, decimal=decimal, radix=radix, signed=signed)
+    with ExitStack() as stack:
+        if isinstance(channel, list | tuple):
+            found: Any = open_each(path, reading, channel, stack)
+        else:
+            found = open_asked(path, replace(reading, channel=channel), stack)
+        each = found if isinstance(found, dict) else {"": found}
+        signals = {x: _whole(one, f"{path}{x and f', channel {x}'}") for x, one in each.items()}
+    for text in dict.fromkeys(text for signal in signals.values() for text in signal.notices):
         logging.getLogger("onebit").warning("%s: %s", os.fspath(path), printable(text))
-    return signal
+    return signals if found is each else signals[""]
 
 
 def read_all(
@@ -78,9 +97,13 @@ def read_all(
     """A whole file, with every sample checked."""
     with open_signal(path, reading) as recording:
         announce(str(path), recording, notify)
-        samples = recording.read(0, recording.shape[0])
+        return _whole(recording, str(path))
+
+
+def _whole(recording: Recording, name: str) -> Signal:
+    samples = recording.read(0, recording.shape[0])
     try:
         check_finite(samples, 0)
     except OnebitError as error:
-        raise OnebitError(f"{path}: {error}") from None
+        raise OnebitError(f"{name}: {error}") from None
     return Signal(samples, recording.rate, recording.unit, tuple(recording.notices))

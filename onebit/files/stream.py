@@ -18,7 +18,7 @@ from onebit.files.choice import Choice, Roles
 from onebit.files.codes import are_unsigned, as_signed, joined, refuse_wrap, wrapping_bits
 from onebit.files.formats.text import table_of
 from onebit.files.formats.text.lines import Lines
-from onebit.files.reading import InputOptions
+from onebit.files.reading import InputOptions, labels_for
 from onebit.files.recording import Channel
 from onebit.files.table import Column, Table
 from protocol import limits
@@ -87,6 +87,11 @@ class Stream:
         if self.fault:
             kept = f". The {self._count:,} samples before that were acquired" if self._count else ""
             raise OnebitError(f"{self.fault}{kept}") from self.fault
+
+    def close(self) -> None:
+        """No more will be taken, so the other channels of its input must not wait for this one."""
+        if isinstance(self._chunks, _Pump):
+            self._chunks.close()
 
     def describe(self) -> str:
         """One line that says what is being read."""
@@ -175,22 +180,33 @@ def open_streams(
     notify: Callable[[str], None],
     channels: Sequence[Channel] | None = None,
 ) -> dict[str, Stream]:
-    """By name, these channels of a text, or all, from one pass. They must be read side by side."""
+    """By name, these channels of a text, or else those of `channels_in`, from one pass.
+
+    They must be read side by side, and one that is no longer read must be closed.
+    """
     try:
         table = table_of(Lines(opened_as_text(file), live=True), reading)
     except NotTextError:
         raise OnebitError(f"cannot read standard input: {NOT_TEXT}") from None
     roles, streams = Roles(table), dict[str, Stream]()
-    choices = [roles.choose(each) for each in channels or range(len(roles.channels)) or [None]]
+    choices = [roles.choose(each) for each in channels or channels_in(roles, reading)]
+    labels = labels_for([(one.names[one.place], one.columns[0].place) for one in choices])
     signed_bits = [_signed_bits(choice.columns, reading) for choice in choices]
     first = table.notices()
     pumps = _pumps(_chunks_of(table, choices, signed_bits, notify), len(choices))
-    for choice, pump in zip(choices, pumps, strict=True):
+    for label, choice, pump in zip(labels, choices, pumps, strict=True):
         stream = Stream(pump, reading.rate or table.rate, choice.unit, pump.is_ready, True)
         stream.notices = [*first, *choice.notices]
-        name = choice.names[choice.place]
-        streams[f"{name}_{len(streams)}" if name in streams else name] = stream
+        streams[label] = stream
     return streams
+
+
+def channels_in(roles: Roles, reading: InputOptions) -> list[Channel]:
+    """Those of a table that `reading` lists, or else all. A column's real name wins."""
+    names = {text.casefold() for column in roles.names for text in (column.name, column.heading)}
+    if reading.channel is not None and str(reading.channel).casefold() in names:
+        return [reading.channel]
+    return [*(reading.listed or range(len(roles.channels)))] or [None]
 
 
 def _signed_bits(columns: list[Column], reading: InputOptions) -> int:
@@ -239,10 +255,10 @@ def _pumps(chunks: Iterator[list[Samples]], count: int) -> "list[_Pump]":
         try:
             while True:
                 for pump, chunk in zip(pumps, next(chunks), strict=True):
-                    pump.queue.put(chunk)
+                    pump.put(chunk)
         except Exception as error:  # StopIteration too
             for pump in pumps:
-                pump.queue.put(error)
+                pump.put(error)
 
     threading.Thread(target=fill, daemon=True).start()
     return pumps
@@ -254,6 +270,16 @@ class _Pump:
     def __init__(self) -> None:
         self.queue: queue.Queue[Samples | Exception] = queue.Queue(64)
         self._ahead: list[Samples | Exception] = []
+        self._is_closed = False
+
+    def put(self, item: Samples | Exception) -> None:
+        if not self._is_closed:
+            self.queue.put(item)
+
+    def close(self) -> None:
+        self._is_closed = True
+        with suppress(queue.Empty):
+            self.queue.get_nowait()  # makes room for a `put` that is waiting
 
     def is_ready(self) -> bool:
         try:

@@ -19,14 +19,14 @@ from protocol.errors import AcquisitionError, OnebitError
 
 
 def main() -> None:
-    """Serve the one sensor that the parent runs."""
+    """Serve the one sensor that the parent runs, or its one set of channels."""
     orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
     never_block_on_stderr()
     sys.stdout = sys.stderr  # what a user's own method prints must not pass for an answer
     forward_logging(lambda text: print(text, file=sys.stderr, flush=True))
     threading.Thread(target=_end_with_parent, args=[orders["scratch"]], daemon=True).start()
     try:
-        _say(summary=_serve(orders))
+        _serve(orders)
     except OnebitError as error:
         _say(error=str(error), bad_input=not isinstance(error, AcquisitionError))
     threading.Event().wait()
@@ -42,27 +42,32 @@ def _say(**answer: Any) -> None:
     print(json.dumps(answer), file=sys.__stdout__, flush=True)
 
 
-def _serve(orders: dict[str, Any]) -> dict[str, Any]:
+def _serve(orders: dict[str, Any]) -> None:
     from acquisition.controller.logbook import Logbook
     from acquisition.kinds.choice import planner_for
-    from acquisition.network.server import Server
     from acquisition.network.worker import Storage
     from acquisition.options import ControllerOptions
-    from onebit.live.service import ANY_LOCAL_PORT, Ending, attend
+    from onebit.live.service import ANY_LOCAL_PORT, summary_of
+    from onebit.live.set_server import SetServer
+    from onebit.logs.sets import file_for
     from onebit.loop.plugins import with_plugins
     from onebit.results.estimate_file import EstimateFile
     from protocol.transport import Listener
 
     planner, log = planner_for(with_plugins(ControllerOptions(**orders["options"]))), orders["log"]
+
+    def own(path: str, plan: Any) -> Path:
+        return file_for(plan.header.sensor.name, Path(path))
+
     storage = Storage(
-        lambda plan, _: Logbook.create(Path(log), plan) if log else None,
-        lambda plan, _: EstimateFile(Path(orders["estimate"]), plan.header),
+        lambda plan, _: Logbook.create(own(log, plan), plan) if log else None,
+        lambda plan, _: EstimateFile(own(orders["estimate"], plan), plan.header),
     )
     with closing(Listener(ANY_LOCAL_PORT)) as listener:
         needs = planner.needs
         needs.warm_up()
         _say(endpoint=listener.endpoint, needs=vars(needs) | {"own_search": bool(needs.own_search)})
-        server = Server(
+        server = SetServer(
             listener,
             planner,
             storage,
@@ -71,7 +76,10 @@ def _serve(orders: dict[str, Any]) -> dict[str, Any]:
             memory=2**62,
             idle_seconds=float("inf"),
         )
-        return attend(server, Ending(once=True))
+        while True:
+            for worker in server.step():
+                if worker.finished:
+                    _say(name=worker.sensor.name, summary=summary_of(worker))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -12,17 +13,20 @@ from typing import Any
 
 from acquisition.options import ControllerOptions, SensorOptions
 from acquisition.sensor.declaring import Needs
+from acquisition.sensor.machine import Sensor
 from onebit.feedback.monitoring import Notify, Progress
-from onebit.files.opening import open_input
+from onebit.files.channels import Opened, open_channels
 from onebit.files.output import Output
-from onebit.files.paths import check_new_log
+from onebit.files.paths import check_new_log, protect
 from onebit.files.reading import InputOptions
 from onebit.files.recording import Recording
 from onebit.live.sensing import announce_clipping, answer, name_for
+from onebit.logs.sets import Member, file_for, new_logs
+from onebit.loop.channels import each_channel, news_of, results_of, with_ranges
 from onebit.loop.plugins import load
 from onebit.loop.sources import make_sensor
 from onebit.report.writing import check_page, write_report
-from onebit.results.delivery import deliver
+from onebit.results.delivery import Delivery, check_set, deliver, deliver_set
 from onebit.results.estimate_file import read_estimate
 from protocol.errors import AcquisitionError, OnebitError
 from protocol.locking import require_posix
@@ -34,6 +38,7 @@ def run(
     reading: InputOptions,
     sensing: SensorOptions,
     control: ControllerOptions,
+    ranges: Mapping[str, tuple[float, float]],
     out: Path | None,
     log: Path | None,
     page: Path | None,
@@ -46,32 +51,45 @@ def run(
         check_new_log(log)
     with (
         _controller(control, log, page is not None) as child,
-        open_input(source, reading, notify) as recording,
+        open_channels(source, reading, notify) as opened,
     ):
-        if out is not None:
-            Output(out).check(len(recording.shape or [0]))
-        truth = recording if isinstance(recording, Recording) else None
+        options, name = with_ranges(vars(sensing), ranges, opened), name_for(source)
+        if isinstance(opened, Mapping):
+            protect(*(new_logs(log, opened) if log else ()))
+            check_set(out, [(len(one.shape or [0]), one.rate) for one in opened.values()])
+        elif out is not None:
+            Output(out).check(len(opened.shape or [0]))
         if page is not None:
             check_page(page, out)
         method, ready = load(control.method), child.listen()
         own = method if ready["needs"]["own_search"] else None
         needs = Needs(**ready["needs"] | {"own_search": own})
         needs.warm_up()
-        sensor = make_sensor(recording, sensing, name_for(source), None, needs)
-        with closing(Connection(ready["endpoint"])) as connection:
-            answer(sensor, connection, None, notify, progress, child.check)
-        announce_clipping(sensor.device.clipped, notify)
-        summary: dict[str, Any] = child.listen()["summary"]
-        estimate = read_estimate(child.estimate, sensor.declaration, 0)
-        summary |= deliver(estimate, summary["predicted_rms_error"], out, truth, notify)
+
+        def prepare(one: Opened, member: Member | None, own: Any) -> Callable[[], Delivery]:
+            called = member.name if member else name
+            sensor = make_sensor(one, SensorOptions(**own), called, None, needs)
+            truth = one if isinstance(one, Recording) else None
+            news = news_of(member, notify, progress)
+            return lambda: Delivery(*child.acquire(sensor, ready["endpoint"], *news), truth)
+
+        reference: object
+        if isinstance(opened, Mapping):
+            outcomes = each_channel(opened, name, options, prepare)
+            done = {label: x for label, x in outcomes.items() if isinstance(x, Delivery)}
+            summary = deliver_set(outcomes, out, notify)
+            logs = [x.summary["log"] for x in done.values()]
+            reference = {label: x.truth for label, x in done.items()}
+        else:
+            (summary, estimate, reference), outcomes = prepare(opened, None, options)(), {}
+            summary |= deliver(estimate, summary["predicted_rms_error"], out, reference, notify)
+            logs = [summary["log"]]
         if page is not None:
-            write_report(
-                log or child.estimate.with_suffix(".oblog"),
-                page,
-                reference=truth,
-                method=method,
-            )
+            write_report(logs, page, reference=reference, method=method)
+            for each in [] if log else summary.get("channels", {}).values():
+                each["log"] = None
             summary |= {"report": str(page), "log": log and str(log)}
+        results_of(outcomes)
     return summary
 
 
@@ -80,6 +98,22 @@ class _Child:
 
     def __init__(self, process: "subprocess.Popen[str]", estimate: Path) -> None:
         self._process, self.estimate = process, estimate
+        self._summaries, self._listening = dict[str, Any](), threading.Lock()
+
+    def acquire(
+        self, sensor: Sensor, endpoint: str, notify: Notify, progress: Progress
+    ) -> tuple[dict[str, Any], Recording]:
+        """Serve it with one sensor, for the summary and the estimate. Threads may call this."""
+        with closing(Connection(endpoint)) as connection:
+            answer(sensor, connection, None, notify, progress, self.check)
+        announce_clipping(sensor.device.clipped, notify)
+        name = sensor.declaration.name
+        with self._listening:
+            while name not in self._summaries:
+                said = self.listen()
+                self._summaries[said["name"]] = said["summary"]
+        path = file_for(name, self.estimate)
+        return self._summaries[name], read_estimate(path, sensor.declaration, 0)
 
     def listen(self) -> dict[str, Any]:
         """Its next answer."""

@@ -1,22 +1,25 @@
 """`sense`: a sensor for a controller that runs elsewhere."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from acquisition.geometry import frame_count
 from acquisition.network.client import Waiting, serve_controller
 from acquisition.options import SensorOptions, split_options, with_options
 from acquisition.sensor.declaring import ANY_METHOD, Needs
+from acquisition.sensor.machine import Sensor
 from onebit.feedback.monitoring import Notify, Progress, harmless, ignore
 from onebit.feedback.text import printable
 from onebit.files.recording import Recording
 from onebit.files.stream import Stream
 from onebit.live.options import LinkOptions
+from onebit.logs.sets import MARK, Member
+from onebit.loop.channels import each_channel, news_of, results_of
 from onebit.loop.sources import AnySource, keeping_good_samples, make_sensor
 from protocol import keys, limits
 from protocol.link import Answerer
@@ -45,9 +48,16 @@ class SensorSummary:
     clipped: int
 
 
+Sensed = AnySource | Recording | Stream
+
+
+@overload
+def sense(source: Mapping[str, Sensed], **options: Any) -> dict[str, SensorSummary]: ...
+@overload
+def sense(source: Sensed, **options: Any) -> SensorSummary: ...
 @with_options(LinkOptions, SensorOptions)
 def sense(
-    source: AnySource | Recording | Stream,
+    source: Sensed | Mapping[str, Sensed],
     *,
     name: str | None = None,
     resume: bool | None = None,
@@ -56,13 +66,14 @@ def sense(
     notify: Notify = ignore,
     progress: Progress = ignore,
     **options: Any,
-) -> SensorSummary:
+) -> SensorSummary | dict[str, SensorSummary]:
     """Be the sensor for a controller, and return when the acquisition is over.
 
     Parameters
     ----------
-    source : array, Signal, iterator of arrays, or Hardware
-        A 1-D signal or a 2-D image; a live stream; or an instrument.
+    source : array, Signal, iterator of arrays, Hardware, or a dict of them
+        A 1-D signal or a 2-D image; a live stream; or an instrument. A dict holds channels by name,
+        as for `acquire`.
     name : str, optional
         Names the controller's log. By default "sensor".
     resume : bool, optional
@@ -81,6 +92,7 @@ def sense(
     Returns
     -------
     SensorSummary
+        For channels, a dict of them.
 
     Examples
     --------
@@ -89,12 +101,28 @@ def sense(
     ...     onebit.sense(chunks, connect=controller.endpoint, name="live", input_range=(0, 1))
     SensorSummary(name='live', samples=None, decisions=2560, clipped=0)
     """
-    link, sensing = split_options("sense", options, LinkOptions, SensorOptions)
     notify, needs = harmless(notify), ANY_METHOD if method is None else Needs.of_search(method)
-    with connect(link) as connection, keeping_good_samples(source) as given:
-        sensor = make_sensor(given, sensing, "sensor" if name is None else name, rate, needs)
-        if sensor.hello.instance and not (name is not None if resume is None else resume):
+    resume, name = (
+        name is not None if resume is None else resume,
+        "sensor" if name is None else name,
+    )
+
+    def ready(given: Sensed, member: Member | None, own: dict[str, Any]) -> Callable[[], Any]:
+        link, sensing = split_options("sense", own, LinkOptions, SensorOptions)
+        sensor = make_sensor(given, sensing, member.name if member else name, rate, needs)
+        if sensor.hello.instance and not resume:
             sensor.hello = replace(sensor.hello, anew=True)
+        return lambda: _sense(sensor, link, *news_of(member, notify, progress))
+
+    if isinstance(source, Mapping):
+        return results_of(each_channel(source, str(name), options, ready))
+    with keeping_good_samples(source) as given:
+        summary: SensorSummary = ready(given, None, options)()
+    return summary
+
+
+def _sense(sensor: Sensor, link: LinkOptions, notify: Notify, progress: Progress) -> SensorSummary:
+    with connect(link) as connection:
         answer(sensor, connection, link.timeout, notify, progress)
     declared, decisions = sensor.declaration, sensor.end.decisions if sensor.end else 0
     announce_clipping(sensor.device.clipped, notify)
@@ -112,6 +140,7 @@ def connect(link: LinkOptions) -> closing[Connection]:
 def name_for(source: str, pattern: str | None = None) -> str:
     """A sensor's name, with {input} and {host} filled in."""
     stem = printable("stdin" if source == "-" else Path(source).stem)[: limits.NAME_CHARACTERS // 2]
+    stem = MARK.sub(r"_\1", stem)  # a file named like a channel's log is no part of a set
     return (pattern or "{input}").replace("{host}", socket.gethostname()).replace("{input}", stem)
 
 

@@ -16,6 +16,8 @@ from acquisition.planning.plan import Plan
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.paths import make_folder
 from onebit.live.options import ServerOptions
+from onebit.live.set_server import OpenSets, Outcome, SetServer
+from onebit.logs.sets import member_of
 from onebit.results.estimate_file import LastingEstimate
 from onebit.results.summary import summarise
 from protocol import keys, limits
@@ -55,7 +57,7 @@ def open_server(
     with closing(listener):
         capacity = 1 if once else limits.SENSORS
         storage = _storage(options, notify)
-        server = Server(
+        server = SetServer(
             listener, planner, storage, notify, capacity=capacity, memory=options.memory
         )
         try:
@@ -101,22 +103,32 @@ def attend(
     server: Server, ending: Ending, notify: Notify = ignore, tick: Callable[[], None] = ignore
 ) -> dict[str, Any]:
     """Run the server until `ending`, calling `tick` often. Returns the last finished summary."""
-    last, unfinished = None, set()
+    last: Outcome | None = None
+    unfinished, sets = set(), OpenSets()
     while True:
         for worker in server.step():
-            if ending.once and worker.finished:
-                return summary_of(worker)
-            if ending.once and worker.error:
-                raise worker.error
-            announce_end(worker, notify)
+            member = member_of(worker.sensor.name)
+            outcome = summary_of(worker) if worker.finished else worker.error
+            if member or sets or not (ending.once and outcome):
+                announce_end(worker, notify)
+            if member and outcome:
+                outcome = sets.end(member, outcome, worker.sensor.shape is not None)
+            if isinstance(outcome, dict) or (outcome and ending.once):
+                last = outcome
             if worker.finished:
-                last = worker
                 unfinished.discard(worker.sensor.name)
+        while server.refused:
+            name, error = server.refused.popleft()
+            if member := member_of(name):
+                last = sets.refuse(member, error) or last
         unfinished.update(w.sensor.name for w in server.workers if ending.linger is not None)
         tick()
         idle = time.monotonic() - server.last_served
-        if last and not unfinished and ending.linger is not None and idle > ending.linger:
-            return summary_of(last)
+        is_idle = not unfinished and ending.linger is not None and idle > ending.linger
+        if last and not sets and (ending.once or is_idle):
+            if isinstance(last, Exception):
+                raise last
+            return last
         if ending.timeout is not None and idle > ending.timeout:
             raise AcquisitionError(f"timed out after {ending.timeout:g} s: no sensor answers")
 

@@ -1,8 +1,10 @@
 """`decode`: an estimate from a log alone."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import prod
+from pathlib import Path
+from typing import Any, overload
 
 from acquisition.calibration_file import measured_part
 from acquisition.decoder import Decoder
@@ -14,6 +16,7 @@ from acquisition.log.follower import Follower
 from acquisition.log.walk import EVERY_FRAME, frames_asked
 from onebit.feedback.monitoring import Progress, ignore
 from onebit.files.paths import as_path
+from onebit.logs.sets import labelled, logs_in
 from onebit.results.estimate import Estimate
 from onebit.results.result import Collector, Result
 from onebit.results.summary import Summary, summarise
@@ -23,8 +26,12 @@ from protocol.log_reader import LogReader
 from reconstruction.parallel import one_blas_thread
 
 
-def decode(
-    log: str | os.PathLike[str],
+@overload
+def decode(log: str | os.PathLike[str], method: object = None, **options: Any) -> Result: ...
+@overload
+def decode(log: list[Any], method: object = None, **options: Any) -> dict[str, Result]: ...
+def decode(  # type: ignore[misc]
+    log: str | os.PathLike[str] | Sequence[Any],
     method: object = None,
     *,
     frames: range | None = None,
@@ -32,12 +39,13 @@ def decode(
     calibration: object = None,
     join: bool = False,
     scheduler: str | None = None,
-) -> Result:
+) -> Result | dict[str, Result]:
     """Rebuild the estimate from a log alone.
 
     Parameters
     ----------
-    log : path
+    log : path, or list of paths
+        A list, or the name of a set of channels, gives a dict with a `Result` for each.
     method : str or class, optional
         Another method that can read this log; or your own, if that made it.
     frames : range, optional
@@ -63,11 +71,19 @@ def decode(
     >>> np.array_equal(onebit.decode("ramp.oblog").estimate, live.estimate)
     True
     """
-    with LogReader(as_path(log, "log")) as reader:
-        decoding = Decoding(reader, method, frames, dictionary, calibration)
-        collector = Collector(Estimate(decoding.plan.header, from_start=decoding.from_start))
-        cluster = None if scheduler is None else Cluster(scheduler)
-        return collector.result(decoding.into(collector, Follower(0) if join else None, cluster))
+
+    def one(path: Path) -> Result:
+        with LogReader(path) as reader:
+            decoding = Decoding(reader, method, frames, dictionary, calibration)
+            collector = Collector(Estimate(decoding.plan.header, from_start=decoding.from_start))
+            cluster = None if scheduler is None else Cluster(scheduler)
+            follower = Follower(0) if join else None
+            return collector.result(decoding.into(collector, follower, cluster))
+
+    paths = logs_in(log)
+    if not isinstance(log, list | tuple) and paths == [as_path(log, "log")]:
+        return one(paths[0])
+    return {label: one(path) for label, path in labelled(paths).items()}
 
 
 class Decoding:

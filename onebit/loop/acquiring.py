@@ -1,9 +1,11 @@
 """`acquire`: the loop in one process."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, overload
 
 from numpy.typing import ArrayLike
 
@@ -17,6 +19,8 @@ from acquisition.planning.plan import Plan
 from acquisition.sensor.machine import Sensor
 from onebit.files.paths import as_path
 from onebit.files.stream import Stream
+from onebit.logs.sets import Member, new_logs
+from onebit.loop.channels import each_channel, results_of
 from onebit.loop.sources import AnySource, keeping_good_samples, make_sensor
 from onebit.results.estimate import Estimate
 from onebit.results.result import Collector, Result
@@ -26,9 +30,13 @@ from protocol.records import End
 from reconstruction.parallel import one_blas_thread
 
 
-@with_options(SensorOptions, ControllerOptions)
+@overload
+def acquire(signal: Mapping[str, AnySource], **options: Any) -> dict[str, Result]: ...
+@overload
+def acquire(signal: AnySource, **options: Any) -> Result: ...
+@with_options(SensorOptions, ControllerOptions)  # type: ignore[misc]
 def acquire(
-    signal: AnySource,
+    signal: AnySource | Mapping[str, AnySource],
     *,
     method: str | Callable[..., object] = "ssr",
     frame: int | None = None,
@@ -37,7 +45,7 @@ def acquire(
     stages: int | None = None,
     dictionary: str | ArrayLike | None = None,
     sparsity: float | None = None,
-    input_range: tuple[float, float] | None = None,
+    input_range: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     norm_bound: float | None = None,
     target_error: float | None = None,
     matrix: str | os.PathLike[str] | ArrayLike = "gaussian",
@@ -51,13 +59,14 @@ def acquire(
     seed: int = 0,
     rate: float | None = None,
     log: str | os.PathLike[str] | None = None,
-) -> Result:
+) -> Result | dict[str, Result]:
     """Acquire a signal through a comparator, with both ends of the loop in this process.
 
     Parameters
     ----------
-    signal : array, Signal, iterator of arrays, or Hardware
-        A 1-D signal or a 2-D image; a live stream; or an instrument.
+    signal : array, Signal, iterator of arrays, Hardware, or a dict of them
+        A 1-D signal or a 2-D image; a live stream; or an instrument. A dict holds channels by name.
+        Each gets its own log and `Result`, and `input_range` may then be a dict too.
     {options}
     rate : float, optional
         Samples per second, in place of the signal's own.
@@ -67,7 +76,7 @@ def acquire(
     Returns
     -------
     Result
-        The estimate, which comes from the decisions alone.
+        The estimate, which comes from the decisions alone. For channels, a dict of them.
 
     Examples
     --------
@@ -77,12 +86,25 @@ def acquire(
     (6144, True)
     """
     options = {name: value for name, value in locals().items() if name not in ("signal", "log")}
-    with one_blas_thread(), keeping_good_samples(signal) as source, ExitStack() as stack:
-        sensor, plan = prepare(source, **options)
-        collector, totals = Collector(Estimate(plan.header)), plan.totals()
-        logbook = None
-        if log is not None:
-            logbook = stack.enter_context(closing(Logbook.create(as_path(log, "log"), plan)))
+    path = None if log is None else as_path(log, "log")
+    if not isinstance(signal, Mapping):
+        with one_blas_thread(), keeping_good_samples(signal) as source:
+            return _acquire(*prepare(source, **options), path)
+
+    def ready(source: AnySource, member: Member, own: dict[str, Any]) -> Callable[[], Result]:
+        ends = prepare(source, name=member.name, **own)
+        return partial(_acquire, *ends, path and member.file(path))
+
+    if path:
+        new_logs(path, signal)
+    with one_blas_thread():
+        return results_of(each_channel(signal, "acquire", options, ready))
+
+
+def _acquire(sensor: Sensor, plan: Plan, log: Path | None) -> Result:
+    collector, totals = Collector(Estimate(plan.header)), plan.totals()
+    with ExitStack() as stack:
+        logbook = stack.enter_context(closing(Logbook.create(log, plan))) if log else None
         for output in run_loop(sensor, controller := Controller(plan)):
             if isinstance(output, Outcome):
                 collector.put(output)
@@ -99,10 +121,10 @@ def acquire(
 
 
 def prepare(
-    signal: AnySource | Stream, rate: float | None = None, **options: Any
+    signal: AnySource | Stream, rate: float | None = None, name: str = "acquire", **options: Any
 ) -> tuple[Sensor, Plan]:
     """Check `acquire`'s options against a signal, and set up both ends. No decision is taken."""
     sensing, control = split_options("acquire", options, SensorOptions, ControllerOptions)
     planner = planner_for(control)
-    sensor = make_sensor(signal, sensing, "acquire", rate, planner.needs)
+    sensor = make_sensor(signal, sensing, name, rate, planner.needs)
     return sensor, planner.plan(sensor.hello)

@@ -52,12 +52,15 @@ def make_sensor(
 @contextmanager
 def keeping_good_samples(given: Given) -> Iterator[Given | Stream]:
     """An iterator as a stream, whose fault is raised once the samples before it are acquired."""
-    stream = (
-        stream_of(given) if isinstance(given, Iterator) and not hasattr(given, "hold") else None
-    )
+    stream = as_stream(given)
     yield stream or given
     if stream:
         stream.raise_fault()
+
+
+def as_stream(given: object) -> Stream | None:
+    """None unless it is an iterator of samples."""
+    return stream_of(given) if isinstance(given, Iterator) and not hasattr(given, "hold") else None
 
 
 def _open(given: object) -> Source | Instrument:

@@ -6,8 +6,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from onebit.files.opening import open_reference
 from onebit.files.paths import as_path, check_target
+from onebit.files.reading import InputOptions
+from onebit.logs.references import open_references
+from onebit.logs.sets import logs_in
 from protocol.errors import OnebitError
 
 if TYPE_CHECKING:
@@ -29,10 +31,11 @@ def write_report(
     ----------
     logs : path, or list of paths
         Those of one signal are compared. Each other signal gets charts of its own.
+        The name of a set of channels stands for all its logs.
     out : path
         The .html file.
-    reference : array, Signal or path, optional
-        The true signal, for the true error.
+    reference : array, Signal, path or dict, optional
+        The true signal, for the true error. A channel's log gets the channel of its name.
     method : str or class, optional
         As for `decode`. A log of your own method needs it.
 
@@ -51,15 +54,21 @@ def write_report(
     from onebit.report.decoded import decode_for_report
     from onebit.report.page import write_page
 
-    paths = [as_path(log, "a log") for log in (logs if isinstance(logs, list | tuple) else [logs])]
+    paths = logs_in(logs, "a log")
     if not paths:
         raise OnebitError("`logs` is empty: a report needs at least one")
     page = as_path(out, "`out`")
     check_page(page, *paths, reference if isinstance(reference, str | Path) else None)
     # The results' estimates are mapped from the scratch files, which lasts beyond their deletion.
-    with open_reference(reference) as truth, TemporaryDirectory(prefix="onebit-") as scratch:
+    with (
+        open_references(reference, InputOptions(), paths) as truths,
+        TemporaryDirectory(prefix="onebit-") as scratch,
+    ):
         files = (Path(scratch, f"{index}.npy") for index in range(len(paths)))
-        decoded = [decode_for_report(log, truth, method, next(files)) for log in paths]
+        decoded = [
+            decode_for_report(log, truth, method, next(files))
+            for log, truth in zip(paths, truths, strict=True)
+        ]
         write_page(page, decoded)
     return [one.result for one in decoded]
 

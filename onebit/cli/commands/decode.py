@@ -6,13 +6,16 @@ from typing import Annotated
 import typer
 
 from onebit.cli.console import notice, progress, report
-from onebit.cli.parameters import Frames, Json, Log, Out, Reference, Scheduler, Timeout, flag
+from onebit.cli.parameters import Frames, Json, Out, Reference, Scheduler, Timeout, flag
 from onebit.files.reading import InputOptions
 from onebit.loop.plugins import load, load_dictionary, parse_frames
 
 
 def command(
-    log: Log,
+    logs: Annotated[
+        list[Path],
+        typer.Argument(metavar="LOG...", help="A log; or for channels, their logs or their --log."),
+    ],
     *,
     out: Out = None,
     reference: Reference = None,
@@ -32,7 +35,7 @@ def command(
 
     what = load(method), parse_frames(frames), load_dictionary(dictionary)
     options = DecodeOptions(*what, calibration, join, follow, scheduler, timeout)
-    with progress(log.name) as advance:
-        summary = decode_to_file(log, options, out, reference, reading, notice, advance)
+    with progress(logs[0].name) as advance:
+        summary = decode_to_file(logs, options, out, reference, reading, notice, advance)
     report(summary, as_json, timed=True)
     raise typer.Exit(0 if summary["complete"] else 3)

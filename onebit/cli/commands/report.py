@@ -12,10 +12,16 @@ from onebit.feedback.text import printable
 from onebit.files.paths import check_ours
 from onebit.files.reading import InputOptions
 from onebit.loop.plugins import load
+from protocol.errors import OnebitError
 
 
 def command(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Several are compared.")],
+    logs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG...", help="Several are compared, or are the channels of a set."
+        ),
+    ],
     *,
     out: Annotated[Path | None, flag("The .html file. By default, beside the first log.")] = None,
     reference: Reference = None,
@@ -25,19 +31,23 @@ def command(
     reading: InputOptions,
 ) -> None:
     """Show what the loop did, in one HTML page that needs no network."""
-    from onebit.files.opening import open_reference
+    from onebit.logs.references import open_references
+    from onebit.logs.sets import logs_in
     from onebit.report.following import Tail, follow_report
 
     page = out or logs[0].parent / f"{logs[0].stem}.html"
     if out is None:
         check_ours(page, b"<title>onebit: ", "out")
-    with open_reference(reference, reading) as truth:
+    logs = logs_in(logs)
+    with open_references(reference, reading, logs) as truths:
         if follow:
+            if any(truth is not truths[0] for truth in truths):
+                raise OnebitError("with several channels, `follow` takes no `reference`")
             notice(f"keeping {page} current: open it in a browser. Ctrl-C stops")
-            tails = [Tail(log, truth, timeout, notice) for log in logs]
+            tails = [Tail(log, truths[0], timeout, notice) for log in logs]
             results = follow_report(tails, page, load(method))
         else:
-            results = onebit.write_report(logs, page, reference=truth, method=load(method))
+            results = onebit.write_report(logs, page, reference=truths, method=load(method))
     print(printable(str(page)))
     for log, result in zip(logs, results, strict=True):
         for warning in result.warnings:

@@ -6,12 +6,7 @@ from typing import Annotated
 import onebit
 from acquisition.options import SensorOptions
 from onebit.cli.console import notice, progress, report
-from onebit.cli.parameters import (
-    Faults,
-    Input,
-    Json,
-    flag,
-)
+from onebit.cli.parameters import ChannelRanges, Faults, Input, Json, flag, parse_ranges
 from onebit.files.reading import InputOptions
 from onebit.live.options import LinkOptions
 from onebit.loop.plugins import load, with_front_end
@@ -29,6 +24,7 @@ def command(
         ),
     ] = None,
     method: Annotated[str | None, flag("Your own search, as MODULE:NAME.")] = None,
+    channel_range: ChannelRanges = None,
     as_json: Json = False,
     link: LinkOptions,
     reading: InputOptions,
@@ -36,12 +32,18 @@ def command(
     faults: Faults,
 ) -> None:
     """Play INPUT through a comparator, for a controller that runs elsewhere."""
-    from onebit.files.opening import open_input
+    from onebit.files.channels import open_channels
     from onebit.live.sensing import name_for
+    from onebit.loop.channels import with_ranges
+    from onebit.results.delivery import set_summary
 
     options = vars(link) | vars(with_front_end(sensing, faults))
     options |= {"method": load(method), "resume": name is not None}
-    name = name_for(source, name)
-    with open_input(source, reading, notice) as opened, progress(name) as advance:
-        summary = onebit.sense(opened, name=name, notify=notice, progress=advance, **options)
-    report(asdict(summary), as_json, timed=True)
+    name, ranges = name_for(source, name), parse_ranges(channel_range)
+    with open_channels(source, reading, notice) as opened, progress(name) as advance:
+        options = with_ranges(options, ranges, opened)
+        done = onebit.sense(opened, name=name, notify=notice, progress=advance, **options)
+    if isinstance(done, dict):
+        report(set_summary({x: asdict(one) for x, one in done.items()}), as_json, timed=True)
+    else:
+        report(asdict(done), as_json, timed=True)

@@ -1,0 +1,114 @@
+"""How the channels of one input are named, as sensors and as logs: `ecg.ch2of3-II`.
+
+The name is all that ties them together, so each is an ordinary sensor with an ordinary log.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from acquisition.log.names import stem_for
+from acquisition.log.reading import read_header
+from onebit.files.paths import as_path, check_new_log
+from onebit.files.reading import labels_for
+from protocol import limits
+from protocol.errors import OnebitError
+from protocol.log_reader import LogReader
+
+MISSING = "?"  # the label of a channel whose log is not there
+MARK = re.compile(r"\.(ch(\d{1,3})of(\d{1,3})-)")
+
+
+class Member(NamedTuple):
+    """One channel of a set."""
+
+    base: str  # the set's name
+    number: int  # from 1
+    size: int  # of the set
+    label: str
+
+    @property
+    def name(self) -> str:
+        """Of its sensor. The number is padded, so that the names sort in order."""
+        return f"{self.base}.ch{self.number:0{len(str(self.size))}}of{self.size}-{self.label}"
+
+    def file(self, path: Path) -> Path:
+        """Its own file, where `path` names that of the set."""
+        safe = self._replace(base=path.stem, label=stem_for(f"_{self.label}")[1:])
+        return path.parent / (safe.name + path.suffix)
+
+
+def members(base: str, labels: Iterable[str]) -> list[Member]:
+    """A new set."""
+    labels = list(labels)
+    limits.check("the number of channels", len(labels), 1, limits.SENSORS)
+    base = MARK.sub(r"_\1", base)
+    return [Member(base, index + 1, len(labels), label) for index, label in enumerate(labels)]
+
+
+def member_of(name: str) -> Member | None:
+    """None for a sensor of one channel."""
+    if (found := MARK.search(name)) is None or not 1 <= int(found[2]) <= int(found[3]):
+        return None
+    return Member(name[: found.start()], int(found[2]), int(found[3]), name[found.end() :])
+
+
+def file_for(sensor: str, path: Path) -> Path:
+    """`path` itself, unless the sensor of this name is one of a set."""
+    return member.file(path) if (member := member_of(sensor)) else path
+
+
+def new_logs(log: Path, labels: Iterable[str]) -> list[Path]:
+    """A log for each channel. A name that a file or another set has is refused."""
+    paths = [member.file(log) for member in members("", labels)]
+    for path in (log, *paths, *_existing(log)):
+        check_new_log(path)
+    return paths
+
+
+def logs_in(given: object, what: str = "log") -> list[Path]:
+    """The logs that a path or a list of paths stands for."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    return [log for path in listed for log in _logs_of(as_path(path, what))]
+
+
+def _logs_of(log: Path) -> list[Path]:
+    """The log itself; or if there is none, the set of that name, with each missing channel too."""
+    if os.path.lexists(log) or not (found := _existing(log)):
+        return [log]
+    first = next(iter(found.values()))
+    paths = {member.number: path for path, member in found.items() if member.size == first.size}
+    if len(paths) < len(found):
+        raise OnebitError(f"{log} names more than one acquisition: list the logs of one")
+    missing = (first._replace(number=number + 1, label=MISSING) for number in range(first.size))
+    return [paths.get(one.number, log.parent / (one.name + log.suffix)) for one in missing]
+
+
+def _existing(log: Path) -> dict[Path, Member]:
+    """Without the later parts of a log."""
+    found = {}
+    with suppress(OSError):
+        for path in sorted(log.parent.iterdir()):
+            name = path.name.removesuffix(log.suffix)
+            member = member_of(name.removeprefix(log.stem))
+            is_ours = name.startswith(log.stem) and path.name.endswith(log.suffix)
+            if is_ours and member and not member.base and not re.search(r"\.part\d+$", name):
+                found[path] = member._replace(base=log.stem)
+    return found
+
+
+def channel_of(log: Path) -> str | None:
+    """The name of a log's channel, if it is one of a set."""
+    name = log.stem
+    with suppress(OnebitError), LogReader(log) as reader:
+        name = read_header(reader).sensor.name
+    return member.label if (member := member_of(name)) else None
+
+
+def labelled(logs: Sequence[Path]) -> dict[str, Path]:
+    """Each log under the name of its channel, or else of its file."""
+    labels = labels_for([(channel_of(log) or log.stem, i) for i, log in enumerate(logs)])
+    return dict(zip(labels, logs, strict=True))
