@@ -4,7 +4,7 @@ import logging
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, Literal, overload
+from typing import Any
 
 from acquisition.options import number
 from acquisition.sensor.source import Samples, check_finite
@@ -33,15 +33,7 @@ class Signal:
             object.__setattr__(self, "rate", rate)
 
 
-@overload
 def read_signal(
-    path: str | os.PathLike[str], channel: Literal["all"] | list[Any], **options: Any
-) -> dict[str, Signal]: ...
-@overload
-def read_signal(
-    path: str | os.PathLike[str], channel: int | str | None = None, **options: Any
-) -> Signal: ...
-def read_signal(  # type: ignore[misc]
     path: str | os.PathLike[str],
     channel: int | str | list[Any] | None = None,
     *,
@@ -49,7 +41,7 @@ def read_signal(  # type: ignore[misc]
     decimal: str | None = None,
     radix: str | int | None = None,
     signed: bool | None = None,
-) -> Signal | dict[str, Signal]:
+) -> Signal | Any:
     """Read one channel of a recording, or several, or an image.
 
     Parameters

@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 from acquisition.geometry import frame_count
 from acquisition.network.client import Waiting, serve_controller
@@ -51,10 +51,6 @@ class SensorSummary:
 Sensed = AnySource | Recording | Stream
 
 
-@overload
-def sense(source: Mapping[str, Sensed], **options: Any) -> dict[str, SensorSummary]: ...
-@overload
-def sense(source: Sensed, **options: Any) -> SensorSummary: ...
 @with_options(LinkOptions, SensorOptions)
 def sense(
     source: Sensed | Mapping[str, Sensed],
@@ -66,7 +62,7 @@ def sense(
     notify: Notify = ignore,
     progress: Progress = ignore,
     **options: Any,
-) -> SensorSummary | dict[str, SensorSummary]:
+) -> SensorSummary | Any:
     """Be the sensor for a controller, and return when the acquisition is over.
 
     Parameters
@@ -117,8 +113,7 @@ def sense(
     if isinstance(source, Mapping):
         return results_of(each_channel(source, str(name), options, ready))
     with keeping_good_samples(source) as given:
-        summary: SensorSummary = ready(given, None, options)()
-    return summary
+        return ready(given, None, options)()
 
 
 def _sense(sensor: Sensor, link: LinkOptions, notify: Notify, progress: Progress) -> SensorSummary:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from math import prod
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 from acquisition.calibration_file import measured_part
 from acquisition.decoder import Decoder
@@ -26,11 +26,7 @@ from protocol.log_reader import LogReader
 from reconstruction.parallel import one_blas_thread
 
 
-@overload
-def decode(log: str | os.PathLike[str], method: object = None, **options: Any) -> Result: ...
-@overload
-def decode(log: list[Any], method: object = None, **options: Any) -> dict[str, Result]: ...
-def decode(  # type: ignore[misc]
+def decode(
     log: str | os.PathLike[str] | Sequence[Any],
     method: object = None,
     *,
@@ -39,7 +35,7 @@ def decode(  # type: ignore[misc]
     calibration: object = None,
     join: bool = False,
     scheduler: str | None = None,
-) -> Result | dict[str, Result]:
+) -> Result | Any:
     """Rebuild the estimate from a log alone.
 
     Parameters

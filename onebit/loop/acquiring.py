@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -30,11 +30,7 @@ from protocol.records import End
 from reconstruction.parallel import one_blas_thread
 
 
-@overload
-def acquire(signal: Mapping[str, AnySource], **options: Any) -> dict[str, Result]: ...
-@overload
-def acquire(signal: AnySource, **options: Any) -> Result: ...
-@with_options(SensorOptions, ControllerOptions)  # type: ignore[misc]
+@with_options(SensorOptions, ControllerOptions)
 def acquire(
     signal: AnySource | Mapping[str, AnySource],
     *,
@@ -59,7 +55,7 @@ def acquire(
     seed: int = 0,
     rate: float | None = None,
     log: str | os.PathLike[str] | None = None,
-) -> Result | dict[str, Result]:
+) -> Result | Any:
     """Acquire a signal through a comparator, with both ends of the loop in this process.
 
     Parameters

@@ -45,19 +45,17 @@ def deliver_set(
 ) -> dict[str, Any]:
     """The same for channels. One that failed has a column of NaN; if all did, that is raised."""
     done = {label: x for label, x in outcomes.items() if isinstance(x, Delivery)}
-    failures = {label: x for label, x in outcomes.items() if isinstance(x, Exception)}
     if not done:
-        raise next(iter(failures.values()))
+        raise next(x for x in outcomes.values() if isinstance(x, Exception))
     if out is not None:
         check_set(out, [(len(x.estimate.shape), x.estimate.rate) for x in done.values()])
         columns = {label: done[label].estimate if label in done else None for label in outcomes}
         deliver(side_by_side(columns), 0, out, None, notify)
     summaries = {
-        label: done[label].summary
-        | deliver(done[label].estimate, 0, None, done[label].truth, notify)
-        if label in done
-        else {"decisions": 0, "complete": False, "warnings": [str(failures[label])]}
-        for label in outcomes
+        label: {"decisions": 0, "complete": False, "warnings": [str(x)]}
+        if isinstance(x, Exception)
+        else x.summary | (score(x.truth, x.estimate, x.estimate.first_sample) if x.truth else {})
+        for label, x in outcomes.items()
     }
     return set_summary(summaries) | {"out": out and str(out)}
 
