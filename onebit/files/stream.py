@@ -28,6 +28,8 @@ from protocol.errors import OnebitError
 # Once a frame has come down a pipe, more is awaited until a pause this long, or a second in all.
 _PAUSE_SECONDS, _GATHER_SECONDS = 0.1, 1.0
 _PIPE_BYTES = 2**16  # what a pipe holds
+# Chunks that are read ahead. With several channels, one can fill a batch while another is solved.
+_AHEAD, _AHEAD_IN_A_SET = 64, 4096
 NOT_TEXT = "it is neither text nor a format that onebit reads. Pipe raw samples to - with `raw`"
 
 
@@ -249,7 +251,7 @@ def _chunks_of(
 
 def _pumps(chunks: Iterator[list[Samples]], count: int) -> "list[_Pump]":
     """One for each channel. A thread reads ahead, so that a pause in the input can be noticed."""
-    pumps = [_Pump() for _ in range(count)]
+    pumps = [_Pump(_AHEAD if count == 1 else _AHEAD_IN_A_SET) for _ in range(count)]
 
     def fill() -> None:
         try:
@@ -267,8 +269,8 @@ def _pumps(chunks: Iterator[list[Samples]], count: int) -> "list[_Pump]":
 class _Pump:
     """The chunks of one channel, as they come."""
 
-    def __init__(self) -> None:
-        self.queue: queue.Queue[Samples | Exception] = queue.Queue(64)
+    def __init__(self, most: int) -> None:
+        self.queue: queue.Queue[Samples | Exception] = queue.Queue(most)
         self._ahead: list[Samples | Exception] = []
         self._is_closed = False
 

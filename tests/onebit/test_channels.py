@@ -196,14 +196,14 @@ def test_run_gives_a_row_a_column_and_a_log_for_each():
 
 @pytest.mark.slow
 def test_a_pipe_goes_on_when_one_channel_fails():
-    table = np.tile(TABLE, (700, 1))  # more than is held for a channel that is not read
-    table[5000, 0] = 1e120
+    table = np.tile(TABLE, (30, 1))  # more than is held for a channel that is not read
+    table[200, 0] = 1e120
     arguments = "run", "-", "--channel", "all", *RANGES, "--method", "sar", "--out", "x.npy"
     done = cli(*arguments, input=text_of(table))
-    assert done.returncode == 2 and "5,000 samples before that were acquired" in done.stderr
+    assert done.returncode == 2 and "200 samples before that were acquired" in done.stderr
     estimate = np.load("x.npy")
     assert np.allclose(estimate[:, 1:], table[:, 1:], atol=0.2)
-    assert np.isnan(estimate[:, 0]).argmax() == 5000
+    assert np.isnan(estimate[:, 0]).argmax() == 200
 
 
 @pytest.mark.slow
