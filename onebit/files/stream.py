@@ -92,6 +92,7 @@ class Stream:
 
     def close(self) -> None:
         """No more will be taken, so the other channels of its input must not wait for this one."""
+        self._ended = True
         if isinstance(self._chunks, _Pump):
             self._chunks.close()
 

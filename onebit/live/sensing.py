@@ -67,7 +67,7 @@ def sense(
 
     Parameters
     ----------
-    source : array, Signal, iterator of arrays, Hardware, or a dict of them
+    source : array, Signal, iterator of arrays, Hardware, or dict
         A 1-D signal or a 2-D image; a live stream; or an instrument. A dict holds channels by name,
         as for `acquire`.
     name : str, optional

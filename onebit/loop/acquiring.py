@@ -60,9 +60,10 @@ def acquire(
 
     Parameters
     ----------
-    signal : array, Signal, iterator of arrays, Hardware, or a dict of them
-        A 1-D signal or a 2-D image; a live stream; or an instrument. A dict holds channels by name.
-        Each gets its own log and `Result`, and `input_range` may then be a dict too.
+    signal : array, Signal, iterator of arrays, Hardware, or dict
+        A 1-D signal or a 2-D image; a live stream; or an instrument. A dict holds 1-D signals,
+        images or streams as channels by name. Each gets its own log and `Result`, and
+        `input_range` may then be a dict too.
     {options}
     rate : float, optional
         Samples per second, in place of the signal's own.
@@ -85,11 +86,11 @@ def acquire(
     path = None if log is None else as_path(log, "log")
     if not isinstance(signal, Mapping):
         with one_blas_thread(), keeping_good_samples(signal) as source:
-            return _acquire(*prepare(source, **options), path)
+            return _acquire(source, *prepare(source, **options), path)
 
     def ready(source: AnySource, member: Member, own: dict[str, Any]) -> Callable[[], Result]:
         ends = prepare(source, name=member.name, **own)
-        return partial(_acquire, *ends, path and member.file(path))
+        return partial(_acquire, source, *ends, path and member.file(path))
 
     if path:
         new_logs(path, signal)
@@ -97,7 +98,7 @@ def acquire(
         return results_of(each_channel(signal, "acquire", options, ready))
 
 
-def _acquire(sensor: Sensor, plan: Plan, log: Path | None) -> Result:
+def _acquire(source: object, sensor: Sensor, plan: Plan, log: Path | None) -> Result:
     collector, totals = Collector(Estimate(plan.header)), plan.totals()
     with ExitStack() as stack:
         logbook = stack.enter_context(closing(Logbook.create(log, plan))) if log else None
@@ -111,6 +112,8 @@ def _acquire(sensor: Sensor, plan: Plan, log: Path | None) -> Result:
             if logbook:
                 logbook.append(output)
     if not totals.samples:
+        if isinstance(source, Stream):
+            source.raise_fault()
         raise OnebitError("the source gave no samples")
     collector.settle(controller.work.length)
     return collector.result(summarise(plan, totals))

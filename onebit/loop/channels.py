@@ -28,8 +28,12 @@ def each_channel(
     Recordings take turns. Live sources are read side by side, each in a thread.
     """
     if not all(isinstance(label, str) and 0 < len(label) <= LABEL_CHARACTERS for label in sources):
-        raise OnebitError(f"a channel's name must be a string of 1 to {LABEL_CHARACTERS} letters")
-    is_live = any(isinstance(x, Stream | Iterator) or hasattr(x, "hold") for x in sources.values())
+        raise OnebitError(
+            f"a channel's name must be a string of 1 to {LABEL_CHARACTERS} characters"
+        )
+    if any(hasattr(source, "hold") for source in sources.values()):
+        raise OnebitError("hardware has one channel: give it alone, not in a dict")
+    is_live = any(isinstance(source, Stream | Iterator) for source in sources.values())
     if is_live and not isinstance(options.get("front_end"), FrontEnd | str | None):
         raise OnebitError(
             "live channels cannot share a `front_end` of your own: acquire them apart"
@@ -57,10 +61,14 @@ def each_channel(
             source.close()
 
     threads = [threading.Thread(target=do, args=job, daemon=True) for job in jobs if is_live]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+    finally:  # after Ctrl-C in Python, no thread goes on reading
+        for stream in filter(None, (job[2] for job in jobs)):
+            stream.close()
     for job in () if is_live else jobs:
         do(*job)
     return {label: outcomes[label] for label in sources}
