@@ -131,7 +131,7 @@ class Policy:
     def _probes(self, frames: Indices) -> Indices:
         watch = self._watch
         unchecked = watch.vouched_db[frames] - 10 * np.log10(self._posteriors.trace[frames])
-        # A run also bears out the refit that follows it, or a silent frame would be checked forever.
+        # A run also bears out the next refit, or a silent frame would be checked forever.
         unchecked[watch.run[frames] >= _CONVINCING_RUN] = 0.0
         in_doubt = watch.suspicion[frames] > self._doubt
         return np.asarray(np.maximum(unchecked // watch.db_per_probe, in_doubt), np.int64)
