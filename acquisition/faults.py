@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from acquisition.options import option
 from protocol import limits
 
-if TYPE_CHECKING:  # NumPy would slow `onebit --help`
+if TYPE_CHECKING:  # NumPy would slow the command's help
     from protocol.declaration import Dac, Datasheet
 
 _ANY, _SIZE = (-limits.LARGEST, limits.LARGEST), (0, limits.LARGEST)

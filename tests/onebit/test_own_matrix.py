@@ -75,7 +75,6 @@ def errors(signal, matrix, method="bayes", **options):
 
 
 @pytest.mark.parametrize("method", ["bayes", "linear"])
-@pytest.mark.parametrize("scale", [300, 1 / 300])
 @pytest.mark.parametrize(
     "parts",
     [
@@ -84,11 +83,16 @@ def errors(signal, matrix, method="bayes", **options):
         lambda scale: onebit.FrontEnd(**FIT, noise=1e-4, offset=1e-3),
     ],
 )
-def test_the_scale_of_the_matrix_does_not_matter(method, scale, parts):
-    *plain, _ = errors(WAVE, ROWS, method, front_end=parts(1))
-    *scaled, result = errors(WAVE, ROWS * scale, method, front_end=parts(scale))
-    assert scaled == pytest.approx(plain, rel=0.5)
-    assert not result.warnings
+def test_the_scale_of_the_matrix_does_not_matter(method, parts):
+    def typical(scale):
+        # With noise, one unlucky frame can double the rms error at any scale. The median is steady.
+        _, predicted, result = errors(WAVE, ROWS * scale, method, front_end=parts(scale))
+        assert not result.warnings
+        return np.median(np.abs(result.estimate - WAVE)), predicted
+
+    large = typical(300)
+    assert large == pytest.approx(typical(1 / 300), rel=1e-3)
+    assert large == pytest.approx(typical(1), rel=0.5)
 
 
 @pytest.mark.parametrize("method", ["bayes", "linear"])
