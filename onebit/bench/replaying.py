@@ -18,9 +18,9 @@ from acquisition.replay.diagnosis import diagnose
 from acquisition.replay.differences import Checker, Difference
 from acquisition.replay.live_sensor import LiveSensor
 from onebit.feedback.monitoring import Notify, ignore
-from onebit.files.paths import as_path
 from onebit.live.options import LinkOptions
 from onebit.live.sensing import answer
+from onebit.logs.sets import one_log
 from protocol import limits
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -135,7 +135,7 @@ def replay(
     tolerance = number("tolerance", tolerance, float, 0, limits.LARGEST)
     timeout, frames = LinkOptions(timeout=timeout).timeout, frames_asked(frames)
     checker = Checker(number("margin", margin, float, 0, limits.LARGEST), keep_going, tolerance)
-    with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
+    with LogReader(one_log(log)) as reader, one_blas_thread():
         plan = read_plan(reader, method, solving=bind is not None and checker.wants_margins)
         entries = reference_records(reader)
         if bind is None:
@@ -214,7 +214,7 @@ def replay_stages(
     >>> last.block, last.predicted_error < first.predicted_error
     (11, True)
     """
-    with LogReader(as_path(log, "`log`")) as reader, one_blas_thread():
+    with LogReader(one_log(log)) as reader, one_blas_thread():
         plan, wanted, step = read_plan(reader, method), frames_asked(frames), None
         for step in by_frame(plan.steps(reader, LogWalk(plan.header, wanted), solved=wanted)):
             assert step.estimates is not None

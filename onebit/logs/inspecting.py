@@ -20,10 +20,10 @@ from acquisition.options import split_options, with_options
 from acquisition.sensor.source import survey
 from onebit.feedback.monitoring import ignore
 from onebit.files.opening import open_input, open_signal
-from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
 from onebit.files.stream import Stream
 from onebit.files.unpacking import scratch
+from onebit.logs.sets import one_log
 from protocol.errors import OnebitError
 from protocol.log_format import MAGIC
 from protocol.log_reader import LogReader
@@ -51,7 +51,7 @@ def inspect(source: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     ('signal', 1024)
     """
     (reading,) = split_options("inspect", options, InputOptions)
-    path = as_path(source, "`source`")
+    path = one_log(source, "`source`")
     if source == "-":
         return _of_input(reading)
     return _of_log(path) if _is_log(path) else _of_signal(source, reading)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from acquisition.kinds.choice import read_plan
 from acquisition.log.walk import LogWalk
 from acquisition.planning.plan import Plan
-from onebit.files.paths import as_path
+from onebit.logs.sets import one_log
 from protocol.log_format import Damage
 from protocol.log_reader import LogReader
 from protocol.records import Record
@@ -54,7 +54,7 @@ def read_log(log: str | os.PathLike[str], method: object = None) -> Iterator[Log
     >>> np.array_equal(block.matrix @ signal >= block.thresholds, block.bits > 0)
     True
     """
-    path = as_path(log, "log")
+    path = one_log(log)
     with LogReader(path) as reader:  # now, so that a bad file is refused by this call
         plan = read_plan(reader, method, solving=False)
         return _blocks(path, reader.position, plan)

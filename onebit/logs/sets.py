@@ -75,6 +75,14 @@ def logs_in(given: object, what: str = "log") -> list[Path]:
     return [log for path in listed for log in _logs_of(as_path(path, what))]
 
 
+def one_log(given: object, what: str = "log") -> Path:
+    """The path, for a job that takes one log. The name of a set is refused."""
+    path = as_path(given, what)
+    if (logs := _logs_of(path)) != [path]:
+        raise OnebitError(f"{path} has {len(logs)} channels: give one's log, such as {logs[0]}")
+    return path
+
+
 def _logs_of(log: Path) -> list[Path]:
     """The log itself; or if there is none, the set of that name, with each missing channel too."""
     if os.path.lexists(log) or not (found := _existing(log)):

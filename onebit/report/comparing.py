@@ -10,15 +10,18 @@ _LEVEL_DB = 0.1  # a smaller lead is a tie
 
 
 def by_signal(logs: list[DecodedLog]) -> list[list[DecodedLog]]:
-    """The logs of each signal, labelled by method, and by file where that is not enough."""
+    """The logs of each signal, labelled by channel or method, or by file if that is not enough."""
     paths, methods = [Path(one.name).parts for one in logs], [one.result.method for one in logs]
     depth, signals = 1, {_signal_of(one): list[DecodedLog]() for one in logs}
     while len({parts[-depth:] for parts in paths}) < len(set(paths)):
         depth += 1
     names = [str(Path(*parts[-depth:])) for parts in paths]
     names = [f"{name} #{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
-    for one, name, method in zip(logs, names, methods, strict=True):
+    channels = [one.member and one.member.label for one in logs]
+    for one, name, method, channel in zip(logs, names, methods, channels, strict=True):
         label = method if methods.count(method) == len(signals) == 1 else f"{method}, {name}"
+        if channel and channels.count(channel) == 1:
+            label = f"channel {channel}"
         signals[_signal_of(one)].append(replace(one, name=name, label=label))
     return list(signals.values())
 
@@ -28,7 +31,8 @@ def _signal_of(one: DecodedLog) -> object:
     sensor = one.plan.header.sensor
     digest = sensor.signal_digest or sensor.source_digest
     fits = one.truth and not one.has("other_reference") and (digest or not one.has("unexplained"))
-    return True if fits else digest or one.name, sensor.unit, sensor.rate, one.is_image
+    channel = one.member and one.member.label  # each has its own part of the reference
+    return channel if fits else digest or one.name, sensor.unit, sensor.rate, one.is_image
 
 
 def verdict(logs: list[DecodedLog]) -> str:

@@ -18,6 +18,7 @@ from acquisition.planning.step import Step
 from acquisition.sensor.source import Samples
 from onebit.files.recording import Recording
 from onebit.logs.decoding import Decoding
+from onebit.logs.sets import Member, member_of
 from onebit.report.reducing import slices
 from onebit.results.estimate_file import EstimateFile, read_estimate
 from onebit.results.result import Collector, Result
@@ -51,6 +52,11 @@ class DecodedLog:
     @property
     def is_image(self) -> bool:
         return len(self.estimate.shape) == 2
+
+    @property
+    def member(self) -> Member | None:
+        """Its place in a set of channels, if it has one."""
+        return member_of(self.plan.header.sensor.name)
 
     @property
     def noun(self) -> str:

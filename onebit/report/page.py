@@ -33,7 +33,8 @@ def write_page(
     """One log, or several. A live page has no sound, and keeps reading its own file."""
     signals = by_signal(decoded)
     logs = [(one, index) for index, own in enumerate(signals) for one in own]
-    title = safe(", ".join(dict.fromkeys(one.plan.header.sensor.name for one in decoded)))
+    sources = (one.member.base if one.member else one.plan.header.sensor.name for one in decoded)
+    title = safe(", ".join(dict.fromkeys(sources)))
     body = [f'<p class="status">{_text(status)} {_LIVE * is_live}</p>'] if status else []
     body += [f'<p class="verdict">{_text(verdict(own))}</p>' for own in signals if len(own) > 1]
     for one, index in logs:
@@ -48,7 +49,7 @@ def write_page(
         first, *rest = map(_section, drawn[index])
         inside = f'{sound}<div class="charts">{first}{"".join(rest)}</div>'
         if len(signals) > 1:
-            names = safe(", ".join(one.name for one in own))
+            names = safe(", ".join(one.label for one in own))
             more = f'<summary>More on {names}</summary>{sound}<div class="charts">{"".join(rest)}'
             inside = f"<h2>{names}</h2>{first}<details>{more}</div></details>"
         body.append(f'<article id="signal-{index}">{inside}</article>')

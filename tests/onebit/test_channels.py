@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import signal
 import subprocess
 import threading
@@ -148,6 +149,28 @@ def test_the_reference_is_matched_by_name_or_by_the_order_of_a_list():
     for reference in (saved(), LEADS):
         results = onebit.write_report("x.oblog", "x.html", reference=reference)
         assert [one.warnings for one in results] == [[], []]
+
+
+@pytest.mark.parametrize(
+    "job", [onebit.inspect, onebit.read_log, lambda x: onebit.export_vectors(x, "out")]
+)
+def test_a_job_for_one_log_names_a_channel_of_the_set(job):
+    onebit.acquire(LEADS, log="x.oblog", **QUICK)
+    with pytest.raises(OnebitError, match=r"3 channels.*x\.ch1of3-I\.oblog"):
+        job("x.oblog")
+
+
+@pytest.mark.parametrize("reference", [None, LEADS])
+def test_a_report_ranks_methods_within_a_channel_and_never_channels(reference):
+    def page(*sets):
+        onebit.write_report(list(sets), "x.html", reference=reference)
+        return Path("x.html").read_text()
+
+    onebit.acquire(LEADS, log="x.oblog", **QUICK)
+    onebit.acquire(LEADS, log="y.oblog", method="sar")
+    alone, both = page("x.oblog"), page("x.oblog", "y.oblog")
+    assert re.findall("<h2>(channel .*?)</h2>", alone) == [f"channel {name}" for name in LEADS]
+    assert (alone.count('class="verdict"'), both.count('class="verdict"')) == (0, 3)
 
 
 def test_a_lost_log_leaves_a_column_of_nan():

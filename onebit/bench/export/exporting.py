@@ -14,6 +14,7 @@ from onebit.bench.export.folder import exporting_to
 from onebit.feedback.monitoring import Notify, ignore
 from onebit.files.opening import open_reference
 from onebit.files.paths import as_path
+from onebit.logs.sets import one_log
 from onebit.results.scoring import reference_troubles
 from protocol.log_reader import LogReader
 from reconstruction.parallel import one_blas_thread
@@ -63,7 +64,7 @@ def export_vectors(
     """
     folder = as_path(out, "`out`")
     decision_rate = number("`decision_rate`", decision_rate, float, 0.01, 1e10)
-    path, wanted = as_path(log, "`log`"), frames_asked(frames)
+    path, wanted = one_log(log), frames_asked(frames)
     with LogReader(path) as reader, open_reference(reference) as truth, ExitStack() as stack:
         plan = read_plan(reader, method, solving=False)
         vectors.check_size(reader, plan, wanted)

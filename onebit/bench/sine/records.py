@@ -13,8 +13,8 @@ from acquisition.sensor.source import Samples
 from onebit.bench.captures.conversions import read_conversions
 from onebit.bench.sine.regression import Bits, weigh
 from onebit.bench.sine.weights import checked
-from onebit.files.paths import as_path
 from onebit.files.reading import InputOptions
+from onebit.logs.sets import one_log
 from onebit.results.result import Result
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
@@ -92,7 +92,7 @@ def logged_record(log: Path, result: Result, is_calibrated: bool = False) -> Rec
 
 def logged_bits(log: str | os.PathLike[str]) -> tuple[Bits, Samples]:
     """A `sar` log's decisions, in a row for each sample with the MSB first; and their weights."""
-    with LogReader(as_path(log, "log")) as reader:
+    with LogReader(one_log(log)) as reader:
         plan = read_plan(reader, None, solving=False)
         if (design := plan.decision_weights) is None:
             raise OnebitError(
