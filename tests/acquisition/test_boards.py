@@ -186,7 +186,9 @@ def test_real_parts_with_no_datasheet_get_no_claim():
 def test_the_flags():
     flags = ["--dac-weights", "6,4,3,1,1", "--dac-range", -1, 1, "--gain", "fit"]
     flags += ["--no-sample-and-hold"]
-    result = cli_json("run", "ecg", "--method", "sar", *flags, "--decision-rate", 3600)
+    command = "run", "ecg", "--method", "sar", *flags, "--decision-rate", 3600
+    assert "needs the signal's --rate" in cli(*command).stderr
+    result = cli_json(*command, "--rate", 360)
     assert (result["decisions_per_sample"], result["sample_rate"]) == (5, pytest.approx(720))
     assert "sample_and_hold" in result["error_budget"]
 

@@ -1,5 +1,6 @@
 """The report, in a real browser."""
 
+import re
 import shutil
 import subprocess
 import time
@@ -141,7 +142,8 @@ def test_a_search_shows_each_samples_cost_miss_and_thresholds(opened, width):
     wait_for_span(missed, "< 100")
     assert x_range(missed) == x_range(costs) == x_range(section(page, "Estimate"))
     page.mouse.move(*point_at(costs, 0.5))
-    costs.locator(".hovertext").wait_for()
+    # Plotly clicks on what it last pointed at, which lags the mouse.
+    costs.locator(".hovertext", has_text=re.compile("sample 5[12]")).wait_for()
     page.mouse.click(*point_at(costs, 0.5))
     page.wait_for_function("document.querySelector('input').value != 842")
     chosen = int(closing.locator("input").input_value())

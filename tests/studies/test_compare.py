@@ -12,9 +12,10 @@ def test_compare_names_the_best_choice_and_its_hardware_and_leaves_one_plot(tmp_
     found = cli_json(*arguments)
     assert set(tmp_path.iterdir()) - before == {tmp_path / "compare.png"}
     at_8 = {one["method"]: one["snr_db"] for one in found["contenders"] if one["budget"] == 8}
-    assert len(at_8) == 9
-    assert found["best"][1]["snr_db"] >= max(at_8.values()) - 0.2
-    assert "analogue matrix" in found["best"][0]["hardware"]
+    assert len(at_8) == 10
+    (best,) = found["best"]  # at 1 decision only projections work, and this board has no matrix
+    assert best["snr_db"] >= max(at_8.values()) - 0.2
+    assert "sample-and-hold" in best["hardware"]
     ecg = onebit.read_signal("ecg").samples
     sar = onebit.acquire(
         ecg[256:768], method="sar", resolution=8, front_end="lmx331", input_range=(-112, 250)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from onebit.files.picture import check_ours
+from onebit.files.picture import PNG_MARK
 from tests.support import cli, cli_json, is_running, table_of, wait_until
 
 pytestmark = pytest.mark.slow
@@ -24,17 +24,17 @@ def test_a_failed_trial_is_a_row_and_a_dead_workers_trial_runs_again():
     assert "died" in fatal["error"]
     assert (summary["trials"], summary["failed"]) == (4, 2)
     assert [answer["reached"] for answer in summary["fewest"]] == [True, True, False, False]
-    check_ours(Path("sweep.png"))
+    assert PNG_MARK in Path("sweep.png").read_bytes()
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_large_mean_and_a_trials_warning_are_spelt_out():
+def test_a_large_mean_adds_nothing_to_the_snr_and_a_trials_warning_is_spelt_out():
     np.savetxt("scope.csv", 10 + np.tile([1, -1, -1, 1], 16))
     Path("scope.toml").write_text('input = "scope.csv"\nmethod = "linear"\ninput_range = [0, 10]')
     done = cli("sweep", "scope.toml")
-    assert "adds 20.0 dB to every SNR" in done.stderr
     assert "in 1 of the trials. The first: frame 0: over range" in done.stderr
-    assert len(table_of("scope-table.csv")) == 1
+    (row,) = table_of("scope-table.csv")
+    assert float(row["snr_db"]) == pytest.approx(3.0, abs=0.2)  # half the samples are clipped by 1
 
 
 def test_a_second_range_and_a_picture_of_the_users_are_never_dropped():
@@ -43,7 +43,7 @@ def test_a_second_range_and_a_picture_of_the_users_are_never_dropped():
     Path("sweep.png").write_bytes(b"mine")
     refused = cli("sweep", *FAST)
     assert (refused.returncode, Path("sweep.png").read_bytes()) == (2, b"mine")
-    assert "no plot of onebit's" in refused.stderr
+    assert "onebit did not write it" in refused.stderr
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
