@@ -12,6 +12,7 @@ from reconstruction.tracking.sites import runs
 _JUMP_ERROR = 3**-0.5  # the rms distance from a jump to a ramp that follows it, per unit of travel
 _JUMP_RUN = 6  # decisions; a run this long is as likely to follow a jump as a smooth move
 _GAP_REACH = 8.0  # samples from the nearest decision, at which the prior's memory is spent
+_ONSET, _ONSET_REACH = 3.0, 2.0  # the share at the first decision, and the samples to fall by e
 _MISFIT_REACH = 1.0  # samples, over which the interpolation spreads a misfit
 _STILL_REACH = 4.0  # samples, over which a crossing of a level still locates the input
 
@@ -39,6 +40,11 @@ def gap(times: Vector, levels: Vector, samples: int) -> Vector:
     padded, place = np.r_[-np.inf, times, np.inf], np.searchsorted(times, instants)
     distances = np.minimum(instants - padded[place], padded[place + 1] - instants)
     return np.asarray(np.clip((distances - 1) / _GAP_REACH, 0, 1) ** 2 * levels.var())
+
+
+def onset(times: Vector, samples: int) -> Vector:
+    """As a share of the posterior's: the first samples rest on a filter fitted to later ones."""
+    return np.asarray(_ONSET * np.exp(-abs(np.arange(samples) - times[0]) / _ONSET_REACH))
 
 
 def dead_zone(levels: Vector, estimate: Vector, noise: float) -> Vector:

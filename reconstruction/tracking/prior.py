@@ -28,16 +28,17 @@ _CORNER, _STOP_BAND = 0.15, 1e-5
 # prior also holds a narrow filter at that rate near zero, with this weight beside the innovation's.
 # Thirty times as much starts to weaken the signal's own band.
 _ALIAS = 3e5
-_ONSET = 5.0  # q is this much larger on the first patches, since a record may start abruptly
 _FIRST_REACH = 8.0  # points, over which the rough estimate's movement sets the first q
 
 
 class Prior:
     """The model for a window, started from a rough estimate at each point of the grid."""
 
-    def __init__(self, rough: Vector, samples: int) -> None:
+    def __init__(self, rough: Vector, samples: int, run_in: int) -> None:
         self.cells = -(-DENSITY * samples // BLOCK) * BLOCK
-        self._used = DENSITY * samples
+        # It learns only from the patches that end after the run-in, and begin within the record.
+        self._used = slice(DENSITY * run_in - WIDTH // 2, DENSITY * samples)
+        self._unused = self._used.start, self.cells - self._used.stop
         blocks = np.arange(self.cells // BLOCK)
         self._blend = np.maximum(1 - abs(blocks[:, None] - blocks) / _BLOCKS, 0)
         self._forms = np.repeat(_FIRST_FORM, len(blocks), axis=0)
@@ -47,14 +48,11 @@ class Prior:
 
     def add_to(self, precision: Vector) -> None:
         """Multiply the prior into a Gaussian on the grid."""
-        weights = 1 / self._variances
-        weights[: WIDTH // 2] /= _ONSET
-        band.add(precision, weights, self._forms + _ALIAS * _ALIAS_FORM, BLOCK)
+        band.add(precision, 1 / self._variances, self._forms + _ALIAS * _ALIAS_FORM, BLOCK)
 
     def update(self, patches: Matrix, covariance: Vector) -> None:
         """Refit the filters and then the variances to the posterior."""
-        weights = self._variances**-_LOUDNESS
-        weights[self._used :] = 0
+        weights = np.pad(self._variances[self._used] ** -_LOUDNESS, self._unused)
         means, sums = patches.reshape(-1, BLOCK, WIDTH), np.zeros((len(self._blend), AREA))
         band.collect(covariance, weights, sums, BLOCK)
         moments = (means * weights.reshape(-1, BLOCK, 1)).transpose(0, 2, 1) @ means
@@ -64,10 +62,9 @@ class Prior:
 
         spread = np.empty((self.cells, 1))
         band.measure(covariance, spread, self._forms * band.TWICE, BLOCK)
-        squares = ((means @ filters).ravel() ** 2 + np.maximum(spread[:, 0], 0))[: self._used]
+        squares = ((means @ filters).ravel() ** 2 + np.maximum(spread[:, 0], 0))[self._used]
         mixed = sum(share * grid.local_mean(squares, reach) for reach, share in _REACHES)
-        self._variances[: self._used] = mixed + _LEAST_VARIANCE
-        self._variances[self._used :] = self._variances[self._used - 1]
+        self._variances = np.pad(mixed + _LEAST_VARIANCE, self._unused, "edge")
 
 
 def _filters(moments: Cube) -> Cube:

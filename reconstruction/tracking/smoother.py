@@ -15,6 +15,7 @@ from reconstruction.tracking.sites import Sites
 # whole blocks of the prior, so that neighbouring windows fit their filters to the same points.
 WINDOW, MARGIN = 4096, 128
 
+_RUN_IN = 8  # samples modelled before time 0, since an autoregression leaves its first patch free
 _NO_CHANGE = 0.01  # a repeated decision counts this little in the first estimate, beside a change
 _ROUNDS = 10  # twice as many gain about 0.3 dB
 _FIXED_ROUNDS = 2  # the first sites carry the rule's own pattern, which the prior must not learn
@@ -67,11 +68,11 @@ def smooth(
     if not len(times):
         return np.full(samples, np.nan), np.full(samples, np.inf)
 
-    centre = levels.mean()
+    times, samples, centre = times + _RUN_IN, samples + _RUN_IN, levels.mean()
     levels = levels - centre
     width = np.ptp(levels) + noise + 1  # of a weak prior on each point, for where nothing is known
     sites = Sites(times, levels, signs, noise, flip)
-    prior = Prior(_rough(times, levels, signs, samples, width), samples)
+    prior = Prior(_rough(times, levels, signs, samples, width), samples, _RUN_IN)
     points = prior.cells + WIDTH - 1
     at_samples = slice(LEAD, LEAD + DENSITY * samples, DENSITY)
     matrix, estimate = np.empty((points + WIDTH) * WIDTH), np.zeros(samples)
@@ -88,14 +89,14 @@ def smooth(
             if done > _FIXED_ROUNDS:
                 prior.update(patches, matrix)
     variance = (
-        matrix[::WIDTH][at_samples]
+        matrix[::WIDTH][at_samples] * (1 + doubts.onset(times, samples))
         + change**2  # what has not converged
         + doubts.misfit(times, sites.misfits, samples)
         + doubts.lag(times, levels, signs, samples)
         + doubts.gap(times, levels, samples)
         + doubts.dead_zone(levels, estimate, noise)
     )
-    return estimate + centre, np.sqrt(variance)
+    return estimate[_RUN_IN:] + centre, np.sqrt(variance[_RUN_IN:])
 
 
 def _check(times: Vector, levels: Vector, decisions: Signs, noise: float, flip: float) -> None:

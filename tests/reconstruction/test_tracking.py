@@ -66,6 +66,14 @@ def test_it_beats_the_best_low_pass_and_knows_its_error(signal, ticks):
     assert rms(error[32:]) < 3 * rms((estimate - truth)[32:])
 
 
+def test_the_first_sample_is_no_worse_than_a_copy_of_the_second():
+    misses, changes = [], []
+    for truth in coloured(2048).reshape(16, -1):
+        misses.append(board.track(board.moving(truth, 8), 8).decode()[0][0] - truth[0])
+        changes.append(truth[1] - truth[0])
+    assert rms(misses) < rms(changes)
+
+
 def test_many_decisions_resolve_a_tenth_of_a_code():
     inputs = hum(np.arange(SAMPLES * 48) / 48)
     assert rms((board.track(inputs, 48).decode()[0] - inputs[::48])[8:]) < 0.1
