@@ -26,6 +26,7 @@ from protocol.errors import AcquisitionError, OnebitError
 from reconstruction.methods import METHODS
 
 BUDGETS, SAMPLES = (1, 2, 3, 4, 6, 8, 12), 4096
+_START = 16  # samples in which a converter may still be finding the signal
 _QUIET = 0.1  # a window's deviation over the whole signal's
 
 
@@ -145,6 +146,14 @@ def _points(
     return points, {name: why for name, why in refusals.items() if name not in ran}
 
 
+def _running_scores(truth: Samples, estimate: Samples) -> dict[str, Any]:
+    """Without the start, if it costs over 1 dB: in a long run it would cost nothing."""
+    has_more = truth.ndim == 1 and len(truth) >= 8 * _START and np.ptp(truth[_START:])
+    start = _START if has_more else 0
+    whole, rest = (score(Recording.of(truth[i:]), Recording.of(estimate[i:])) for i in (0, start))
+    return rest if rest["snr_db"] > whole["snr_db"] + 1 else whole
+
+
 def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
     try:
         result = acquire(excerpt, **options)
@@ -152,7 +161,7 @@ def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:
         raise AcquisitionError(f"{options['method']} failed: {error}") from None
     if unheld := "sample_and_hold" in result.error_budget:
         excerpt = aligned(excerpt, result.estimate)
-    scores = score(Recording.of(excerpt), Recording.of(result.estimate))
+    scores = _running_scores(excerpt, result.estimate)
     return Contender(
         method=result.method,
         budget=options["bits_per_sample"],

@@ -24,7 +24,8 @@ class Contender:
     decisions_per_sample : float
         How many it took.
     snr_db : float
-        About the signal's mean. With no hold, a constant delay does not count as an error.
+        About the signal's mean. With no hold, a constant delay does not count as an error. Nor do
+        the first 16 samples, if they cost over 1 dB.
     energy_per_sample : float or None
         In joules, if the front end states any.
     hardware, warnings : str

@@ -25,6 +25,16 @@ def test_compare_names_the_best_choice_and_its_hardware_and_leaves_one_plot(tmp_
     assert "budget must be" in cli("compare", "ecg", "--budgets", "many").stderr
 
 
+def test_a_trackers_start_does_not_count_against_it(monkeypatch):
+    monkeypatch.setattr("onebit.studies.comparing.HARDWARE", {"tracking": ""})
+    ecg = onebit.read_signal("ecg").samples
+    (found,) = onebit.compare(ecg, budgets=[12]).contenders
+    error = (onebit.acquire(ecg, method="tracking", bits_per_sample=12).estimate - ecg)[16:]
+    assert found.snr_db == pytest.approx(10 * np.log10(ecg[16:].var() / np.mean(error**2)))
+    (only_a_start,) = onebit.compare(np.pad(ecg[:8], (0, 200)), budgets=[12]).contenders
+    assert np.isfinite(only_a_start.snr_db)
+
+
 def test_one_grid_mixes_methods_that_take_different_options():
     grid = {
         "method": ["sar", "linear", "cp"],
