@@ -63,6 +63,30 @@ def test_a_search_needs_only_its_decisions():
     assert "ends inside a conversion" in cut.warnings[-1]
 
 
+@pytest.mark.parametrize("method", ["sar", "lsb-first"])
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("n,decision\n0,\n1,0\n2,0\n3,1\n4,1\n5,0\n", 2),
+        ("decision\n1\n0\n\n1\n1\n0\n", 4),
+        ("0\n1;0\n2;0\n3;1\n4;1\n5;0\n", 1),
+    ],
+)
+def test_a_lost_decision_does_not_shift_the_later_conversions(method, content, line):
+    Path("in.csv").write_text(content)
+    with pytest.raises(onebit.OnebitError, match=f"line {line}: a decision may be missing"):
+        onebit.import_capture("in.csv", "log", method=method, resolution=2, input_range=(0, 4))
+
+
+@pytest.mark.parametrize(
+    "content", ["decision\n1\n0\n\n0\n1\n", "code,decision\n,-\n2,1\n3,0\n2,0\n1,1\n"]
+)
+def test_blank_lines_between_conversions_and_a_row_of_no_units_lose_nothing(content):
+    Path("in.csv").write_text(content)
+    result = onebit.import_capture("in.csv", "log", method="sar", resolution=2, input_range=(0, 4))
+    assert result.estimate.tolist() == [2.5, 1.5]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

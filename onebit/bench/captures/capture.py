@@ -60,6 +60,7 @@ class Capture:
                 is_even = not self._time or self.rate() is not None
                 check_unclocked(table, wiring, bool(self._time or table.rate), is_even)
         self.count = count
+        self.hole = table.hole if self.width == 1 and not self._is_clocked else 0
         self.notices += table.notices()
         used = {*wiring.data, *wiring.others.values(), wiring.clock}
         unused = [c for c in table.columns if c not in used and roles.of[c] not in (TIMES, INDEX)]

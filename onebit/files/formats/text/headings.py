@@ -114,7 +114,7 @@ class Surroundings:
 
 def _headings(layout: Layout, preamble: list[list[str]]) -> dict[int, Heading]:
     """From a line close above the table, or from two if the second holds units, or from a list."""
-    rows = [_tidied(x) for x in preamble if not (set(x) == {"-"} or radices(x) or is_rule(x))]
+    rows = [_tidied(x) for x in preamble if not (set(x) <= {"-", ""} or radices(x) or is_rule(x))]
     if layout.separator == "\t" and rows and len(rows[-1]) == 1:  # a header without tabs
         rows[-1] = words if len(words := rows[-1][0].split()) == layout.width else rows[-1]
     headers = [_header(layout, row) for row in rows[::-1]] + [{}]

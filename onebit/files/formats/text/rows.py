@@ -38,9 +38,11 @@ class TextTable(Table):
         layout, (start, doubt) = self._layout, find_start(self._layout, content)
         first, head = content[start][0] - 1, [text for _, text in lines.head]
         rows = list(filter(layout.is_data, map(layout.split, head[first:])))
-        around = Surroundings(layout, [] if "cut short" in doubt else head[:first], rows)
+        is_cut = start == 1 and "cut short" in doubt
+        around = Surroundings(layout, [] if is_cut else head[:first], rows)
         self.columns, self.unread = around.columns(), around.unread(first + 1, reading.base)
         self.rate, self.units = around.rate(), around.units()
+        self.hole = content[0][0] if is_cut else 0
 
         self._text, self._first_lines = "\n".join(head[first:]), head[first : first + 12]
         self._widest = max(layout.width - 1, *around.headings, 0) + 1
@@ -101,6 +103,7 @@ class TextTable(Table):
         if self._held:
             raise self._held
         if self._blanks and self._layout.width == 1:
+            self.hole = self.hole or self._blanks[0]
             self._pass_over(self._blanks[0], "empty, so samples may be missing", len(self._blanks))
         self._blanks, self._count = range(0), self._count + count
 
@@ -167,6 +170,7 @@ class TextTable(Table):
         elif is_unknown or (has_numbers and row[1:] and not any(row[place:])):
             self._pass_over(number, "having no values")
             self._held = self._held or (error if self._count else None)
+            self.hole = self.hole or (0 if is_unknown or self._count else number)
         elif has_numbers or layout.width == 1:
             raise error
         else:
