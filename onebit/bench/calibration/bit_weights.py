@@ -13,8 +13,10 @@ from onebit.bench.sine.regression import weigh
 from onebit.bench.sine.weights import fit_bit_weights
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
+from reconstruction.parallel import one_blas_thread
 
 
+@one_blas_thread()
 def measure_bit_weights(log: Path) -> Calibration:
     """Only the weights' ratios show, so the gain and the offset stay as they are."""
     with LogReader(log) as reader:

@@ -16,6 +16,7 @@ from protocol.declaration import Declaration
 from protocol.errors import OnebitError
 from protocol.log_reader import LogReader
 from protocol.records import Header
+from reconstruction.parallel import one_blas_thread
 
 _FEWEST_FRAMES, _FEWEST_SAMPLES = 4, 64
 _MOST_ENTRIES = 2**24  # decisions × taps that are fitted. Later frames are left out
@@ -54,6 +55,7 @@ def usable_frames(reference: Samples, sensor: Declaration, frame: tuple[int, ...
     return frames
 
 
+@one_blas_thread()
 def measure(reference: Samples, log: Path) -> Calibration:
     """Fit the part that made this log of the reference."""
     with LogReader(log) as reader:
