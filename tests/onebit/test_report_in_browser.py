@@ -77,6 +77,9 @@ def drag(chart, start, stop):
     mouse.down()
     mouse.move(*point_at(chart, stop, 0.6), steps=3)
     mouse.up()
+    # A press that follows sooner would be a double click, which zooms out again.
+    delay = chart.locator(".plot").evaluate("plot => plot._context.doubleClickDelay")
+    chart.page.wait_for_timeout(delay)
 
 
 def wait_for_span(chart, condition):
@@ -149,6 +152,7 @@ def test_a_search_shows_each_samples_cost_miss_and_thresholds(opened, width):
     chosen = int(closing.locator("input").input_value())
     assert 510 <= chosen <= 523
     check_thresholds(chosen)
+    assert np.ptp(x_range(costs)) < 100
 
     closing.locator("input").fill("20")
     page.keyboard.press("Enter")
