@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 from onebit.files.formats.text import cells
 from onebit.files.formats.text.cells import ASK_FOR_RADIX, BARE_HEX, MISSING, Spelling, unlabelled
@@ -67,6 +68,14 @@ class Layout:
         ]
         notice = "the first {:,} lines are taken as a preamble, though some may be rows, {}"
         return len(alike), notice.format(above[-1][0], alike[0]) if alike else ""
+
+
+class Start(NamedTuple):
+    """Where the rows begin."""
+
+    row: int  # among the lines that have content
+    doubt: str = ""  # a notice about the first line
+    is_cut: bool = False  # that line is a row cut short, and so no header
 
 
 def is_rule(row: list[str]) -> bool:
@@ -184,11 +193,8 @@ def _settle_commas(
     return rival if first.separator == ";" or has_commas else first
 
 
-def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
-    """The first row's index, and a notice of a doubt about the first line.
-
-    A faulty first row must not pass for a header, nor a header for a row.
-    """
+def find_start(layout: Layout, content: list[Line]) -> Start:
+    """A faulty first row must not pass for a header, nor a header for a row."""
     rows = [layout.split(text) for _, text in content]
     is_data = [layout.is_data(row) and not any(map(_HEX_NAME.fullmatch, row)) for row in rows]
     start = is_data.index(True) if any(is_data) else 0
@@ -213,14 +219,14 @@ def find_start(layout: Layout, content: list[Line]) -> tuple[int, str]:
     has_fractions = all(layout.point in "".join(row) for row in later)
     is_unlike = len(first) > 2 and (has_fractions or set().union(*later) <= {"0", "1"})
     if start > 1 or len(rows) < 3 or (start and not is_cut):
-        return start, ""
+        return Start(start)
     if is_numbered and (is_unlike or not first[0]):
-        return 1, f"{where} is taken as a header"
+        return Start(1, f"{where} is taken as a header")
     if is_cut and (start or layout.width > 1):
-        return 1, f"{where} is cut short, and was passed over"
+        return Start(1, f"{where} is cut short, and was passed over", is_cut=True)
     if (is_numbered and len(first) > 2) or (has_fractions and layout.point not in "".join(first)):
-        return 0, f"{where} is taken as a sample: if it is a header or cut short, remove it"
-    return 0, ""
+        return Start(0, f"{where} is taken as a sample: if it is a header or cut short, remove it")
+    return Start(0)
 
 
 def _is_faulty_row(layout: Layout, lines: list[Line], width: int) -> bool:

@@ -35,10 +35,9 @@ class TextTable(Table):
         if lines.bracketed:  # as a program prints a list
             reading = replace(reading, decimal=reading.decimal or "point")
         self._lines, self._layout = lines, find_layout(content, reading)
-        layout, (start, doubt) = self._layout, find_start(self._layout, content)
+        layout, (start, doubt, is_cut) = self._layout, find_start(self._layout, content)
         first, head = content[start][0] - 1, [text for _, text in lines.head]
         rows = list(filter(layout.is_data, map(layout.split, head[first:])))
-        is_cut = start == 1 and "cut short" in doubt
         around = Surroundings(layout, [] if is_cut else head[:first], rows)
         self.columns, self.unread = around.columns(), around.unread(first + 1, reading.base)
         self.rate, self.units = around.rate(), around.units()
