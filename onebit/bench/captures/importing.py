@@ -132,11 +132,6 @@ def _write_log(capture: Capture, log: Path, options: dict[str, Any]) -> None:
         options.get("method", "bayes")
     ):  # the decisions alone will do
         spare = write_search(capture, log, options)
-        if capture.hole and (spare or method != "sar"):  # only sar's count shows that none is lost
-            raise OnebitError(
-                f"{path}, line {capture.hole}: a decision may be missing, which would shift every "
-                "later conversion: fill it in, or remove the line if none is"
-            )
         check_columns(capture, log, method, is_export=False)
         capture.notices += [ends_inside(spare)] if spare else []
     elif capture.width > 1:

@@ -76,7 +76,13 @@ def write_search(capture: Capture, log: Path, options: dict[str, Any]) -> int:
                     logbook.append(output)
     if not logged:
         raise OnebitError(f"{capture.path} ends inside its first conversion")
-    return capture.count - logged
+    spare = capture.count - logged
+    if capture.hole and (spare or not length):  # only a fixed length shows that none is lost
+        raise OnebitError(
+            f"{capture.path}, line {capture.hole}: a decision may be missing, which would shift "
+            "every later conversion: fill it in, or remove the line if none is"
+        )
+    return spare
 
 
 def _length(plan: Plan) -> int:
