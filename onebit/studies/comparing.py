@@ -148,9 +148,10 @@ def _points(
 
 def _running_scores(truth: Samples, estimate: Samples) -> dict[str, Any]:
     """Without the start, if it costs over 1 dB: in a long run it would cost nothing."""
-    has_more = truth.ndim == 1 and len(truth) >= 8 * _START and np.ptp(truth[_START:])
-    start = _START if has_more else 0
-    whole, rest = (score(Recording.of(truth[i:]), Recording.of(estimate[i:])) for i in (0, start))
+    whole = score(Recording.of(truth), Recording.of(estimate))
+    if truth.ndim > 1 or len(truth) < 8 * _START or not np.ptp(truth[_START:]):
+        return whole
+    rest = score(Recording.of(truth[_START:]), Recording.of(estimate[_START:]))
     return rest if rest["snr_db"] > whole["snr_db"] + 1 else whole
 
 
