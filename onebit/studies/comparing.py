@@ -152,7 +152,9 @@ def _running_scores(truth: Samples, estimate: Samples) -> dict[str, Any]:
     if truth.ndim > 1 or len(truth) < 8 * _START or not np.ptp(truth[_START:]):
         return whole
     rest = score(Recording.of(truth[_START:]), Recording.of(estimate[_START:]))
-    return rest if rest["snr_db"] > whole["snr_db"] + 1 else whole
+    figures = ("snr_db", "snr_without_offset_db")  # an offset can hide the start in the first
+    gain = max(rest.get(x, rest["snr_db"]) - whole.get(x, whole["snr_db"]) for x in figures)
+    return rest if gain > 1 else whole
 
 
 def _contend(excerpt: Samples, options: dict[str, Any]) -> Contender:

@@ -35,6 +35,18 @@ def test_a_trackers_start_does_not_count_against_it(monkeypatch):
     assert np.isfinite(only_a_start.snr_db)
 
 
+def test_nor_does_it_where_an_offset_hides_it(monkeypatch):
+    monkeypatch.setattr("onebit.studies.comparing.HARDWARE", {"tracking": ""})
+    signal = onebit.read_signal("ecg").samples[256:768]
+    options = {"front_end": onebit.FrontEnd(offset=2), "input_range": (-120, 260)}
+    (found,) = onebit.compare(signal, budgets=[12], **options).contenders
+    error = (
+        onebit.acquire(signal, method="tracking", bits_per_sample=12, **options).estimate - signal
+    )
+    right = 10 * np.log10(signal[16:].var() / error[16:].var())
+    assert found.snr_without_offset_db == pytest.approx(right)
+
+
 def test_one_grid_mixes_methods_that_take_different_options():
     grid = {
         "method": ["sar", "linear", "cp"],
