@@ -67,6 +67,11 @@ def test_a_file_gives_the_same_figures_and_its_frame(small, name):
     assert snr_db(SIGNAL, result.estimate / 3) > 52
 
 
+def test_a_board_with_no_hold_is_calibrated_at_the_references_rate():
+    found = onebit.calibrate(onebit.Signal(TONE[:512], 360), method="sar", front_end="stm32g474")
+    assert abs(found.offset) == pytest.approx(9e-3, rel=0.05)
+
+
 @pytest.mark.slow
 def test_a_log_a_live_sensor_and_the_command_give_the_same(small):
     np.save("tone.npy", TONE[:512])

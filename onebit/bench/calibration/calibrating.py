@@ -97,6 +97,8 @@ def calibrate(
         if bind is None:
             source = samples if sensor is None else sensor
             if sensor is None:
+                if isinstance(reference, Signal):
+                    options = {"rate": reference.rate, **options}
                 plan = prepare(samples, **options)[1]
                 usable_frames(samples, plan.header.sensor, plan.held)
                 options = {**options, "frame": sensing.frame or _side(plan.header.sensor.frame)}
