@@ -69,6 +69,8 @@ class FrontEnd(Faults):
         if self.dac_weights is not None:
             limits.check("the number of dac_weights", len(self.dac_weights), 1, 24)
             object.__setattr__(self, "dac_bits", len(self.dac_weights))
+            if self.dac_range is None:
+                raise OnebitError("`dac_weights` needs `dac_range`, which the weights share")
         if (self.dac_bits is None) != (self.dac_range is None):
             raise OnebitError("a DAC needs both dac_bits and dac_range")
         fits = isinstance(self.gain, str) and self.gain == "fit"
